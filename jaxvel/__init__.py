@@ -1,0 +1,1 @@
+"""Macro velocity models from shot records."""

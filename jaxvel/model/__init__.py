@@ -1,0 +1,6 @@
+"""Layers, boundaries and velocity laws."""
+
+from jaxvel.model.layers import MacroModel
+from jaxvel.model.spline import Knots
+
+__all__ = ["Knots", "MacroModel"]

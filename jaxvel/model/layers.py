@@ -1,0 +1,189 @@
+"""The layered macro model."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxvel.errors import InputError
+from jaxvel.model.spline import Knots
+
+
+class MacroModel(eqx.Module):
+    """Layers between spline boundaries, over a half-space.
+
+    Layer k lies above boundary k, both counted from 0; the top of layer 0 is z = 0, and its
+    velocity law holds above that too. Within a layer (Cox 4.25)
+
+        velocity(x, z) = top velocity(x) + gradient * (z - top(x)).
+
+    Boundaries cannot cross: one that would rise above its predecessor pinches out against it.
+    Positions are local (see `Frame`), and units are SI.
+
+    Attributes:
+        knots: The knots of every spline.
+        depth: Spline coefficients of each boundary's depth, m.
+        log_velocity: Logarithm of the spline coefficients of each layer's top velocity in m/s.
+            The last row is the half-space.
+        gradient: Vertical velocity gradient of each layer and the half-space, 1/s.
+    """
+
+    knots: Knots
+    depth: Float[Array, "boundary knot"]
+    log_velocity: Float[Array, "boundary+1 knot"]
+    gradient: Float[Array, " boundary+1"]
+
+    @classmethod
+    def from_layers(
+        cls,
+        x: Float[ArrayLike, " point"] | Sequence[float],
+        depths: Sequence[Float[ArrayLike, "*point"] | Sequence[float]],
+        velocities: Sequence[Float[ArrayLike, "*point"] | Sequence[float]],
+        *,
+        gradients: Sequence[float] | None = None,
+        knots: int | None = None,
+    ) -> "MacroModel":
+        """Build a model from values along the line.
+
+        Args:
+            x: Increasing positions, m. With two, boundaries are planes between them.
+            depths: For each boundary, one depth or one for each of `x`, m.
+            velocities: Top velocities in the same form, m/s, for each layer and then the
+                half-space. Without that last entry the deepest layer continues downward.
+            gradients: Vertical gradients, 1/s, one for each entry of `velocities`.
+            knots: Number of spline knots; by default enough to pass through every point.
+        """
+        along = np.asarray(x, dtype=float)
+        if along.ndim != 1 or len(along) < 2 or not (np.diff(along) > 0).all():
+            raise InputError("a model's x does not increase; give two or more positions in order")
+        if not len(depths) or len(velocities) - len(depths) not in (0, 1):
+            raise InputError(
+                f"{len(depths)} boundaries do not fit {len(velocities)} velocities; give at least "
+                "one boundary, a velocity for each layer, and optionally one for the half-space"
+            )
+        slopes = np.zeros(len(velocities)) if gradients is None else np.asarray(gradients, float)
+        if slopes.shape != (len(velocities),) or not np.isfinite(slopes).all():
+            raise InputError(f"the gradients are {gradients}; give one number for each velocity")
+        depth, velocity = _rows(depths, along, "depths"), _rows(velocities, along, "velocities")
+
+        grid = Knots.spanning(along[0], along[-1], knots or len(along) + 2)
+        depth_fit, velocity_fit = (grid.fit(along, v, smoothing=1e-4) for v in (depth, velocity))
+        log_velocity = jnp.log(jnp.maximum(velocity_fit, velocity.min() / 10))
+        if len(velocities) > len(depths):
+            return cls(grid, depth_fit, log_velocity, jnp.asarray(slopes))
+        rows = np.minimum(np.arange(len(depths) + 1), len(depths) - 1)
+        return cls(grid, depth_fit, log_velocity[rows], jnp.asarray(slopes[rows])).continued()
+
+    @property
+    def layers(self) -> int:
+        """Number of boundaries, which is the number of layers above the half-space."""
+        return self.depth.shape[0]
+
+    @property
+    def top_coefficients(self) -> Float[Array, "boundary+1 knot"]:
+        """Spline coefficients of each layer's top: z = 0, then the uncrossed boundaries."""
+        tops = [jnp.zeros_like(self.depth[0])]
+        for row in self.depth:
+            tops.append(jnp.where(row >= tops[-1], row, tops[-1]))
+        return jnp.stack(tops)
+
+    def boundary(
+        self, index: Int[ArrayLike, "*#shape"], x: Float[ArrayLike, "*#shape"]
+    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"], Float[Array, "*shape"]]:
+        """Depth, slope and second derivative of the numbered boundaries at `x`."""
+        return self.knots.evaluate(self.top_coefficients[1:], index, x)
+
+    def depths(self, x: Float[ArrayLike, " point"]) -> Float[Array, "boundary point"]:
+        """Depth of every boundary at `x`, m."""
+        return self.boundary(jnp.arange(self.layers)[:, None], x)[0]
+
+    def top_velocities(self, x: Float[ArrayLike, " point"]) -> Float[Array, "boundary+1 point"]:
+        """Velocity just below the top of every layer and of the half-space at `x`, m/s."""
+        layer = jnp.arange(self.layers + 1)[:, None]
+        return self.knots.evaluate(jnp.exp(self.log_velocity), layer, x)[0]
+
+    def layer_at(self, points: Float[Array, "*shape dim"]) -> Int[Array, "*shape"]:
+        """The layer that holds each point. A point on a boundary belongs to the layer above."""
+        depths = self.boundary(jnp.arange(self.layers), points[..., :1])[0]
+        return (points[..., -1:] > depths).sum(axis=-1, dtype=jnp.int32)
+
+    def velocity_law(
+        self,
+        layer: Int[ArrayLike, "*#shape"],
+        x: Float[Array, "*#shape"],
+        z: Float[Array, "*#shape"],
+    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"], Float[Array, "*shape"]]:
+        """Velocity and its x and z derivatives by the law of `layer`, inside that layer or not."""
+        top = jnp.exp(self.log_velocity)
+        at_datum = top - self.gradient[:, None] * self.top_coefficients
+        base, lateral, _ = self.knots.evaluate(at_datum, layer, x)
+        vertical = self.gradient[jnp.asarray(layer)]
+        floor = jax.lax.stop_gradient(top.min()) / 10  # keeps a falling velocity positive
+        return jnp.maximum(base + vertical * z, floor), lateral, vertical
+
+    def velocity(self, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
+        """Velocity at any points, m/s."""
+        return self.velocity_law(self.layer_at(points), points[..., 0], points[..., -1])[0]
+
+    def sample(self, x: Float[ArrayLike, " x"], z: Float[ArrayLike, " z"]) -> Float[Array, "x z"]:
+        """Velocity on a grid, m/s."""
+        grid = jnp.meshgrid(jnp.asarray(x, float), jnp.asarray(z, float), indexing="ij")
+        return self.velocity(jnp.stack(grid, axis=-1))
+
+    def vertical_integrals(
+        self, x: Float[ArrayLike, " point"]
+    ) -> tuple[Float[Array, "boundary point"], Float[Array, "boundary point"]]:
+        """Two-way vertical time to each boundary, s, and the rms velocity down to it, m/s."""
+        depth = self.depths(x)
+        thickness = jnp.diff(depth, axis=0, prepend=jnp.zeros_like(depth[:1]))
+        top = self.top_velocities(x)[:-1]
+        rise = self.gradient[:-1, None] * thickness / top
+        small = jnp.abs(rise) < 1e-4
+        safe = jnp.where(small, 1, rise)
+        stretch = jnp.where(small, 1 - rise / 2, jnp.log1p(safe) / safe)
+        time = jnp.cumsum(2 * thickness / top * stretch, axis=0)
+        moment = jnp.cumsum(2 * thickness * top * (1 + rise / 2), axis=0)
+        return time, jnp.sqrt(moment / time)
+
+    def continued(self) -> "MacroModel":
+        """This model with a half-space that continues the deepest layer."""
+        tops = self.top_coefficients
+        top = jnp.exp(self.log_velocity[-2])
+        base = jnp.maximum(top + self.gradient[-2] * (tops[-1] - tops[-2]), top / 10)
+        return MacroModel(
+            self.knots,
+            self.depth,
+            self.log_velocity.at[-1].set(jnp.log(base)),
+            self.gradient.at[-1].set(self.gradient[-2]),
+        )
+
+    def shear(self, poisson_ratio: float | Sequence[float]) -> "MacroModel":
+        """An S-wave start model from this P-wave model (Cox 5.2.2).
+
+        Give one Poisson ratio, or one for each layer; the last also serves the half-space.
+        """
+        ratio = np.atleast_1d(np.asarray(poisson_ratio, dtype=float))
+        if len(ratio) not in (1, self.layers) or not ((ratio > -1) & (ratio < 0.5)).all():
+            raise InputError(
+                f"the Poisson ratio is {poisson_ratio}; give one value, or one for each of the "
+                f"{self.layers} layers, above -1 and below 0.5"
+            )
+        ratio = np.pad(ratio, (0, self.layers + 1 - len(ratio)), mode="edge")
+        scale = jnp.asarray(np.sqrt((0.5 - ratio) / (1 - ratio)), self.gradient.dtype)
+        log_velocity = self.log_velocity + jnp.log(scale)[:, None]
+        return MacroModel(self.knots, self.depth, log_velocity, self.gradient * scale)
+
+
+def _rows(rows: Sequence, x: np.ndarray, name: str) -> Float[np.ndarray, "row point"]:
+    try:
+        values = np.array([np.broadcast_to(np.asarray(row, float), x.shape) for row in rows])
+    except ValueError:
+        raise InputError(
+            f"the {name} do not match x; give one value or {len(x)} values in each entry"
+        ) from None
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(f"some {name} are not positive numbers; give them in SI units, above 0")
+    return values
