@@ -1,0 +1,57 @@
+"""What every extrapolation operator provides."""
+
+from abc import abstractmethod
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int
+
+from jaxvel.model import MacroModel
+
+
+class Arrivals(eqx.Module):
+    """The transmitted wave between depth points and stations.
+
+    With time dependence exp(+iωt), the far-field Green's function of a line source is
+
+        G = amplitude * exp(-iω time) / sqrt(8πiω).
+
+    Attributes:
+        time: One-way traveltime, s.
+        amplitude: Spreading and transmission, s^-1/2; 1 / sqrt(time) in a homogeneous medium.
+        direction: Unit vector in which the ray leaves the point for the station.
+        slowness: Gradient of the time with respect to the station's position, s/m.
+    """
+
+    time: Float[Array, "point station"]
+    amplitude: Float[Array, "point station"]
+    direction: Float[Array, "point station dim"]
+    slowness: Float[Array, "point station dim"]
+
+
+class AbstractOperator(eqx.Module):
+    """Propagation through a macro model, differentiable in that model and in the points.
+
+    Both methods take `points`, `stations` (one set for all points, or a set for each) and
+    optionally `layer`, the layer whose velocity law holds at each point. By default that is the
+    layer which contains the point. Naming one continues it past its base, as a focus panel needs.
+    """
+
+    @abstractmethod
+    def arrivals(
+        self,
+        model: MacroModel,
+        points: Float[Array, "point dim"],
+        stations: Float[Array, "*#point station dim"],
+        layer: Int[Array, "*#point"] | None = None,
+    ) -> Arrivals:
+        """Time, amplitude and direction of the wave between each point and each station."""
+
+    def traveltimes(
+        self,
+        model: MacroModel,
+        points: Float[Array, "point dim"],
+        stations: Float[Array, "*#point station dim"],
+        layer: Int[Array, "*#point"] | None = None,
+    ) -> Float[Array, "point station"]:
+        """The times of `arrivals` alone, s. Override this where they come cheaper."""
+        return self.arrivals(model, points, stations, layer).time

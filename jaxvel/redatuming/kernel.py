@@ -1,0 +1,172 @@
+"""The shift-and-sum kernel, under every gather, panel, image and stack.
+
+Its form is tuned (see docs/performance.md): a scan over terms, eight to a step, each a gather of
+whole time windows that XLA fuses into one vectorised pass over the accumulator.
+"""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Inexact, Int
+
+_UNROLL = 8
+_WINDOWS = lax.GatherDimensionNumbers((1,), (), (0,))
+
+
+class PaddedTraces(eqx.Module):
+    """Traces laid end to end between zeros, so that any window of `lags` samples can be read.
+
+    Attributes:
+        samples: All samples; real and imaginary parts alternate if the traces are complex.
+        lags: Samples in a window.
+        span: Samples in a padded trace.
+        parts: 2 for complex traces, otherwise 1.
+    """
+
+    samples: Float[Array, " sample"]
+    lags: int = eqx.field(static=True)
+    span: int = eqx.field(static=True)
+    parts: int = eqx.field(static=True)
+
+    def __init__(self, traces: Inexact[Array, "*trace time"], lags: int):
+        rows = traces.reshape(-1, traces.shape[-1])
+        padded = jnp.pad(rows, ((0, 0), (lags + 1, lags + 1)))
+        self.lags, self.span = lags, padded.shape[1]
+        self.parts = 2 if jnp.iscomplexobj(traces) else 1
+        if self.parts == 2:
+            padded = jnp.stack([padded.real, padded.imag], axis=-1)
+        self.samples = padded.reshape(-1)
+
+
+def shift_and_sum(
+    traces: PaddedTraces,
+    rows: Int[Array, "term #point"],
+    delay: Float[Array, "entry point"],
+    weight: Float[Array, "entry point"],
+    *,
+    entries: Int[Array, " term"] | None = None,
+    common_delay: Float[Array, " point"] | None = None,
+) -> Inexact[Array, "point lag"]:
+    """Sum weighted windows of traces, interpolated linearly and zero outside the record.
+
+        out[p, l] = sum over k of weight[e, p] * trace rows[k, p] at delay[e, p] + common_delay[p] + l
+
+    with e = entries[k]. Linear in the traces, and differentiable in them, the delays and weights.
+
+    Args:
+        traces: The traces, with the window length.
+        rows: Which trace each term reads, counting through all leading axes.
+        delay: Start of each window, in samples from the first.
+        weight: Factor on each window.
+        entries: The row of `delay` and `weight` for each term, so that shots can share one table.
+            By default term k uses row k.
+        common_delay: Added to every term's delay, in samples.
+    """
+    if entries is None:
+        entries = jnp.arange(len(rows), dtype=jnp.int32)
+    if common_delay is None:
+        common_delay = jnp.zeros(delay.shape[1], delay.dtype)
+    layout = traces.lags, traces.span, traces.parts
+    out = _sum(layout, traces.samples, rows.astype(jnp.int32), entries, delay, common_delay, weight)
+    return lax.complex(out[:, 0::2], out[:, 1::2]) if traces.parts == 2 else out
+
+
+_Layout = tuple[int, int, int]
+
+
+def _locate(layout: _Layout, row: Array, delay: Array) -> tuple[Array, Array]:
+    """Index of each window's first number, and the fraction of a sample left over."""
+    lags, span, parts = layout
+    whole = jnp.floor(delay)
+    if whole.dtype == jnp.float32:
+        # Adding 1.5 * 2**23 leaves the integer in the low bits, and skips the range and NaN tests
+        # that make a plain conversion cost a third of a migration.
+        index = lax.bitcast_convert_type(whole + 12582912.0, jnp.int32) - 0x4B400000
+    else:
+        index = whole.astype(jnp.int32)
+    return (row * span + jnp.clip(index + lags + 1, 0, span - lags - 1)) * parts, delay - whole
+
+
+def _windows(samples: Array, start: Array, length: int) -> Array:
+    return lax.gather(samples, start[:, None], _WINDOWS, (length,), mode="promise_in_bounds")
+
+
+def _scan(step: partial, total: Array, terms: tuple[Array, ...]) -> Array:
+    """Fold `step` over the terms, a block at a time; the last block may be short."""
+    whole = len(terms[0]) // _UNROLL * _UNROLL
+    if whole:
+        blocks = tuple(t[:whole].reshape(-1, _UNROLL, *t.shape[1:]) for t in terms)
+        total = lax.scan(lambda carry, block: (step(carry, *block), None), total, blocks)[0]
+    return step(total, *(t[whole:] for t in terms)) if whole < len(terms[0]) else total
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sum(
+    layout: _Layout,
+    samples: Array,
+    rows: Array,
+    entries: Array,
+    delay: Array,
+    common_delay: Array,
+    weight: Array,
+) -> Array:
+    lags, _, parts = layout
+    length = lags * parts
+    # A single lag cannot be vectorised, so one load fetches a sample and the step to the next.
+    source = lax.complex(samples[:-1], jnp.diff(samples)) if length == 1 else samples
+
+    def add(source: Array, total: Array, rows: Array, entries: Array) -> Array:
+        for row, entry in zip(rows, entries, strict=True):
+            pick = partial(
+                lax.dynamic_index_in_dim, index=entry, keepdims=False, allow_negative_indices=False
+            )
+            start, fraction = _locate(layout, row, pick(delay) + common_delay)
+            first, factor = _windows(source, start, length), pick(weight)
+            if length == 1:
+                total += factor[:, None] * (first.real + fraction[:, None] * first.imag)
+            else:
+                late = factor * fraction
+                second = _windows(source, start + parts, length)
+                total += (factor - late)[:, None] * first + late[:, None] * second
+        return total
+
+    zero = jnp.zeros((delay.shape[1], length), samples.dtype)
+    return _scan(partial(add, source), zero, (rows, entries))
+
+
+@partial(_sum.defjvp, symbolic_zeros=True)
+def _sum_jvp(layout: _Layout, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The same gather on differenced traces. Windows are read again, never stored."""
+    samples, rows, entries, delay, common_delay, weight = primals
+    d_samples, _, _, d_delay, d_common, d_weight = (
+        None if isinstance(t, SymbolicZero) else t for t in tangents
+    )
+    lags, _, parts = layout
+    out = _sum(layout, *primals)
+    start, fraction = _locate(layout, rows, delay[entries] + common_delay)
+    tangent = jnp.zeros_like(out)
+
+    @jax.checkpoint
+    def add(source: Array, total: Array, start: Array, factor: Array) -> Array:
+        windows = _windows(source, start.reshape(-1), lags * parts)
+        # Broadcasting by a product with ones transposes to a matrix-vector product, which is
+        # several times faster on a CPU than a sum over lags.
+        spread = factor.reshape(-1, 1) @ jnp.ones((1, lags * parts), factor.dtype)
+        return total + (spread * windows).reshape(len(start), *total.shape).sum(axis=0)
+
+    def term(source: Array, start: Array, factor: Array) -> Array:
+        return _scan(partial(add, source), jnp.zeros_like(out), (start, factor))
+
+    shifts = [d for d in (None if d_delay is None else d_delay[entries], d_common) if d is not None]
+    if shifts:
+        differenced = samples[parts:] - samples[:-parts]
+        tangent += term(differenced, start, weight[entries] * sum(shifts))
+    for source, factor in ((samples, d_weight), (d_samples, weight)):
+        if source is not None and factor is not None:
+            tangent += term(source, start, factor[entries] * (1 - fraction))
+            tangent += term(source, start + parts, factor[entries] * fraction)
+    return out, tangent
