@@ -1,32 +1,194 @@
 """Shot records from files."""
 
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import segyio
 
+from jaxvel.errors import InputError
+from jaxvel.io.description import Description, with_acquisition
+from jaxvel.io.files import read_traces
 from jaxvel.io.options import ReadOptions
-from jaxvel.survey import Frame, Survey
+from jaxvel.io.positions import Mask, Positions, Warn, check_positions, map_positions
+from jaxvel.io.projection import localise
+from jaxvel.io.screening import find_duplicates, require_live, screen
+from jaxvel.io.timing import align, delays, sample_interval
+from jaxvel.io.traces import Traces, require_room
+from jaxvel.survey import Survey
+
+
+@dataclass(frozen=True)
+class DescribedSurvey:
+    """A survey with the counts and warnings from reading it."""
+
+    survey: Survey
+    description: Description
 
 
 def read_survey(path: str | Path, options: ReadOptions | None = None) -> Survey:
-    """Read a line along x from SEG-Y or .npz."""
+    """Read shot records from SEG-Y, SU or .npz: a file, a folder or a glob.
+
+    Positions become local, in metres (see `Frame`). Dead, auxiliary, duplicate and NaN traces are
+    masked. Doubts about the headers are issued as Python warnings.
+
+    Raises:
+        InputError: If the data are damaged, ambiguous or not shot records.
+    """
+    survey, description = _read(path, options)
+    if survey is None:
+        raise InputError(description.problem)
+    for doubt in description.warnings:
+        warnings.warn(doubt, stacklevel=2)
+    return survey
+
+
+def read_and_describe(path: str | Path, options: ReadOptions | None = None) -> DescribedSurvey:
+    """What `read_survey` and `describe` give, from one reading and with no Python warnings."""
+    survey, description = _read(path, options)
+    if survey is None:
+        raise InputError(description.problem)
+    return DescribedSurvey(survey, with_acquisition(description, survey))
+
+
+def describe(path: str | Path, options: ReadOptions | None = None) -> Description:
+    """Describe seismic data. If they are not usable shot records, `problem` says why.
+
+    Raises:
+        InputError: Only if not even the traces can be read.
+    """
+    survey, description = _read(path, options)
+    return description if survey is None else with_acquisition(description, survey)
+
+
+def _read(path: str | Path, options: ReadOptions | None) -> tuple[Survey | None, Description]:
     options = options or ReadOptions()
-    if Path(path).suffix == ".npz":
-        with np.load(path) as f:
-            traces, dt, t0 = f["traces"], float(f["dt"]), float(f["t0"])
-            x = np.stack([f["source_x"], f["receiver_x"]])
-        surface = elevation = np.zeros_like(x)
-    else:
-        with segyio.open(path, ignore_geometry=True) as f:
-            w = {b: f.attributes(b)[:].astype(float) for b in (29, 41, 45, 49, 69, 71, 73, 81, 109)}
-            traces, dt, t0 = f.trace.raw[:], f.bin[3217] / 1e6, w[109][0] / 1e3
-            unit = 0.3048 if f.bin[3255] == 2 else 1.0
-        traces[w[29] > 1] = 0
-        scalar = w[71] if options.coordinate_scalar is None else options.coordinate_scalar
-        xy, z = (np.maximum(abs(s), 1) ** np.sign(s) * unit for s in (scalar, w[69]))
-        x, surface = np.stack([w[73], w[81]]) * xy, np.stack([w[45], w[41]]) * z
-        elevation = np.stack([w[45] - w[49], w[41]]) * z
-    frame = Frame(origin=(float(x.min()), 0.0), datum=float(surface.max()))
-    sources, receivers = np.stack([x - x.min(), frame.datum - elevation], axis=-1)
-    return Survey.from_traces(traces, sources, receivers, dt=dt, t0=t0, frame=frame)
+    traces = read_traces(path, options)
+    doubts = list(traces.warnings)
+    facts: dict[str, Any] = {"path": traces.name, "format": traces.format}
+    try:
+        with np.errstate(invalid="ignore", over="ignore"):  # unused traces may hold any header
+            survey = _assemble(traces, options, facts, doubts.append)
+    except InputError as error:
+        survey, facts["problem"] = None, str(error)
+    return survey, Description(**facts, warnings=tuple(doubts))
+
+
+def _assemble(traces: Traces, options: ReadOptions, facts: dict[str, Any], warn: Warn) -> Survey:
+    """Build the survey, noting the fields of its `Description` in `facts` as they are known."""
+    name, found = traces.name, screen(traces)
+    facts.update(
+        traces=len(found.samples),
+        samples=found.samples.shape[1],
+        live_traces=found.live.sum(),
+        dead_traces=found.dead.sum(),
+        auxiliary_traces=found.auxiliary.sum(),
+        nan_traces=found.nan.sum(),
+    )
+    timed = found.live if found.live.any() else ~found.live
+    facts["dt"] = dt = sample_interval(traces, timed, options)
+    starts = delays(traces, timed, options)
+    facts["t0"] = starts[timed].min()
+    require_live(found, name)
+
+    positions = map_positions(traces, options)
+    placed = check_positions(traces, positions, found.live, dt, options, warn)
+    heights = (positions.surface - positions.depth)[..., None]
+    places = np.concatenate([positions.xy, heights], axis=-1)
+    duplicates = find_duplicates(found.samples, np.concatenate(places, axis=-1), placed)
+    live = placed & ~duplicates.mask
+    _check_repeats(traces, placed, duplicates.differing, warn)
+    _check_spread(positions.take(live), name)
+
+    local = localise(positions.take(live), options.dimensions, name, warn)
+    samples = align(found.samples[live], starts[live], dt, name)
+    t0 = float(starts[live].min())
+    gaps = _dead_channels(places, live, found.dead | found.nan, local.ends)
+    sources, receivers = np.concatenate([local.ends, gaps], axis=1)
+    fold = np.unique(sources, axis=0, return_counts=True)[1]
+    require_room(
+        f"{name}, with {len(fold):,} shots padded to {fold.max():,} channels",
+        len(fold) * int(fold.max()),
+        samples.shape[1],
+    )
+    samples = np.pad(samples, ((0, gaps.shape[1]), (0, 0))) if gaps.size else samples
+    survey = Survey.from_traces(samples, sources, receivers, dt=dt, t0=t0, frame=local.frame)
+
+    records = len(np.unique(traces.word("shot")[live]))
+    if 1 < records < len(fold) / 2:
+        warn(
+            f"{records} shot numbers have {len(fold)} source positions, each taken as a shot; "
+            "check the source coordinates"
+        )
+    if options.elevation_scalar is not None and not (positions.surface.any() or heights.any()):
+        warn("--elevation-scalar has no effect, because every elevation and depth is zero")
+    offsets = positions.distances[live]
+    facts.update(
+        live_traces=live.sum(),
+        duplicate_traces=duplicates.mask.sum(),
+        misplaced_traces=(found.live & ~placed).sum(),
+        samples=samples.shape[1],
+        t0=t0,
+        shots=len(fold),
+        channels=np.asarray(survey.live).sum(axis=1).max(),
+        dimensions=sources.shape[1],
+        min_offset=offsets.min(),
+        max_offset=offsets.max(),
+        line_length=np.ptp(local.ends[..., 0]),
+        origin=local.frame.origin,
+        direction=local.frame.direction,
+        datum=local.frame.datum,
+    )
+    return survey
+
+
+def _check_repeats(traces: Traces, placed: Mask, differing: int, warn: Warn) -> None:
+    if not differing:
+        return
+    evidence = (
+        f"{differing} of {placed.sum()} traces of {traces.name} share their source and receiver "
+        "positions with a trace that has other samples"
+    )
+    if differing > placed.sum() / 2 and not traces.word("offset")[placed].any():
+        raise InputError(
+            f"{evidence}; stack repeated shots first or, if the coordinates are too coarse, give "
+            "positions with --geometry TABLE.csv"
+        )
+    warn(f"{evidence}, and are masked; stack repeated shots first to use them all")
+
+
+def _check_spread(positions: Positions, name: str) -> None:
+    """Refuse a single midpoint gather."""
+    count = positions.xy.shape[1]
+    if count == 1:
+        raise InputError(f"{name} has a single usable trace; give shot records")
+    extent = np.ptp(positions.xy.mean(axis=0), axis=0).max()
+    if extent < 0.05 * positions.distances.max() and count == len(
+        np.unique(positions.xy[0], axis=0)
+    ):
+        raise InputError(
+            f"{name} is a single CMP gather: its {count} traces each have their own source, and "
+            f"midpoints within {extent:.3g} m; give the shot records of a line"
+        )
+
+
+def _dead_channels(places: np.ndarray, live: Mask, dead: Mask, ends: np.ndarray) -> np.ndarray:
+    """Local ends of the dead traces that lie between a live source and a live receiver.
+
+    They keep their channel in the shot record. Others may have junk for headers and are dropped.
+    """
+    if not dead.any():
+        return ends[:, :0]
+    known = [{tuple(place): row for row, place in enumerate(end[live].tolist())} for end in places]
+    pairs = zip(
+        map(tuple, places[0, dead].tolist()), map(tuple, places[1, dead].tolist()), strict=True
+    )
+    taken = set(zip(*(map(tuple, end[live].tolist()) for end in places), strict=True))
+    rows = [
+        (known[0][source], known[1][receiver])
+        for source, receiver in set(pairs) - taken
+        if source in known[0] and receiver in known[1]
+    ]
+    source_rows, receiver_rows = np.array(rows, int).reshape(-1, 2).T
+    return np.stack([ends[0, source_rows], ends[1, receiver_rows]])

@@ -1,0 +1,146 @@
+"""The stored form of a macro model, model.json."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import jax.numpy as jnp
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from jaxvel.errors import InputError
+from jaxvel.io.atomic import atomic_write
+from jaxvel.io.text import read_text, shown
+from jaxvel.model import Knots, MacroModel
+from jaxvel.survey import Frame
+
+FORMAT, VERSION = "jaxvel-model", 1
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """A model, its place on the map, and its layers' names (empty if they have none)."""
+
+    model: MacroModel
+    frame: Frame
+    names: tuple[str, ...]
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, strict=True)
+
+
+class _FrameRecord(_Record):
+    origin: tuple[float, float]
+    direction: tuple[float, float]
+    datum: float
+
+
+class _KnotsRecord(_Record):
+    start: float
+    spacing: float = Field(gt=0)
+    count: int = Field(ge=4)
+
+
+class _ModelRecord(_Record):
+    format: Literal["jaxvel-model"]
+    version: Literal[1]
+    frame: _FrameRecord
+    names: list[str]
+    knots: _KnotsRecord
+    depth: list[list[float]] = Field(min_length=1)
+    log_velocity: list[list[float]]
+    gradient: list[float]
+
+    @model_validator(mode="after")
+    def _check_consistency(self) -> Self:
+        layers = len(self.depth)
+        if not len(self.log_velocity) == len(self.gradient) == layers + 1:
+            raise ValueError(f"{layers} boundaries need {layers + 1} velocities and gradients")
+        if any(len(row) != self.knots.count for row in self.depth + self.log_velocity):
+            raise ValueError(f"every spline needs {self.knots.count} coefficients")
+        if len(self.names) not in (0, layers, layers + 1):
+            raise ValueError(f"{len(self.names)} names do not fit {layers} layers")
+        if abs(math.hypot(*self.frame.direction) - 1) > 1e-6:
+            raise ValueError("the frame's direction is not a unit vector")
+        plain = [self.knots.start, self.knots.spacing, *self.gradient, *np.ravel(self.depth)]
+        if np.abs(plain).max() > _LARGEST or np.abs(self.log_velocity).max() > math.log(_LARGEST):
+            raise ValueError("some numbers are too large for a depth, gradient or log velocity")
+        return self
+
+
+def save_model(
+    path: str | Path, model: MacroModel, frame: Frame, names: Sequence[str] | None = None
+) -> None:
+    """Write a model as JSON, atomically, so that `load_model` gives back every bit.
+
+    `names` has one entry for each layer, and optionally one more for the half-space.
+    """
+    knots = model.knots
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "frame": {
+            "origin": _plain(frame.origin),
+            "direction": _plain(frame.direction),
+            "datum": float(frame.datum),
+        },
+        "names": list(names or ()),
+        "knots": {
+            "start": float(knots.start),
+            "spacing": float(knots.spacing),
+            "count": int(knots.count),
+        },
+        "depth": _plain(model.depth),
+        "log_velocity": _plain(model.log_velocity),
+        "gradient": _plain(model.gradient),
+    }
+    text = json.dumps(content, indent=1) + "\n"
+    _validate(text, f"the model for {shown(path)} is not valid", "nothing was written")
+    with atomic_write(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def load_model(path: str | Path) -> SavedModel:
+    """Read what `save_model` wrote. Arrays take JAX's current float type."""
+    name, text = shown(path), read_text(path)
+    cure = "restore it from a copy, or run the inversion again"
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is damaged or is not JSON ({error}); {cure}") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{name} is not a jaxvel model; give the model.json of a run")
+    if isinstance(version := content.get("version"), int) and version > VERSION:
+        raise InputError(
+            f"{name} has format version {version}, and this jaxvel reads up to {VERSION}; "
+            "upgrade jaxvel"
+        )
+    record = _validate(text, f"{name} is damaged", cure)
+    knots = record.knots
+    model = MacroModel(
+        Knots(jnp.asarray(knots.start, float), jnp.asarray(knots.spacing, float), knots.count),
+        jnp.asarray(record.depth, float),
+        jnp.asarray(record.log_velocity, float),
+        jnp.asarray(record.gradient, float),
+    )
+    return SavedModel(model, Frame(**record.frame.model_dump()), tuple(record.names))
+
+
+def _plain(values: Any) -> list:
+    return np.asarray(values, np.float64).tolist()
+
+
+def _validate(text: str, verdict: str, cure: str) -> _ModelRecord:
+    try:
+        return _ModelRecord.model_validate_json(text)
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = first["msg"].removeprefix("Value error, ")
+        if first["loc"]:
+            cause = f"{'.'.join(map(str, first['loc']))}: {cause}"
+        raise InputError(f"{verdict} ({shown(cause)}); {cure}") from None
