@@ -111,9 +111,10 @@ def _sampling_doubts(scales: Scales, end: float) -> Iterator[str]:
     basis = f"{velocity:.0f} m/s" if scales.direct_velocity else f"an assumed {velocity:.0f} m/s"
     if not _SLOWEST <= velocity <= _FASTEST:
         yield (
-            f"the first arrival travels at {velocity:.3g} m/s, which is implausible; check "
-            "--coordinate-scalar, --units and --dt"
+            f"the first arrival travels at {velocity:.3g} m/s, which is implausible; unless "
+            "it is crosstalk, check --coordinate-scalar, --units and --dt"
         )
+        velocity, basis = _WATER, f"an assumed {_WATER:.0f} m/s"
     half_wave = velocity * scales.period / 2
     if spacing > half_wave:
         yield (

@@ -56,6 +56,7 @@ class Layout:
         starts: Where each trace's header starts, counted from 0.
         counts: Samples in each trace.
         binary: The words of the binary file header; empty for SU.
+        confirmed: False if only the file's size supports this layout, and not its trace headers.
     """
 
     order: str
@@ -64,6 +65,7 @@ class Layout:
     starts: Int[np.ndarray, " trace"]
     counts: Int[np.ndarray, " trace"]
     binary: dict[str, int | float]
+    confirmed: bool = True
 
 
 def find_layout(data: Bytes, name: str, sample_format: int | None) -> Layout:
@@ -214,9 +216,11 @@ def _fit(data: Bytes, trial: Layout, first: int, stated: int) -> Layout | None:
     if at == len(data):
         return replace(trial, starts=np.array(starts), counts=np.array(counts))
 
-    for layout, words in fits:  # trace headers whose count is stale or missing
-        if ((words == own) | (words == layout.counts % 65536) | (words == 0)).mean() >= 0.9:
-            return layout if trial.binary or words.all() else None
+    for layout, words in fits if stated else ():  # trace headers with a stale count or none
+        if ((words == own) | (words == layout.counts % 65536)).mean() >= 0.8:
+            return layout
+        if not own:
+            return replace(layout, confirmed=False)
     return None
 
 

@@ -41,6 +41,8 @@ def screen(traces: Traces) -> Screening:
 
 def require_live(screening: Screening, name: str) -> None:
     """Refuse data with no live trace."""
+    if not screening.samples.any():
+        raise InputError(f"{name} has no live traces: every sample is zero; export the data again")
     if not screening.live.any():
         raise InputError(
             f"{name} has no live traces ({screening.dead.sum()} dead or all zero, "

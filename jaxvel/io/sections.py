@@ -139,6 +139,8 @@ def _storable_axis(z: Float[np.ndarray, " z"], path: str | Path) -> DepthAxis:
     z, step, slack = (value / METRES_PER_UNIT[unit] for value in (z, step, slack))
 
     factor = decimal_factor(z[0], tolerance=slack, largest=LARGEST_SHORT)
+    if Path(path).suffix.lower() == SU_SUFFIX:  # which has no scalar for the first sample
+        factor = 1
     depths = round(z[0] * factor) / factor + round(step, 3) * np.arange(len(z))
     if 1 <= round(step * 1000) <= LARGEST_SHORT and np.abs(depths - z).max() <= slack:
         return DepthAxis(unit, depths, resampled=False)

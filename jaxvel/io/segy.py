@@ -30,6 +30,8 @@ def read_segy(data: Bytes, name: str, options: ReadOptions) -> Traces:
             if layout.binary and options.sample_format is None and chunk[0] == 0:
                 doubt = doubt_float_format(raw[:: len(raw) // 50 + 1], layout.code, layout.order)
 
+    if not layout.confirmed:
+        doubt = "its trace headers hold stray values; trust none of their words"
     binary = layout.binary
     return Traces(
         name=name,

@@ -26,7 +26,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,\s'’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1.234 may be 1234
-_FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
+_FORMULA = re.compile(r"'*(?:\s*[=+\-@#]|[\t\r])")
 
 
 @dataclass(frozen=True)
@@ -108,8 +108,8 @@ def read_table(
 def write_table(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:
     """Write equally long columns of numbers or text as UTF-8 CSV, atomically.
 
-    Text is quoted, and gets a leading apostrophe if a spreadsheet would run it as a formula;
-    `read_table` takes that off again. NaN and None give an empty cell.
+    Text is quoted, and gets a leading apostrophe if a spreadsheet would run it as a formula or
+    it starts with "#"; `read_table` takes that off again. NaN and None give an empty cell.
     """
     cells = [[_cell(value) for value in column] for column in columns.values()]
     header = [name if name.isidentifier() else _cell(name) for name in columns]

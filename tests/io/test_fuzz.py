@@ -1,0 +1,110 @@
+"""Damaged headers give a sound survey or a one-line refusal, and never anything else.
+
+JAXVEL_FUZZ_CASES sets the number of cases of each kind for a longer run.
+"""
+
+import contextlib
+import json
+import os
+import warnings
+
+import numpy as np
+import pytest
+
+from jaxvel.errors import InputError
+from jaxvel.io import ReadOptions, describe, load_model, read_gather, read_survey, save_model
+from jaxvel.io.tables import read_table
+from jaxvel.model import MacroModel
+from jaxvel.survey import Frame
+
+CASES = int(os.environ.get("JAXVEL_FUZZ_CASES", 120))
+FILE_BYTES = [3217, 3221, 3225, 3255, 3269, 3273, 3297, 3501, 3505, 3507, 3513, 3521, 3529]
+TRACE_BYTES = [9, 29, 37, 41, 45, 49, 69, 71, 73, 77, 81, 85, 89, 109, 115, 117, 215]
+EXTREMES = [b"\0\0\0\0", b"\xff\xff\xff\xff", b"\x7f\xff\xff\xff", b"\x80\0\0\0", b"\0\1", b"\2"]
+OPTIONS = [
+    {}, {}, {}, {"coordinate_scalar": -10}, {"dt": 0.004}, {"dimensions": 2}, {"units": "ft"},
+    {"header_bytes": {"offset": 0}}, {"header_bytes": {"source_y": "73:float32"}},
+]  # fmt: skip
+
+
+@contextlib.contextmanager
+def sound_or_refused(case):
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            warnings.simplefilter("ignore", UserWarning)
+            yield
+    except InputError as error:
+        if "\n" in str(error):
+            pytest.fail(f"case {case}: {error}")
+    except Exception as error:
+        error.add_note(f"case {case}")
+        raise
+
+
+def overwrite(raw, rng, places):
+    value = EXTREMES[rng.integers(6)] if rng.random() < 0.5 else rng.bytes(rng.integers(1, 5))
+    for at in places:
+        raw[at : at + len(value)] = value
+
+
+def cut(raw, rng):
+    return bytes(raw[: rng.integers(len(raw))] if rng.random() < 0.1 else raw)
+
+
+@pytest.mark.parametrize("su", [False, True])
+def test_seismic_headers(line, su):
+    clean, path = line.encode(su=su, binary={3501: ("B", 2)}), line.folder / "fuzz"
+    starts, read = np.arange(0 if su else 3600, len(clean), 400), 0
+    stored = {row.tobytes() for row in line.data.astype(np.float32)}
+    for case in range(CASES):
+        rng, raw = np.random.default_rng(case), bytearray(clean)
+        for _ in range(rng.integers(1, 4)):
+            if not su and rng.random() < 0.3:
+                overwrite(raw, rng, [rng.choice(FILE_BYTES) - 1])
+            else:
+                some = rng.choice(starts, rng.choice([1, 24, 47, 48]), replace=False)
+                overwrite(raw, rng, some + rng.choice(TRACE_BYTES) - 1)
+        path.write_bytes(cut(raw, rng))
+        options = ReadOptions(**OPTIONS[rng.integers(len(OPTIONS))])
+        with sound_or_refused(case):
+            read_gather(path, options)
+        with sound_or_refused(case):
+            if case % 8 == 0:
+                json.dumps(describe(path, options).model_dump(), allow_nan=False)
+            survey, read = read_survey(path, options), read + 1
+            stations, traces = np.asarray(survey.stations), np.asarray(survey.traces)
+            assert np.isfinite(traces).all()
+            assert np.isfinite(stations).all()
+            assert stations.min() >= 0
+            if traces.shape[-1] == 40 and (su or raw[3224:3226] == clean[3224:3226]):
+                assert {row.tobytes() for row in traces[np.asarray(survey.live)]} <= stored
+    assert 0.1 * CASES < read < 0.9 * CASES
+
+
+@pytest.mark.parametrize("kind", ["npz", "compressed", "table", "model"])
+def test_other_files(line, kind):
+    path = line.folder / "fuzz.npz"
+    if kind == "table":
+        path.write_text('Picks\nx;time;name\n1,5;2;"a"\n3;4,25;b\n')
+        read = lambda: read_table(path, required=["x", "time"], optional=["name"], text=["name"])  # noqa: E731
+    elif kind == "model":
+        save_model(path, MacroModel.from_layers([0, 1000], [300], [1500]), Frame())
+        read = lambda: load_model(path)  # noqa: E731
+    else:
+        save = np.savez if kind == "npz" else np.savez_compressed
+        save(path, traces=line.data[:4, :3], source_x=0, receiver_x=line.gx[:4], dt=0.004)
+        read = lambda: read_survey(path)  # noqa: E731
+    clean, good = path.read_bytes(), 0
+    for case in range(CASES):
+        rng, raw = np.random.default_rng(case), bytearray(clean)
+        at = rng.integers(len(raw))
+        if kind in ("table", "model") and case % 4:
+            raw[at] = rng.choice(list(b'019.,;-e"\n\t []#'))
+        else:
+            overwrite(raw, rng, [at])
+        path.write_bytes(cut(raw, rng))
+        with sound_or_refused(case):
+            read()
+            good += 1
+    assert 0 < good < CASES
