@@ -1,0 +1,138 @@
+"""The time-stepping kernel for one shot, in units of one cell and one step.
+
+It solves u_tt = C² (∇²u + source), with C the Courant number, on a nine-point stencil along
+each axis. A convolutional perfectly matched layer lines each side: there ∂²u becomes
+∂²u + ∂ψ + ζ, where ψ and ζ are fading memories of ∂u and of ∂²u + ∂ψ. They are kept only in four
+strips, so that the interior pays nothing for them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+COURANT_LIMIT = 0.53
+"""The largest Courant number to use; the scheme is stable below 0.5395."""
+
+BORDER = 14
+"""Thickness of the absorbing layer, in cells."""
+
+_FIRST = (2 / 3, -1 / 12)  # fourth order is enough inside the absorbing layer
+# Fitted by least squares: phase velocity is within 0.005 % down to five cells a wavelength.
+_WINGS = (1.6785059378, -0.2421637569, 0.0389847793, -0.0037946202)
+_SECOND = (-2 * sum(_WINGS), *_WINGS)
+_HALO = len(_SECOND) - 1
+_STRIP = BORDER + len(_FIRST)
+_SIDES = ((0, False), (0, True), (1, False), (1, True))  # the axis, and whether at its far end
+_DAMPING = 2.5  # at the outer edge, per cell travelled at the highest velocity
+
+
+class Points(NamedTuple):
+    """Band-limited points: the first (z, x) node of each, and its weights along z and x."""
+
+    first: Int[Array | np.ndarray, "*point 2"]
+    weights: Float[Array | np.ndarray, "*point 2 tap"]
+
+
+@jax.jit
+def propagate(
+    courant_squared: Float[Array, "z x"],
+    source: Points,
+    receivers: Points,
+    signal: Float[Array, "reading stride"],
+    peak_frequency: Float[Array, ""],
+) -> Float[Array, "channel reading"]:
+    """Inject `signal` step by step, and read the receivers after each (even) stride.
+
+    The absorbing layer is added outside the given grid. `peak_frequency` is in cycles a step.
+    """
+    medium = jnp.pad(courant_squared, BORDER, mode="edge")
+    shape, taps = medium.shape, source.weights.shape[-1]
+    decay, gain = _absorption(jnp.sqrt(medium.max()), peak_frequency)
+    spike = jnp.outer(*source.weights)
+    spike *= lax.dynamic_slice(medium, source.first + BORDER, spike.shape)
+    source_corner = source.first + BORDER + _HALO
+
+    # A loop of one pass that XLA cannot see through. It stops the absorbing terms from being fused
+    # into, and computed again by, the in-place updates, which costs a third more on a CPU.
+    once = jnp.int32(peak_frequency > 0)
+
+    def step(now: Array, before: Array, memories: list, amplitude: Array) -> tuple[Array, list]:
+        laplacian = _second(now, 0) + _second(now, 1)
+        inner = 2 * _shifted(now) - _shifted(before) + medium * laplacian
+        after = lax.dynamic_update_slice(before, inner, (_HALO, _HALO))
+        updated = []
+        terms: list[tuple] = [(amplitude * spike, source_corner)]
+        for (axis, far), (psi, zeta) in zip(_SIDES, memories, strict=True):
+            start = shape[axis] - _STRIP if far else 0
+            a, b = (jnp.expand_dims(c[::-1] if far else c, 1 - axis) for c in (decay, gain))
+            field = lax.slice_in_dim(now, start, start + _STRIP + 2 * _HALO, axis=axis)
+            psi = jnp.pad(a * _shifted(psi) + b * _first(field, axis), _HALO)
+            slope = _first(psi, axis)
+            zeta = a * zeta + b * (_second(field, axis) + slope)
+            updated.append((psi, zeta))
+            strip = lax.slice_in_dim(medium, start, start + _STRIP, axis=axis)
+            corner = (_HALO, _HALO + start) if axis else (_HALO + start, _HALO)
+            terms.append((strip * (slope + zeta), corner))
+
+        def add_terms(_: Array, field: Array) -> Array:
+            for term, corner in terms:
+                patch = lax.dynamic_slice(field, corner, term.shape) + term
+                field = lax.dynamic_update_slice(field, patch, corner)
+            return field
+
+        return lax.fori_loop(0, once, add_terms, after), updated
+
+    def two_steps(state: tuple, amplitudes: Array) -> tuple[tuple, None]:
+        # After two steps each field is back in its own buffer, which saves copying them.
+        even, odd, memories = state
+        odd, memories = step(even, odd, memories, amplitudes[0])
+        even, memories = step(odd, even, memories, amplitudes[1])
+        return (even, odd, memories), None
+
+    def stride(state: tuple, amplitudes: Array) -> tuple[tuple, Array]:
+        state, _ = lax.scan(two_steps, state, amplitudes.reshape(-1, 2))
+        corners = receivers.first + BORDER + _HALO
+        patches = jax.vmap(lambda at: lax.dynamic_slice(state[0], at, (taps, taps)))(corners)
+        weights = receivers.weights[:, 0, :, None] * receivers.weights[:, 1, None, :]
+        return state, (patches * weights).sum(axis=(1, 2))
+
+    quiet = jnp.pad(jnp.zeros_like(medium), _HALO)
+    strips = [jnp.zeros_like(lax.slice_in_dim(medium, 0, _STRIP, axis=a)) for a, _ in _SIDES]
+    memories = [(jnp.pad(strip, _HALO), strip) for strip in strips]
+    return lax.scan(stride, (quiet, quiet, memories), signal)[1].T
+
+
+def _absorption(courant: Array, peak_frequency: Array) -> tuple[Array, Array]:
+    """Decay and gain of the memories across a strip, from its outer edge inward."""
+    depth = np.maximum(1 - np.arange(_STRIP, dtype=np.float32) / BORDER, 0)
+    damping = _DAMPING * courant * depth**2
+    shift = peak_frequency  # keeps static fields from growing in the layer
+    decay = jnp.exp(-damping - shift)
+    return decay, damping / (damping + shift) * (decay - 1)
+
+
+def _shifted(field: Array, axis: int = 0, by: int = 0) -> Array:
+    """A field without its halo, moved `by` cells along `axis`."""
+    z, x = (by, 0) if axis == 0 else (0, by)
+    rows, columns = field.shape
+    return field[_HALO + z : rows - _HALO + z, _HALO + x : columns - _HALO + x]
+
+
+def _first(field: Array, axis: int) -> Array:
+    terms = [
+        weight * (_shifted(field, axis, k) - _shifted(field, axis, -k))
+        for k, weight in enumerate(_FIRST, 1)
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def _second(field: Array, axis: int) -> Array:
+    terms = [
+        weight * (_shifted(field, axis, k) + _shifted(field, axis, -k))
+        for k, weight in enumerate(_SECOND[1:], 1)
+    ]
+    return sum(terms, _SECOND[0] * _shifted(field))
