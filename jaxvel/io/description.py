@@ -39,7 +39,7 @@ class Description(BaseModel):
         channels: Live traces in the largest shot.
         dimensions: 2 for a line, 3 for an areal survey.
         min_offset: Smallest horizontal distance from source to receiver.
-        max_offset: Largest such distance.
+        max_offset: Largest such distance. With a `problem`, both come from the offset word.
         shot_spacing: Median distance from a source to its nearest neighbour.
         receiver_spacing: Median distance between neighbouring receivers of a shot.
         line_length: Extent of the stations along local x.

@@ -248,7 +248,7 @@ def _su_like(data: Bytes, order: str) -> bool:
     head = data[:TRACE_HEADER_BYTES]
     if len(head) < TRACE_HEADER_BYTES:
         return False
-    return _count_at(data, order, 0) > 0 and np.count_nonzero(head) < 200
+    return _count_at(data, order, 0) > 0 and int(np.count_nonzero(head)) < 200
 
 
 def _misfit(name: str, size: int, count: int, record: int, code: int) -> InputError:

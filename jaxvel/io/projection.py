@@ -119,16 +119,16 @@ def _straighten(
     error = np.abs(x[receiver] - x[source]) - distance
     share = _rms(error) / _rms(distance)
     facts = (
-        f"stations lie up to {np.abs(across).max():.3g} m off the best straight line, and on it "
-        f"offsets err by {_rms(error):.2g} m rms ({share:.2%}) and at most "
-        f"{np.abs(error).max():.2g} m"
+        f"stations lie up to {np.abs(across).max():.4g} m off the best straight line, and on it "
+        f"offsets err by {_rms(error):.3g} m rms ({share:.2%}) and at most "
+        f"{np.abs(error).max():.3g} m"
     )
     if share > _TOO_CROOKED and not forced:
         raise InputError(
             f"{name} is too crooked for one line: {facts}; split it into straighter parts, or "
             "give --dimensions 3, or accept the error with --dimensions 2"
         )
-    warn(f"the line is crooked: {facts}, after moves of up to {np.abs(shift).max():.2g} m along it")
+    warn(f"the line is crooked: {facts}, after moves of up to {np.abs(shift).max():.3g} m along it")
     return x
 
 

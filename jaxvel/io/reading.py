@@ -11,7 +11,14 @@ from jaxvel.errors import InputError
 from jaxvel.io.description import Description, with_acquisition
 from jaxvel.io.files import read_traces
 from jaxvel.io.options import ReadOptions
-from jaxvel.io.positions import Mask, Positions, Warn, check_positions, map_positions
+from jaxvel.io.positions import (
+    Mask,
+    Positions,
+    Warn,
+    check_positions,
+    map_positions,
+    stated_offsets,
+)
 from jaxvel.io.projection import localise
 from jaxvel.io.screening import find_duplicates, require_live, screen
 from jaxvel.io.timing import align, delays, sample_interval
@@ -86,6 +93,9 @@ def _assemble(traces: Traces, options: ReadOptions, facts: dict[str, Any], warn:
         auxiliary_traces=found.auxiliary.sum(),
         nan_traces=found.nan.sum(),
     )
+    stated = np.abs(stated_offsets(traces, options)[found.live])
+    if stated.any() and np.isfinite(stated).all():
+        facts.update(min_offset=stated.min(), max_offset=stated.max())
     timed = found.live if found.live.any() else ~found.live
     facts["dt"] = dt = sample_interval(traces, timed, options)
     starts = delays(traces, timed, options)

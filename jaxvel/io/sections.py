@@ -136,7 +136,8 @@ def _storable_axis(z: Float[np.ndarray, " z"], path: str | Path) -> DepthAxis:
     slack = 1e-3 * step + 2e-7 * np.abs(z).max()  # the axis may have been float32
     whole = step >= 0.01 and abs(step - round(step, 3)) * len(z) <= slack
     unit = "m" if step >= 0.1 or whole else "mm"
-    z, step, slack = (value / METRES_PER_UNIT[unit] for value in (z, step, slack))
+    metres = METRES_PER_UNIT[unit]
+    z, step, slack = z / metres, step / metres, slack / metres
 
     factor = decimal_factor(z[0], tolerance=slack, largest=LARGEST_SHORT)
     if Path(path).suffix.lower() == SU_SUFFIX:  # which has no scalar for the first sample

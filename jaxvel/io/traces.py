@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict
 
 from jaxvel.survey.memory import require_memory
 
-_WORKING_COPIES = 4  # of the samples in float32, between the file and a Survey
+_WORKING_COPIES = 6  # of the samples in float32, between the file and a Survey
 _HEADER_BYTES = 1000  # of header words and positions for each trace
 
 

@@ -107,8 +107,8 @@ def _on_map(local: np.ndarray, survey: Survey) -> Positions:
 
 def _length_words(
     columns: dict[str, np.ndarray], noise: float, reach: float, path: str | Path
-) -> dict[str, np.ndarray | int]:
-    words: dict[str, np.ndarray | int] = {}
+) -> dict[str, np.ndarray | float]:
+    words: dict[str, np.ndarray | float] = {}
     for scalar, endings in ("coordinate", ("_x", "_y")), ("elevation", ("_elevation", "_depth")):
         group = {name: values for name, values in columns.items() if name.endswith(endings)}
         values = np.stack(list(group.values()))

@@ -264,6 +264,7 @@ def test_gather_with_only_offsets(line, refused):
     found = read_gather(gather.save(binary={3255: ("h", 2)}))
     np.testing.assert_allclose(found.offsets, offsets[::-1] * FOOT)
     np.testing.assert_array_equal(found.traces, line.data[::-1])
+    assert describe(gather.save()).max_offset == 3700
     path = gather.but(cdp=line.words["fldr"]).save()
     np.testing.assert_array_equal(read_gather(path, cdp=2).traces, line.data[23:11:-1])
     refused(lambda: read_gather(path), "4 gather(s), numbered 1 to 4")
