@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
+from scipy.interpolate import Akima1DInterpolator
 
 from jaxvel.errors import InputError
 from jaxvel.model.spline import Knots
+
+_FEWEST_KNOTS = 32
 
 
 class MacroModel(eqx.Module):
@@ -54,7 +57,7 @@ class MacroModel(eqx.Module):
             velocities: Top velocities in the same form, m/s, for each layer and then the
                 half-space. Without that last entry the deepest layer continues downward.
             gradients: Vertical gradients, 1/s, one for each entry of `velocities`.
-            knots: Number of spline knots; by default enough to pass through every point.
+            knots: Number of spline knots; by default one for each point, and at least 32.
         """
         along = np.asarray(x, dtype=float)
         if along.ndim != 1 or len(along) < 2 or not (np.diff(along) > 0).all():
@@ -69,8 +72,12 @@ class MacroModel(eqx.Module):
             raise InputError(f"the gradients are {gradients}; give one number for each velocity")
         depth, velocity = _rows(depths, along, "depths"), _rows(velocities, along, "velocities")
 
-        grid = Knots.spanning(along[0], along[-1], knots or len(along) + 2)
-        depth_fit, velocity_fit = (grid.fit(along, v, smoothing=1e-4) for v in (depth, velocity))
+        grid = Knots.spanning(along[0], along[-1], knots or max(len(along) + 2, _FEWEST_KNOTS))
+        dense = np.linspace(along[0], along[-1], 2 * grid.count)
+        depth_fit, velocity_fit = (
+            grid.fit(dense, Akima1DInterpolator(along, v, axis=1, method="makima")(dense))
+            for v in (depth, velocity)
+        )
         log_velocity = jnp.log(jnp.maximum(velocity_fit, velocity.min() / 10))
         if len(velocities) > len(depths):
             return cls(grid, depth_fit, log_velocity, jnp.asarray(slopes))

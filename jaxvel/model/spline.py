@@ -1,6 +1,7 @@
 """Uniform cubic B-splines along the line."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -68,6 +69,7 @@ class Knots(eqx.Module):
         unit = jnp.eye(self.count, dtype=self.start.dtype)
         return self.evaluate(unit, jnp.arange(self.count), jnp.asarray(x)[:, None])[0]
 
+    @jax.jit
     def fit(
         self,
         x: Float[ArrayLike, " point"],

@@ -150,21 +150,22 @@ def _sum_jvp(layout: _Layout, primals: tuple, tangents: tuple) -> tuple[Array, A
     start, fraction = _locate(layout, rows, delay[entries] + common_delay)
     tangent = jnp.zeros_like(out)
 
-    @jax.checkpoint
-    def add(source: Array, total: Array, start: Array, factor: Array) -> Array:
-        windows = _windows(source, start.reshape(-1), lags * parts)
-        # Broadcasting by a product with ones transposes to a matrix-vector product, which is
-        # several times faster on a CPU than a sum over lags.
-        spread = factor.reshape(-1, 1) @ jnp.ones((1, lags * parts), factor.dtype)
-        return total + (spread * windows).reshape(len(start), *total.shape).sum(axis=0)
+    def term(source: Array, start: Array, factor: Array, *, differenced: bool = False) -> Array:
+        @jax.checkpoint
+        def add(source: Array, total: Array, start: Array, factor: Array) -> Array:
+            windows = _windows(source, start.reshape(-1), lags * parts)
+            if differenced:
+                windows = _windows(source, start.reshape(-1) + parts, lags * parts) - windows
+            # Broadcasting by a product with ones transposes to a matrix-vector product, which is
+            # several times faster on a CPU than a sum over lags.
+            spread = factor.reshape(-1, 1) @ jnp.ones((1, lags * parts), factor.dtype)
+            return total + (spread * windows).reshape(len(start), *total.shape).sum(axis=0)
 
-    def term(source: Array, start: Array, factor: Array) -> Array:
         return _scan(partial(add, source), jnp.zeros_like(out), (start, factor))
 
     shifts = [d for d in (None if d_delay is None else d_delay[entries], d_common) if d is not None]
     if shifts:
-        differenced = samples[parts:] - samples[:-parts]
-        tangent += term(differenced, start, weight[entries] * sum(shifts))
+        tangent += term(samples, start, weight[entries] * sum(shifts), differenced=True)
     for source, factor in ((samples, d_weight), (d_samples, weight)):
         if source is not None and factor is not None:
             tangent += term(source, start, factor[entries] * (1 - fraction))

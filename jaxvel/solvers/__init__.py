@@ -1,1 +1,33 @@
-"""The solvers package."""
+"""Closed-form and gradient updates behind one interface; layer schedules; uncertainty."""
+
+from jaxvel.solvers.base import AbstractSolver, Stage, Update
+from jaxvel.solvers.change import Change
+from jaxvel.solvers.driver import invert
+from jaxvel.solvers.focusing import FocusingUpdate
+from jaxvel.solvers.gradient import GradientUpdate
+from jaxvel.solvers.hybrid import Hybrid
+from jaxvel.solvers.priors import LayerPrior, WellTie
+from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.result import Checkpoint, Result, Round
+from jaxvel.solvers.uncertainty import Uncertainty
+from jaxvel.solvers.view import View, observe
+
+__all__ = [
+    "AbstractSolver",
+    "Change",
+    "Checkpoint",
+    "FocusingUpdate",
+    "GradientUpdate",
+    "Hybrid",
+    "LayerPrior",
+    "Problem",
+    "Result",
+    "Round",
+    "Stage",
+    "Uncertainty",
+    "Update",
+    "View",
+    "WellTie",
+    "invert",
+    "observe",
+]

@@ -1,6 +1,8 @@
 """Traces with their geometry; muting, filtering and gain."""
 
+from jaxvel.survey.conditioning import Reflections, condition
 from jaxvel.survey.frame import Frame
 from jaxvel.survey.records import Survey
+from jaxvel.survey.scales import Scales, measure_scales
 
-__all__ = ["Frame", "Survey"]
+__all__ = ["Frame", "Reflections", "Scales", "Survey", "condition", "measure_scales"]

@@ -1,0 +1,53 @@
+"""Coherence of gathers, and the refinement of its peaks."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+TINY = 1e-9
+
+
+def power(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The squared modulus, with a derivative at zero."""
+    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
+
+
+def weighted_sum(
+    traces: Inexact[Array, "*gather trace lag"], weight: Float[Array, "*gather trace"]
+) -> Inexact[Array, "*gather lag"]:
+    """The stack of each gather."""
+    return (weight[..., None].astype(traces.dtype) * traces).sum(axis=-2)
+
+
+def semblance(
+    traces: Inexact[Array, "*gather trace lag"],
+    weight: Float[Array, "*gather trace"],
+    window: Float[Array, " lag"],
+) -> Float[Array, ""]:
+    """The share of all the gathers' energy, within the window, that survives stacking."""
+    stacked = power(weighted_sum(traces, weight)) / (weight.sum(axis=-1, keepdims=True) + TINY)
+    return (stacked * window).sum() / ((weighted_sum(power(traces), weight) * window).sum() + TINY)
+
+
+def correlation(
+    traces: Inexact[Array, "*gather trace lag"],
+    weight: Float[Array, "*gather trace"],
+    window: Float[Array, " lag"],
+) -> Float[Array, ""]:
+    """The mean correlation between different traces of a gather: 0 for noise, whatever the fold."""
+    energy = (power(traces) * window).sum(axis=-1)
+    own = (weight**2 * energy).sum()
+    pairs = (power(weighted_sum(traces, weight)) * window).sum() - own
+    return pairs / (((weight * jnp.sqrt(energy)).sum(axis=-1) ** 2).sum() - own + 1e-3)
+
+
+def peak(
+    values: Float[Array, "*curve sample"], axis: Float[Array, " sample"]
+) -> Float[Array, "*curve"]:
+    """Where on `axis` each curve peaks, refined by a parabola through three samples."""
+    middle = jnp.clip(values.argmax(axis=-1, keepdims=True), 1, len(axis) - 2)
+    before, at, after = (jnp.take_along_axis(values, middle + k, -1)[..., 0] for k in (-1, 0, 1))
+    vertex = (after - before) / (
+        2 * jnp.maximum(2 * at - before - after, TINY * jnp.abs(at) + 1e-30)
+    )
+    index = middle[..., 0].astype(axis.dtype) + jnp.clip(vertex, -1, 1)
+    return jnp.interp(index, jnp.arange(len(axis), dtype=axis.dtype), axis)

@@ -1,0 +1,114 @@
+"""Following one event across a time section or a depth image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+_LONGEST_JUMP = 3.0  # periods
+_JUMP_COST = 4.0  # traces' worth of a strong event
+_USUAL_DIP = 0.3  # sine of the dip that costs as much as one trace's noise level
+
+
+@dataclass(frozen=True)
+class Track:
+    """An event's course.
+
+    Attributes:
+        position: The sample at which the event's envelope peaks on each trace, fractional.
+        strength: The envelope there.
+        seen: Where the event is really present.
+        extent: How many samples its wavelet reaches before and after `position`.
+    """
+
+    position: Float[np.ndarray, " trace"]
+    strength: Float[np.ndarray, " trace"]
+    seen: Bool[np.ndarray, " trace"]
+    extent: tuple[float, float]
+
+
+def follow(
+    section: Complex[np.ndarray, "trace sample"],
+    *,
+    period: float,
+    steepest: Float[np.ndarray, "#step #sample"],
+    through: tuple[int, float, float] | None = None,
+) -> Track:
+    """The strongest phase-continuous event, by dynamic programming. It may jump at a fault.
+
+    Args:
+        section: Analytic traces in units of their noise level.
+        period: Dominant period, in samples.
+        steepest: Samples by which an event of 90 degrees' dip moves from one trace to the next.
+        through: A trace, a sample and a tolerance in samples, for a gate that the event must pass.
+    """
+    path = _best_path(section, period, steepest, through)
+    values = section[np.arange(len(path)), path]
+    strength = np.abs(values)
+    smooth = ndimage.median_filter(strength, 5, mode="nearest")
+    seen = smooth > 0.35 * np.percentile(smooth, 80)
+
+    # Phase places the event far more finely than its envelope, but only up to a common shift,
+    # which the envelope of the flattened stack then supplies.
+    later = section[np.arange(len(path)), np.minimum(path + 1, section.shape[1] - 1)]
+    rate = max(np.angle((later * np.conj(values))[seen].sum()), np.pi / period)
+    position = path - np.angle(values * np.conj(values[seen].sum())) / rate
+    lags = np.arange(-3 * period, 3 * period + 0.01, period / 32)
+    envelope = np.abs(sample_along(section, position[:, None] + lags, period)[seen].sum(axis=0))
+    peak = int(np.argmax(np.where(np.abs(lags) <= period / 2, envelope, 0)))
+    extent = (period * max(0.8, _decay(envelope[peak::way]) / 32) for way in (-1, 1))
+    return Track(position + lags[peak], strength, seen, (next(extent), next(extent)))
+
+
+def sample_along(
+    section: Complex[np.ndarray, "trace sample"], at: Float[np.ndarray, "trace lag"], period: float
+) -> Complex[np.ndarray, "trace lag"]:
+    """Analytic traces at fractional samples, by splines once their carrier is taken out."""
+    carrier = 2j * np.pi / period
+    slow = section * np.exp(-carrier * np.arange(section.shape[1]))
+    rows = np.broadcast_to(np.arange(len(section))[:, None], at.shape)
+    return ndimage.map_coordinates(slow, [rows, at], order=3, mode="constant") * np.exp(
+        carrier * at
+    )
+
+
+def _decay(envelope: np.ndarray) -> int:
+    """Steps until the envelope has died away or turns up again."""
+    ended = (np.diff(envelope) > 0) | (envelope[1:] < 0.1 * envelope[0])
+    return int(ended.argmax()) if ended.any() else len(envelope)
+
+
+def _best_path(
+    section: np.ndarray, period: float, steepest: np.ndarray, through: tuple | None
+) -> Int[np.ndarray, " trace"]:
+    traces, samples = section.shape
+    reach = round(_LONGEST_JUMP * period)
+    moves = np.arange(-reach, reach + 1)
+    size = np.abs(section)
+    root = (section / np.sqrt(size + 1e-30)).astype(np.complex64)
+    jump = _JUMP_COST * np.percentile(size, 99.5)
+    steepest = np.broadcast_to(steepest, (traces - 1, samples))
+
+    def gate(trace: int) -> np.ndarray | float:
+        if through is None or through[0] != trace:
+            return 0.0
+        return np.where(np.abs(np.arange(samples) - through[1]) <= through[2], 0, -1e30)
+
+    def windows(values: np.ndarray, fill: float) -> np.ndarray:
+        return sliding_window_view(np.pad(values, reach, constant_values=fill), len(moves))
+
+    score, origins = size[0] + gate(0), []
+    for k in range(1, traces):
+        # A step of one sample is free, for the grid makes even a gentle dip take such steps.
+        dip = np.maximum(np.abs(moves) - 1, 0) / (_USUAL_DIP * steepest[k - 1, :, None])
+        match = (windows(root[k - 1], 0) * np.conj(root[k, :, None])).real
+        total = windows(score, -np.inf) + match - np.minimum(dip**2, jump) - 1e-3 * np.abs(moves)
+        best = total.argmax(axis=1)
+        score = total[np.arange(samples), best] + gate(k)
+        origins.append(np.arange(samples) + moves[best])
+    path = [int(score.argmax())]
+    for origin in reversed(origins):
+        path.append(origin[path[-1]])
+    return np.array(path[::-1])

@@ -1,0 +1,105 @@
+"""The interface that every solver implements."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool
+
+from jaxvel.errors import InputError
+from jaxvel.model import MacroModel
+from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.view import View
+
+Schedule = Literal["stripping", "cascaded"]
+Placement = Literal["map_migration", "tie_points", "image", "mend", "keep"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    """Rounds of one solver on some layers, repeated until the model stops changing.
+
+    Attributes:
+        solver: The solver whose `update` is called.
+        layers: The layers that may change, from 0.
+        placement: How their boundaries are placed before each round; "image" and "mend" act before
+            the first round only.
+        final: Whether this stage settles the answer. Lateral variation, well ties and free
+            gradients come in here, and the tolerance is tighter.
+        rounds: The most rounds to run.
+    """
+
+    solver: "AbstractSolver"
+    layers: range
+    placement: Placement
+    final: bool = False
+    rounds: int = 12
+
+
+@dataclass(frozen=True)
+class Update:
+    """The outcome of one round.
+
+    Attributes:
+        model: The new model.
+        passes: The work done, in redatumings to every depth point of one boundary.
+    """
+
+    model: MacroModel
+    passes: float
+
+
+class AbstractSolver(eqx.Module):
+    """A way to improve a model from its gathers. Subclass it with `update` to add your own.
+
+    Attributes:
+        schedule: "stripping" settles one layer at a time from the top; "cascaded" updates all
+            layers in every round (Cox 4.1). Both end with a stage on all layers.
+        max_rounds: The most rounds in any one stage.
+    """
+
+    schedule: Schedule = eqx.field(static=True, default="stripping", kw_only=True)
+    max_rounds: int = eqx.field(static=True, default=15, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.schedule not in ("stripping", "cascaded"):
+            raise InputError(f"the schedule is {self.schedule!r}; choose stripping or cascaded")
+        if self.max_rounds < 1:
+            raise InputError(f"max_rounds is {self.max_rounds}; give 1 or more")
+
+    @property
+    def name(self) -> str:
+        """What the history calls this solver."""
+        return type(self).__name__
+
+    @abstractmethod
+    def update(
+        self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]
+    ) -> Update:
+        """One round: a better model than `view.model`.
+
+        `free` marks the lateral modes (`problem.modes`) of each layer's velocity that may change.
+        """
+
+    def final_placement(self, problem: Problem) -> Placement:
+        """How boundaries are placed in the final stage."""
+        return "tie_points" if problem.boundaries in ("auto", "tie_points") else problem.boundaries  # type: ignore[return-value]
+
+    def stages(self, problem: Problem) -> Sequence[Stage]:
+        """The stages to run, in order."""
+        every = range(problem.start.layers)
+        groups = [every] if self.schedule == "cascaded" else [range(k, k + 1) for k in every]
+        placements: dict[str, tuple[Placement, ...]] = {
+            "auto": ("map_migration", "mend"),
+            "image": ("map_migration", "image"),
+            "map_migration": ("map_migration",),
+            "tie_points": ("tie_points",),
+        }
+        plan = [(g, p, False) for g in groups for p in placements[problem.boundaries]]
+        return [
+            Stage(solver=self, layers=layers, placement=place, final=final, rounds=self.max_rounds)
+            for layers, place, final in (*plan, (every, self.final_placement(problem), True))
+        ]

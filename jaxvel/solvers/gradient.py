@@ -1,0 +1,87 @@
+"""The gradient solver: descent on misalignment with any optax optimiser."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float
+
+from jaxvel.analysis.losses import AbstractLoss, Alignment
+from jaxvel.errors import InputError
+from jaxvel.solvers.base import AbstractSolver, Placement, Stage, Update
+from jaxvel.solvers.objective import Objective
+from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.view import View
+
+_LBFGS = optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(8, initial_guess_strategy="one"))
+_SETTLED = 2e-3  # steps this small, in the objective's units, end a round
+
+
+class GradientUpdate(AbstractSolver):
+    """Descend on a misalignment loss, differentiating through the operator and the redatuming.
+
+    Boundaries stay on their reflections until the final stage, which frees them all together with
+    the velocities. Each round holds the apertures fixed and starts the optimiser afresh.
+
+    Attributes:
+        optimiser: Any optax optimiser; L-BFGS by default. A unit step moves the events by about an
+            eighth of a period, on any survey.
+        loss: The measure of misalignment.
+        steps: The most optimiser steps in a round.
+    """
+
+    optimiser: optax.GradientTransformation = eqx.field(static=True, default=_LBFGS)
+    loss: AbstractLoss = eqx.field(default=Alignment(), kw_only=True)
+    steps: int = eqx.field(static=True, default=20, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.steps < 1:
+            raise InputError(f"steps is {self.steps}; give 1 or more")
+
+    @property
+    def name(self) -> str:
+        return "gradient"
+
+    def final_placement(self, problem: Problem) -> Placement:
+        return "keep"
+
+    def update(
+        self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]
+    ) -> Update:
+        objective = Objective.build(problem, view, stage, free, self.loss)
+        parameters, evaluations = _descend(objective, self.optimiser, jnp.asarray(self.steps))
+        model = objective.change(parameters).apply(view.rays, problem.modes)
+        return Update(model, int(evaluations) * len(stage.layers))
+
+
+@eqx.filter_jit
+def _descend(
+    objective: Objective, optimiser: optax.GradientTransformation, steps: Array
+) -> tuple[Float[Array, " parameter"], Array]:
+    """The best parameters found, and how often the objective was evaluated."""
+    optimiser = optax.with_extra_args_support(optimiser)
+    start = jnp.zeros(objective.size, objective.modes.dtype)
+    state = optimiser.init(start)
+    searches = optax.tree.get(state, "grad") is not None
+
+    def step(carry: tuple) -> tuple:
+        count, evaluations, parameters, state, _ = carry
+        if searches:  # a line search has already evaluated the point that it accepted
+            value, gradient = optax.value_and_grad_from_state(objective)(parameters, state=state)
+        else:
+            value, gradient = jax.value_and_grad(objective)(parameters)
+        move, state = optimiser.update(
+            gradient, state, parameters, value=value, grad=gradient, value_fn=objective
+        )
+        evaluations += jnp.asarray(optax.tree.get(state, "num_linesearch_steps", 1), jnp.int32)
+        return count + 1, evaluations, parameters + move, state, objective.size_of(move)
+
+    def unsettled(carry: tuple) -> Array:
+        # The first steps of a schedule with a warm-up, or of L-BFGS, may be small by design.
+        early = carry[0] < (3 if searches else steps // 2)
+        return (carry[0] < steps) & (early | (carry[-1] > _SETTLED)) & jnp.isfinite(carry[-1])
+
+    first = jnp.int32(0), jnp.int32(searches), start, state, jnp.zeros((), start.dtype)
+    _, evaluations, parameters, _, _ = jax.lax.while_loop(unsettled, step, first)
+    return parameters, evaluations

@@ -1,0 +1,35 @@
+"""One solver after another."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxvel.solvers.base import AbstractSolver, Stage, Update
+from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.view import View
+
+
+class Hybrid(AbstractSolver):
+    """The approach of one solver, then the final stage of another."""
+
+    first: AbstractSolver
+    second: AbstractSolver
+
+    def __init__(self, first: AbstractSolver, second: AbstractSolver):
+        self.first, self.second = first, second
+        self.schedule, self.max_rounds = first.schedule, second.max_rounds
+
+    @property
+    def name(self) -> str:
+        return "hybrid"
+
+    def update(
+        self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]
+    ) -> Update:
+        return stage.solver.update(problem, view, stage, free)
+
+    def stages(self, problem: Problem) -> Sequence[Stage]:
+        approach = self.first.stages(problem)
+        approach = [stage for stage in approach if not stage.final] or approach
+        return [*approach, *(stage for stage in self.second.stages(problem) if stage.final)]

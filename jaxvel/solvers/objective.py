@@ -1,0 +1,137 @@
+"""Misalignment as a function of a vector of well-scaled parameters."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxvel.analysis.losses import AbstractLoss, misplacement
+from jaxvel.analysis.map_migration import NormalRays
+from jaxvel.model import MacroModel
+from jaxvel.operators import AbstractOperator
+from jaxvel.redatuming.aperture import Aperture
+from jaxvel.redatuming.gathers import Redatuming
+from jaxvel.solvers.base import Stage
+from jaxvel.solvers.change import Change
+from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.view import View, stacked
+
+_UNIT = 1 / 8  # periods of moveout, or of delay, for a unit step
+_TRUSTED = 10  # units within which a round's apertures hold
+_LARGEST_STEP = 0.3  # in log velocity
+_STIFFNESS = 0.3  # of a boundary, relative to the pull of its reflection
+_KINK = 0.08  # periods; a sharper bend than this between knots is taken as a fault
+_DAMPING = 0.01
+
+
+class Objective(eqx.Module):
+    """The loss of one round, summed over its boundaries; zero parameters give the round's model."""
+
+    redatuming: Redatuming
+    operator: AbstractOperator
+    loss: AbstractLoss
+    apertures: Aperture
+    rays: NormalRays
+    modes: Float[Array, "mode knot"]
+    layers: Int[Array, " 2"]
+    velocity_unit: Float[Array, "layer mode"]
+    velocity_bounds: Float[Array, "2 layer mode"]
+    frees_boundaries: Float[Array, ""]
+
+    @staticmethod
+    def build(
+        problem: Problem,
+        view: View,
+        stage: Stage,
+        free: Bool[np.ndarray, "layer mode"],
+        loss: AbstractLoss,
+    ) -> "Objective":
+        """The objective for a stage's layers, around the model of `view`."""
+        model, period = view.model, problem.scales.period
+        velocity = np.asarray(model.log_velocity)[:-1]
+        thickness = np.diff(np.asarray(view.rays.model.depth), axis=0, prepend=0)
+        time = np.maximum((2 * thickness / np.exp(velocity)).mean(axis=1), period)
+        sine = np.array(
+            [np.max(np.abs(g.angle) * (np.asarray(g.trust) > 0.2)) for g in view.gathers]
+        )
+        moveout = time * np.maximum(sine, 0.05) ** 2 / np.sqrt(1 - sine**2)
+        unit = np.minimum(_UNIT * period / moveout, _LARGEST_STEP / _TRUSTED)
+
+        bounds = np.stack([np.full(free.shape, side * np.inf) for side in (-1, 1)])
+        limits = np.log(np.maximum(problem.priors.velocity, 1e-30))
+        bounds[:, :, 0] = (limits - velocity.mean(axis=1, keepdims=True)).T
+        arrays = (
+            problem.modes,
+            unit[:, None] * np.sqrt(2 * np.arange(free.shape[1]) + 1) * free,
+            bounds,
+            stage.final,
+        )
+        modes, unit, bounds, final = (jnp.asarray(v, model.depth.dtype) for v in arrays)
+        layers = jnp.asarray(np.array([stage.layers.start, stage.layers.stop], np.int32))
+        return Objective(
+            problem.redatuming,
+            problem.operator,
+            loss,
+            stacked(view.apertures),
+            view.rays,
+            modes,
+            layers,
+            unit,
+            bounds,
+            final,
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.velocity_unit.size + self.rays.time.size
+
+    def size_of(self, step: Float[Array, " parameter"]) -> Float[Array, ""]:
+        """The larger of a step's greatest velocity part and the rms of its boundary part."""
+        velocity, delay = jnp.split(step, [self.velocity_unit.size])
+        return jnp.maximum(jnp.abs(velocity).max(), jnp.linalg.norm(delay) / len(self.rays.time))
+
+    @eqx.filter_jit
+    def change(self, parameters: Float[Array, " parameter"]) -> Change:
+        """What the parameters mean. They saturate where the round's apertures would stop holding."""
+        velocity, delay = jnp.split(parameters, [self.velocity_unit.size])
+        velocity = _TRUSTED * jnp.tanh(velocity.reshape(self.velocity_unit.shape) / _TRUSTED)
+        # One knot has a small share of the loss, so its unit is larger to give equal curvature.
+        delay = delay.reshape(self.rays.time.shape) * _UNIT / 3 * self.modes.shape[1] ** 0.5
+        return Change(
+            jnp.clip(velocity * self.velocity_unit, *self.velocity_bounds),
+            jnp.zeros(len(velocity), velocity.dtype),
+            self.frees_boundaries * self.redatuming.period * jnp.tanh(2 * delay) / 2,
+        )
+
+    def __call__(self, parameters: Float[Array, " parameter"]) -> Float[Array, ""]:
+        change = self.change(parameters)
+        model = change.apply(self.rays, self.modes)
+        # Boundaries are differentiated one at a time, in a loop whose range is known only at run
+        # time: one compiled program serves every stage, and holds one boundary's gathers at once.
+        value, slope = self._misalignment(jax.lax.stop_gradient(model))
+        moved = jax.tree.map(lambda s, m: (s * (m - jax.lax.stop_gradient(m))).sum(), slope, model)
+        value += sum(jax.tree.leaves(moved))
+        return value + self.frees_boundaries * self._roughness(model, change)
+
+    def _misalignment(self, model: MacroModel) -> tuple[Array, MacroModel]:
+        def one(model: MacroModel, layer: Array) -> Array:
+            aperture = jax.tree.map(lambda v: v[layer], self.apertures)
+            model = eqx.tree_at(lambda m: m.knots, model, self.rays.model.knots)
+            gathers = self.redatuming.gathers(self.operator, model, aperture)
+            return self.loss(gathers) + self.frees_boundaries * misplacement(gathers)
+
+        def add(layer: Array, total: tuple) -> tuple:
+            return jax.tree.map(jnp.add, total, jax.value_and_grad(one)(model, layer))
+
+        zero = jnp.zeros((), model.depth.dtype), jax.tree.map(jnp.zeros_like, model)
+        return jax.lax.fori_loop(self.layers[0], self.layers[1], add, zero)
+
+    def _roughness(self, model: MacroModel, change: Change) -> Array:
+        old, period = self.rays.model, self.redatuming.period
+        velocity = jnp.exp(old.log_velocity[:-1]).mean(axis=1, keepdims=True)
+        bend = jnp.diff(model.top_coefficients[1:], 2, axis=1) * 2 / velocity / period
+        cost = _STIFFNESS * _KINK**2 * jnp.log1p((bend / _KINK) ** 2).sum()
+        cost += _DAMPING * ((change.delay / period) ** 2).sum()
+        return (2 * jnp.pi) ** 2 * cost / old.knots.count

@@ -1,0 +1,142 @@
+"""What is known about the model besides the records."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxvel.errors import InputError
+from jaxvel.model import MacroModel
+
+_ANY = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerPrior:
+    """Limits on one layer. Equal bounds fix a value.
+
+    Attributes:
+        layer: The layer's number, from 1 as in `layers.csv`.
+        velocity: Bounds on the velocity at its top, m/s.
+        depth: Bounds on the depth of its base, m.
+        gradient: Bounds on its vertical gradient, 1/s.
+        gradient_std: If above 0, the gradient is estimated, under a normal prior of this standard
+            deviation around its start value, 1/s.
+    """
+
+    layer: int
+    velocity: tuple[float, float] = _ANY
+    depth: tuple[float, float] = _ANY
+    gradient: tuple[float, float] = _ANY
+    gradient_std: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("velocity", "depth", "gradient"):
+            low, high = getattr(self, name)
+            if not low <= high or (name != "gradient" and high <= 0):
+                raise InputError(
+                    f"layer {self.layer}'s {name} bounds, {low:g} to {high:g}, allow no value; "
+                    "give the lower bound first, in SI units"
+                )
+        if not 0 <= self.gradient_std < np.inf:
+            raise InputError(
+                f"layer {self.layer}'s gradient_std is {self.gradient_std}; give 0 or more"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class WellTie:
+    """A measurement in one layer at one position: give a depth, a velocity or both.
+
+    Attributes:
+        x: Position along the line, as in `layers.csv`, m.
+        layer: The layer's number, from 1.
+        depth: Depth of its base, m.
+        velocity: Its interval velocity, thickness over vertical time, m/s.
+        relative_std: Standard deviation of the measurements, as a share of their values.
+    """
+
+    x: float
+    layer: int
+    depth: float | None = None
+    velocity: float | None = None
+    relative_std: float = 0.002
+
+    def __post_init__(self) -> None:
+        values = [v for v in (self.depth, self.velocity) if v is not None]
+        if not values or not all(0 < v < np.inf for v in (*values, self.relative_std)):
+            raise InputError(
+                f"the well tie at x = {self.x:g} m has no usable value; give a positive depth or "
+                "velocity, and a positive relative_std"
+            )
+
+
+@dataclass(frozen=True)
+class Priors:
+    """All priors of a problem, by layer and in local coordinates."""
+
+    velocity: Float[np.ndarray, "layer 2"]
+    depth: Float[np.ndarray, "layer 2"]
+    gradient: Float[np.ndarray, "layer 2"]
+    gradient_mean: Float[np.ndarray, " layer"]
+    gradient_std: Float[np.ndarray, " layer"]
+    wells: tuple[WellTie, ...]
+    line_origin: float
+
+    @classmethod
+    def collect(
+        cls, items: Sequence[LayerPrior | WellTie], start: MacroModel, line_origin: float
+    ) -> "Priors":
+        """Check the priors against the model that they describe, and sort them by layer."""
+        bounds = np.tile(_ANY, (3, start.layers, 1))
+        std = np.zeros(start.layers)
+        left, right = np.asarray(start.knots.x)[[1, -2]] + line_origin
+        for item in items:
+            if not 1 <= item.layer <= start.layers:
+                raise InputError(
+                    f"a prior names layer {item.layer}, but the model has layers 1 to "
+                    f"{start.layers}; correct the number, or set --layers"
+                )
+            if isinstance(item, LayerPrior):
+                k, new = item.layer - 1, np.array([item.velocity, item.depth, item.gradient])
+                bounds[:, k] = np.where(np.isfinite(new), new, bounds[:, k])
+                std[k] = item.gradient_std or std[k]
+            elif not left <= item.x <= right:
+                raise InputError(
+                    f"the well at x = {item.x:g} m is off the line, which is lit from {left:g} to "
+                    f"{right:g} m; give x as in layers.csv"
+                )
+        wells = tuple(item for item in items if isinstance(item, WellTie))
+        return cls(*bounds, np.asarray(start.gradient[:-1]), std, wells, line_origin)
+
+    @property
+    def fixed_velocity(self) -> np.ndarray:
+        """Which layers' velocities are fixed."""
+        return self.velocity[:, 0] == self.velocity[:, 1]
+
+    @property
+    def free_gradient(self) -> np.ndarray:
+        """Which layers' gradients are estimated."""
+        return (self.gradient_std > 0) & (self.gradient[:, 0] < self.gradient[:, 1])
+
+    @property
+    def has_observations(self) -> bool:
+        """Whether `misfit` has any entry."""
+        return bool(self.wells) or bool(self.free_gradient.any())
+
+    def misfit(self, model: MacroModel) -> Float[Array, " observation"]:
+        """The model's distance from each well tie and gradient prior, in standard deviations."""
+        free = np.flatnonzero(self.free_gradient)
+        parts = [(model.gradient[free] - self.gradient_mean[free]) / self.gradient_std[free]]
+        for well in self.wells:
+            x, k = jnp.array([well.x - self.line_origin]), well.layer
+            depth, time = (
+                jnp.pad(v[:, 0], (1, 0)) for v in (model.depths(x), model.vertical_integrals(x)[0])
+            )
+            velocity = 2 * (depth[k] - depth[k - 1]) / (time[k] - time[k - 1] + 1e-30)
+            for value, measured in ((depth[k], well.depth), (velocity, well.velocity)):
+                if measured is not None:
+                    parts.append((value[None] / measured - 1) / well.relative_std)
+        return jnp.concatenate(parts)

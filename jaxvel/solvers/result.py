@@ -1,0 +1,93 @@
+"""What an inversion returns, and what it needs to carry on after a break."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxvel.model import MacroModel
+from jaxvel.solvers.uncertainty import Uncertainty
+
+Status = Literal["converged", "not_converged", "doubtful", "diverged"]
+
+
+@dataclass(frozen=True)
+class Round:
+    """One line of the history.
+
+    Attributes:
+        stage: The stage's number, from 0.
+        solver: The solver's name.
+        first_layer: The first layer that could change, from 1.
+        last_layer: The last one.
+        misalignment: The mean `Alignment` loss of those layers' gathers, before the update.
+        focus_time: Their largest mean focus time in size, before the update, s.
+        change: The largest relative change of a velocity that the update made.
+        velocities: Every layer's mean top velocity after the update, m/s.
+        passes: The round's work, in redatumings to every depth point of one boundary.
+        seconds: The round's duration, compilation included.
+    """
+
+    stage: int
+    solver: str
+    first_layer: int
+    last_layer: int
+    misalignment: float
+    focus_time: float
+    change: float
+    velocities: tuple[float, ...]
+    passes: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The whole state between two rounds. Resuming from it gives the model of an unbroken run.
+
+    Attributes:
+        model: The model so far.
+        stage: The next stage to run; all are done when it equals `stages`.
+        stages: The number of stages.
+        free: The lateral modes of each layer's velocity that have been admitted.
+        settled: Whether the latest stage ended because the model had stopped changing.
+        history: The rounds so far.
+    """
+
+    model: MacroModel
+    stage: int
+    stages: int
+    free: Bool[np.ndarray, "layer mode"]
+    settled: bool
+    history: tuple[Round, ...]
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `invert`.
+
+    Attributes:
+        model: The estimate, or the last good model, in the survey's local frame.
+        status: "converged"; "not_converged" if the rounds ran out; "doubtful" if the model settled
+            but the data do not support some layer; "diverged" after a NaN or a runaway.
+        warnings: The reasons for any other status than "converged", and lesser cautions.
+        flagged: The layers, from 1, that the warnings concern.
+        uncertainty: Standard deviations of the velocities and depths.
+        misalignment: The final `Alignment` loss, averaged over the boundaries.
+        coherence: The mean correlation between the traces of each boundary's final gathers.
+        history: Every round.
+    """
+
+    model: MacroModel
+    status: Status
+    warnings: tuple[str, ...]
+    flagged: tuple[int, ...]
+    uncertainty: Uncertainty
+    misalignment: float
+    coherence: tuple[float, ...]
+    history: tuple[Round, ...]
+
+    @property
+    def passes(self) -> float:
+        """The work of all rounds, in redatumings to every depth point of one boundary."""
+        return sum(entry.passes for entry in self.history)

@@ -1,0 +1,248 @@
+"""The problem linearised about a model: error bars, lateral variation, and the pull of priors.
+
+Residual lags in the gathers are regressed on the parameters of `Change`. The covariance has two
+parts. One is the scatter of the lags themselves, by the sandwich formula with neighbouring gathers
+taken as correlated. The other is what scatter cannot show: a smooth false moveout on each boundary,
+from phase changes and interference, and an error in each horizon's time. All layers are solved
+together, so each inherits the errors of those above.
+"""
+
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxvel.analysis.map_migration import NormalRays
+from jaxvel.analysis.moveout import about_mean
+from jaxvel.model import MacroModel
+from jaxvel.operators import AbstractOperator
+from jaxvel.redatuming.aperture import Aperture
+from jaxvel.redatuming.gathers import Redatuming
+from jaxvel.solvers.change import Change
+from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.view import View, stacked
+
+# In periods. These two are calibrated by experiments/calibration.py.
+_FALSE_MOVEOUT = 0.015
+_HORIZON_ERROR = 0.02
+_CORRELATED_KNOTS = 8
+_SIGNIFICANT = 4.0  # standard deviations at which a lateral mode is admitted
+_SMALLEST_MODE = 0.004  # in log velocity; less than this is not worth a parameter
+_IGNORANCE = 0.5  # standard deviation of a log velocity, or of a gradient times its layer's time
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Standard deviations at the model's knots.
+
+    Attributes:
+        x: Local positions, m.
+        velocity_std: Of each layer's top velocity, m/s.
+        depth_std: Of each boundary's depth, m.
+        gradient_std: Of each layer's gradient, 1/s; 0 unless it was estimated.
+    """
+
+    x: Float[np.ndarray, " knot"]
+    velocity_std: Float[np.ndarray, "layer knot"]
+    depth_std: Float[np.ndarray, "layer knot"]
+    gradient_std: Float[np.ndarray, " layer"]
+
+
+class Linearisation:
+    """The normal equations of a view, in each layer's lateral modes, gradient and horizon time."""
+
+    def __init__(self, problem: Problem, view: View):
+        self.problem, self.view, self.modes = problem, view, problem.modes
+        layers, period = view.model.layers, problem.scales.period
+        self.shape = layers, len(self.modes) + 2
+        weight = np.stack([r.weight for r in view.residuals])
+        slopes, self.log_velocity, self.depth = (
+            np.asarray(v, float)
+            for v in _sensitivities(
+                problem.redatuming,
+                problem.operator,
+                stacked(view.apertures),
+                view.rays,
+                self.modes,
+                weight,
+            )
+        )
+        # Axes: parameter, boundary, measure, point, shot. Times are in periods from here on.
+        self.slopes, self.weight = slopes / period, weight.astype(float)
+        self.lag = np.stack([r.lag for r in view.residuals]) / period
+        weighted = self.slopes * self.weight
+        self.normal = weighted.reshape(len(slopes), -1) @ self.slopes.reshape(len(slopes), -1).T
+        self.pull = np.einsum("nbmps,bmps->n", weighted, self.lag)
+        self.weighted = weighted
+
+        sine = np.abs(np.stack([g.angle for g in view.gathers]))
+        used = np.stack([g.trust for g in view.gathers]) > 0.2
+        shape = (sine / np.maximum((sine * used).max(axis=(1, 2), keepdims=True), 1e-3)) ** 2
+        false_pull = np.einsum("nbmps,bps,jp->nbj", weighted, shape, self.modes, optimize=True)
+        self.false_pull = _FALSE_MOVEOUT * false_pull.reshape(len(slopes), -1)
+
+        time = np.maximum(np.diff(np.asarray(view.rays.time).mean(axis=1), prepend=0) * 2, period)
+        self.spread = np.full(self.shape, _IGNORANCE)
+        self.spread[:, -2] /= time
+        self.spread[:, -1] = _HORIZON_ERROR * period
+
+    def admitted(self, free: Bool[np.ndarray, "layer mode"]) -> Bool[np.ndarray, "layer mode"]:
+        """`free` with the lateral modes added that the lags demand, the clearest first."""
+        free = free.copy()
+        while True:
+            scores = np.zeros(free.shape)
+            for layer, mode in zip(*np.nonzero(~free & free[:, :1]), strict=True):
+                trial = free.copy()
+                trial[layer, mode] = True
+                step, covariance = self._solve(trial)
+                k = np.ravel_multi_index((layer, mode), self.shape)
+                if abs(step[k]) > _SMALLEST_MODE:
+                    scores[layer, mode] = abs(step[k]) / np.sqrt(covariance[k, k])
+            if scores.max() < _SIGNIFICANT:
+                return free
+            # A layer's variation shows in every boundary below it, so look from the top.
+            layer = int(np.argmax(scores.max(axis=1) >= _SIGNIFICANT))
+            free[layer, scores[layer].argmax()] = True
+
+    def towards_priors(self, model: MacroModel, free: Bool[np.ndarray, "layer mode"]) -> Change:
+        """The change that takes the data's best `model` to the best compromise with the priors.
+
+        It also moves the free gradients, to which the solvers' own updates are nearly blind.
+        """
+        step, covariance = self._solve(free)
+        step = step - self._solve(free, gradients=False)[0]
+        slopes, gain = self._gain(covariance)
+        step -= gain @ (np.asarray(self.problem.priors.misfit(model)) + slopes @ step)
+        return _change(step.reshape(self.shape), self.modes.shape[1])
+
+    def uncertainty(self, free: Bool[np.ndarray, "layer mode"]) -> Uncertainty:
+        """Standard deviations for a model whose `free` modes were estimated."""
+        step, covariance = self._solve(free)
+        covariance = covariance + np.outer(step, step) * (not self.problem.priors.has_observations)
+        slopes, gain = self._gain(covariance)
+        covariance = covariance - gain @ slopes @ covariance
+        # Variation too faint to be admitted is still an error, as far as it exceeds the noise.
+        all_step, all_covariance = self._solve(np.broadcast_to(free[:, :1], free.shape))
+        left_out = np.pad(~free, ((0, 0), (0, 2))).ravel()
+        covariance += np.diag(left_out * np.maximum(all_step**2 - 2 * np.diag(all_covariance), 0))
+
+        def variance(slopes: np.ndarray) -> np.ndarray:
+            return np.maximum(
+                np.einsum("nlk,nm,mlk->lk", slopes, covariance, slopes, optimize=True), 0
+            )
+
+        model = self.view.model
+        x, velocity = np.asarray(model.knots.x), np.exp(np.asarray(model.log_velocity)[:-1])
+        timing = np.stack([self._timing_error(layer, x) for layer in range(model.layers)])
+        return Uncertainty(
+            x,
+            velocity * np.sqrt(variance(self.log_velocity)),
+            np.sqrt(variance(self.depth) + (timing * velocity / 2) ** 2),
+            np.sqrt(np.maximum(np.diag(covariance), 0)).reshape(self.shape)[:, -2],
+        )
+
+    def _timing_error(self, layer: int, x: np.ndarray) -> np.ndarray:
+        """Local error of a boundary's time, s: its event's lag, and more where there is none."""
+        residuals, period = self.view.residuals[layer], self.problem.scales.period
+        weight, delay = np.asarray(residuals.delay_weight), np.asarray(residuals.delay)
+        near = np.exp(-0.5 * ((x[:, None] - x) / (1.5 * (x[1] - x[0]))) ** 2)
+        cover = near @ weight / near.sum(axis=1)
+        scatter = near @ (weight * delay**2) / (near @ weight + 1e-9)
+        return np.sqrt(scatter + (period / 2 * np.clip(1 - 4 * cover, 0, 1)) ** 2)
+
+    def _solve(self, free: np.ndarray, *, gradients: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The least-squares step and its covariance; both are zero for what is held fixed."""
+        active = np.zeros(self.shape, bool)
+        active[:, :-2], active[:, -2] = free, gradients & self.problem.priors.free_gradient
+        k, spread = np.flatnonzero(active), self.spread.ravel()
+        # A vague prior keeps a layer that the offsets cannot see finite, and visibly uncertain.
+        vague = 1e-2 / spread[k] ** 2
+        inverse = np.linalg.inv(self.normal[np.ix_(k, k)] + np.diag(vague))
+        step = np.zeros(len(spread))
+        step[k] = inverse @ self.pull[k]
+
+        left = self.lag - np.tensordot(step[k], self.slopes[k], 1)
+        scores = np.einsum("nbmps,bmps->nbp", self.weighted[k], left)
+        apart = np.abs(np.subtract.outer(*2 * [np.arange(scores.shape[-1])]))
+        correlated = scores @ np.maximum(1 - apart / _CORRELATED_KNOTS, 0)
+        middle = np.tensordot(correlated, scores, ((1, 2), (1, 2)))
+        middle += self.false_pull[k] @ self.false_pull[k].T + np.diag((vague * spread[k]) ** 2)
+
+        # An error in a horizon's time is one in the thickness, and so leaks into the velocities.
+        times = np.ravel_multi_index((np.arange(self.shape[0]), self.shape[1] - 1), self.shape)
+        leak = np.zeros((len(spread), len(times)))
+        leak[k] = -inverse @ self.normal[np.ix_(k, times)]
+        leak[times] = np.eye(len(times))
+        covariance = (leak * spread[times] ** 2) @ leak.T
+        covariance[np.ix_(k, k)] += inverse @ middle @ inverse
+        return step, covariance
+
+    def _gain(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The priors' sensitivities, and the Kalman gain that weighs them against the data."""
+        if not self.problem.priors.has_observations:
+            return np.zeros((0, len(covariance))), np.zeros((len(covariance), 0))
+
+        def misfit(model: MacroModel) -> Array:
+            return self.problem.priors.misfit(model)
+
+        model = self.view.rays.model
+        slope = jax.jit(jax.jacrev(misfit))(model)
+        gradient = np.zeros((len(covariance), model.layers))
+        gradient[
+            np.arange(model.layers) * self.shape[1] + self.shape[1] - 2, np.arange(model.layers)
+        ] = 1
+        slopes = (
+            np.tensordot(np.asarray(slope.depth), self.depth, ((1, 2), (1, 2)))
+            + np.tensordot(
+                np.asarray(slope.log_velocity)[:, :-1], self.log_velocity, ((1, 2), (1, 2))
+            )
+            + np.asarray(slope.gradient)[:, :-1] @ gradient.T
+        )
+        innovation = slopes @ covariance @ slopes.T + np.eye(len(slopes))
+        return slopes, np.linalg.solve(innovation, slopes @ covariance).T
+
+
+def _change(parameters: Float[Array | np.ndarray, "layer mode+2"], knots: int) -> Change:
+    return Change(parameters[:, :-2], parameters[:, -2], parameters[:, -1:].repeat(knots, axis=1))
+
+
+@eqx.filter_jit
+def _sensitivities(
+    redatuming: Redatuming,
+    operator: AbstractOperator,
+    apertures: Aperture,
+    rays: NormalRays,
+    modes: Float[Array, "mode knot"],
+    weight: Float[Array, "boundary 2 point shot"],
+) -> tuple[Array, Array, Array]:
+    """Derivatives of the gathers' moveout, the log velocities and the depths."""
+    zero = jnp.zeros((rays.model.layers, len(modes) + 2), rays.time.dtype)
+    units = jnp.eye(zero.size, dtype=zero.dtype).reshape(-1, *zero.shape)
+    model, push = jax.linearize(lambda p: _change(p, modes.shape[1]).apply(rays, modes), zero)
+    directions = jax.vmap(push)(units)
+
+    def one_boundary(inputs: tuple[Aperture, Array]) -> Array:
+        aperture, weight = inputs
+        # The strongest receiver stands for its CDP trace.
+        strongest = 1 + aperture.weight.argmax(axis=-1, keepdims=True)
+        pair = jnp.concatenate([jnp.zeros_like(strongest), strongest], axis=-1)
+        central = eqx.tree_at(
+            lambda a: a.stations, aperture, jnp.take_along_axis(aperture.stations, pair, axis=-1)
+        )
+
+        def delay(fields: tuple) -> Array:
+            return redatuming.traveltimes(operator, MacroModel(model.knots, *fields), central).sum(
+                -1
+            )
+
+        _, slope = jax.linearize(delay, (model.depth, model.log_velocity, model.gradient))
+        slopes = jax.lax.map(
+            slope, (directions.depth, directions.log_velocity, directions.gradient)
+        )
+        return about_mean(slopes[:, None], weight)
+
+    slopes = jax.lax.map(one_boundary, (apertures, weight)).swapaxes(0, 1)
+    return slopes, directions.log_velocity[:, :-1], directions.depth
