@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxvel.analysis.horizons import Horizons, find_horizons
 from jaxvel.analysis.map_migration import map_migrate
-from jaxvel.analysis.section import stack_section
+from jaxvel.analysis.section import Section, stack_section
 from jaxvel.errors import InputError
 from jaxvel.model import Knots, MacroModel
 from jaxvel.operators import AbstractOperator, RayOperator
@@ -34,6 +34,7 @@ class Problem:
         reflections: The conditioned records.
         scales: Their dominant period, spacing and first arrival.
         frame: Where the local axes lie on the map.
+        section: Their zero-offset stack.
         horizons: The tracked zero-offset times.
         start: The start model, with its boundaries on those horizons.
         operator: The extrapolation operator.
@@ -42,6 +43,7 @@ class Problem:
     reflections: Reflections
     scales: Scales
     frame: Frame
+    section: Section
     horizons: Horizons
     start: MacroModel
     operator: AbstractOperator
@@ -96,8 +98,9 @@ class Problem:
         scales = measure_scales(survey)
         reflections = condition(survey, scales, band=band, mute_velocity=mute_velocity)
         origin = survey.frame.line_origin
+        section = stack_section(reflections, scales)
         horizons = find_horizons(
-            stack_section(reflections, scales),
+            section,
             scales.period,
             layers=count,
             times=horizon_times,
@@ -108,6 +111,7 @@ class Problem:
             reflections,
             scales,
             survey.frame,
+            section,
             horizons,
             model,
             operator,
