@@ -28,6 +28,7 @@ class Horizons:
         seen: Where each horizon was found in the data, and not bridged.
         stacking_velocity: The median along each horizon, m/s.
         clarity: Each horizon's mean stack envelope over the section's background.
+        period: Dominant period, s.
     """
 
     x: Float[np.ndarray, " bin"]
@@ -36,6 +37,7 @@ class Horizons:
     seen: Bool[np.ndarray, "boundary bin"]
     stacking_velocity: Float[np.ndarray, " boundary"]
     clarity: Float[np.ndarray, " boundary"]
+    period: float
 
     def interval_velocities(self) -> Float[np.ndarray, " boundary"]:
         """Rough Dix velocities, kept within a factor of two of the stacking velocities, m/s."""
@@ -147,7 +149,7 @@ def find_horizons(
         seen[k - 1] |= merged & seen[k]
         seen[k] &= ~merged
     velocity, clarity = np.array([(event.velocity, event.clarity) for event in events]).T
-    return Horizons(section.x, section.z, ordered, seen, velocity, clarity)
+    return Horizons(section.x, section.z, ordered, seen, velocity, clarity, period)
 
 
 def _choose(candidates: list[_Event], period: float, layers: int | None) -> list[_Event]:

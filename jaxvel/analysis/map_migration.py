@@ -12,8 +12,8 @@ from jaxvel.operators import AbstractOperator, Arrivals
 from jaxvel.operators.paths import Paths, trace
 from jaxvel.operators.rays import RayOperator, fan_positions
 from jaxvel.operators.tables import padded_stations, tabulate
+from jaxvel.redatuming.outline import Outline, outline
 
-_SMOOTHING = 0.5
 _NEWTON_STEPS = 4
 
 
@@ -30,7 +30,8 @@ def map_migrate(
     weights = (
         np.where(horizons.seen[layer], 1, 0.3) * np.gradient(horizons.x) / float(knots.spacing)
     )
-    smooth = knots.fit(horizons.x, horizons.times[layer], weights=weights, smoothing=_SMOOTHING)
+    stiffness = np.asarray(outline(model, layer, horizons.period).resolution) ** 4 / 8
+    smooth = knots.fit(horizons.x, horizons.times[layer], weights=weights, smoothing=stiffness)
     along = np.linspace(x[0], x[-1], padded_stations(stations))
     surface = np.stack([along, np.interp(along, horizons.x, horizons.z)], axis=-1)
     time, depth = _first_guess(model, layer, smooth, surface)
@@ -143,11 +144,8 @@ class NormalRays(eqx.Module):
 
 @jax.jit
 def emergence_points(
-    model: MacroModel, layer: Int[Array, ""], table: Arrivals, stations: Float[Array, "station dim"]
+    shape: Outline, table: Arrivals, stations: Float[Array, "station dim"]
 ) -> Float[Array, "knot dim"]:
     """The station that each knot's normal ray comes closest to, from that boundary's table."""
-    slope = model.boundary(layer, model.knots.x)[1]
-    # A median keeps the ramp that stands for a fault from passing as a dip.
-    slope = jnp.median(jnp.stack([jnp.roll(slope, k) for k in range(-4, 5)]), axis=0)
-    miss = table.direction[..., 0] + slope[:, None] * table.direction[..., -1]
+    miss = table.direction[..., 0] + shape.slope[:, None] * table.direction[..., -1]
     return stations[jnp.abs(miss).argmin(axis=1)]

@@ -89,11 +89,10 @@ def about_mean(
 
 
 @jax.jit
-def coherent_trust(gathers: Gathers) -> tuple[Float[Array, "point shot"], Float[Array, ""]]:
+def coherent_trust(gathers: Gathers) -> Float[Array, "point shot"]:
     """The gathers' trust, cut to the widest range of angles that does not skip a cycle.
 
-    Far from the right velocity only the narrow angles align, and they point the way. Also returns
-    the share of the range that is kept.
+    Far from the right velocity only the narrow angles align, and they point the way.
     """
     size, used = jnp.abs(gathers.angle), gathers.trust > 0.1
     narrowest, widest = jnp.where(used, size, 1).min(), jnp.where(used, size, 0).max()
@@ -105,4 +104,4 @@ def coherent_trust(gathers: Gathers) -> tuple[Float[Array, "point shot"], Float[
     )(trusts)
     good = scores >= _STILL_COHERENT * scores.max() - 0.02
     widest_good = len(reaches) - 1 - good[::-1].argmax()
-    return trusts[widest_good], reaches[widest_good]
+    return trusts[widest_good]

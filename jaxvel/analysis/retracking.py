@@ -15,7 +15,7 @@ from jaxvel.survey import Reflections
 _PERIOD = 8  # image samples in a period
 _HALF = 3 * _PERIOD
 _MAX_ANGLE = 45.0
-_CLEARLY_BETTER = 2.0
+_CLEARLY_BETTER = 4.0
 
 
 def retrack(

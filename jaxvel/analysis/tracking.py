@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 _LONGEST_JUMP = 3.0  # periods
-_JUMP_COST = 4.0  # traces' worth of a strong event
+_JUMP_COST = 6.0  # traces' worth of a strong event
 _USUAL_DIP = 0.3  # sine of the dip that costs as much as one trace's noise level
 
 
@@ -103,8 +103,10 @@ def _best_path(
     for k in range(1, traces):
         # A step of one sample is free, for the grid makes even a gentle dip take such steps.
         dip = np.maximum(np.abs(moves) - 1, 0) / (_USUAL_DIP * steepest[k - 1, :, None])
-        match = (windows(root[k - 1], 0) * np.conj(root[k, :, None])).real
-        total = windows(score, -np.inf) + match - np.minimum(dip**2, jump) - 1e-3 * np.abs(moves)
+        cost = np.where(np.abs(moves) > period / 2, jump, np.minimum(dip**2, jump))
+        # A slip of phase costs more than it forgoes, or the path would drift between cycles.
+        pair = windows(root[k - 1], 0) * np.conj(root[k, :, None])
+        total = windows(score, -np.inf) + 2 * pair.real - np.abs(pair) - cost - 1e-3 * np.abs(moves)
         best = total.argmax(axis=1)
         score = total[np.arange(samples), best] + gate(k)
         origins.append(np.arange(samples) + moves[best])

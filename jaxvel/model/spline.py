@@ -38,6 +38,17 @@ class Knots(eqx.Module):
         """Knot positions, m."""
         return self.start + self.spacing * jnp.arange(self.count, dtype=self.start.dtype)
 
+    @property
+    def bending(self) -> Float[Array, "bend knot"]:
+        """The matrix of second differences between neighbouring coefficients."""
+        return jnp.diff(jnp.eye(self.count, dtype=self.spacing.dtype), 2, axis=0)
+
+    def blur(self, width: Float[ArrayLike, ""]) -> Float[Array, "knot knot"]:
+        """The matrix of Gaussian means over `width` knot spacings."""
+        apart = jnp.abs(self.x[:, None] - self.x) / (width * self.spacing)
+        weights = jnp.exp(-0.5 * jnp.minimum(apart, 10) ** 2)
+        return weights / weights.sum(axis=1, keepdims=True)
+
     def evaluate(
         self,
         coefficients: Float[Array, "curve knot"],

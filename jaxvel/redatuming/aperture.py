@@ -15,12 +15,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxvel.model import MacroModel
 from jaxvel.operators import Arrivals
+from jaxvel.redatuming.outline import Outline
 from jaxvel.survey import Reflections, Survey
 
 _CHANNELS = 16  # at most, around the specular receiver
 _WINDOW = 0.2  # half-width in the sum of the sines of the source and receiver rays
 _MOST_SHOTS = 64
-_NEIGHBOURS = np.arange(-2, 3)
 
 
 class Aperture(eqx.Module):
@@ -73,6 +73,7 @@ def select_aperture(
     model: MacroModel,
     layer: Int[Array, ""],
     table: Arrivals,
+    shape: Outline,
     *,
     shots: int,
     point_trust: Float[Array, " point"],
@@ -87,6 +88,7 @@ def select_aperture(
         model: The current model.
         layer: The boundary's number.
         table: Arrivals between those depth points and the survey's stations.
+        shape: The boundary's outline.
         shots: Traces in each CDP gather.
         point_trust: How well the boundary is known at each depth point, from 0 to 1.
         station_trust: How well the overburden is known under each station, from 0 to 1.
@@ -96,9 +98,12 @@ def select_aperture(
     """
     survey, period, x = reflections.survey, reflections.period, model.knots.x
     source, receiver = survey.source_station, survey.receiver_station
-    depth, slope, _ = model.boundary(layer, x)
+    depth, slope = model.boundary(layer, x)[0], shape.slope
+    above, below = (model.velocity_law(layer + side, x, depth)[0] for side in (0, 1))
     along = table.direction[..., 0] + slope[:, None] * table.direction[..., 1]
     sine = along / jnp.sqrt(1 + slope[:, None] ** 2)
+    # How fast each ray turns against the normal, per metre along the boundary.
+    turning = -jnp.gradient(sine, axis=0) / (model.knots.spacing * jnp.sqrt(1 + slope[:, None] ** 2))
     width = jnp.maximum(_WINDOW, 2 * model.knots.spacing / jnp.maximum(depth, model.knots.spacing))
     count = min(_CHANNELS, receiver.shape[1])
     opened = jnp.maximum(reflections.mute, earlier + period)
@@ -113,9 +118,12 @@ def select_aperture(
         taper = jnp.clip(1 - miss / jnp.minimum(width[point], miss.max(1, keepdims=True) + 1e-6), 0)
         taper *= jnp.clip(1 - miss.min(axis=1, keepdims=True) / width[point], 0)
 
-        nearby = table.time[jnp.clip(point + _NEIGHBOURS, 0, len(x) - 1)]
-        times = nearby[:, source, None] + nearby[:, stations]
-        time = _least(times)
+        curvature = turning[point, source][:, None] + turning[point, stations]
+        # Near the focus of a syncline the reflection has no single time.
+        flat = above[point] * table.time[point].min()
+        taper *= ramp(4 * curvature * flat - 0.5)
+        correction = -(miss**2) / (2 * above[point] * jnp.maximum(curvature, 0.1 / flat))
+        time = table.time[point, source][:, None] + table.time[point, stations] + correction
         angle = (sine[point, source][:, None] - sine[point, stations]) / 2
         taper *= survey.live.ravel()[rows] * ramp((time - opened.ravel()[rows]) / period)
         taper *= ramp((survey.times[-1] - time) / period - 1)
@@ -129,16 +137,14 @@ def select_aperture(
         sample = jnp.clip((time - survey.t0) / survey.dt, 0, survey.traces.shape[-1] - 1)
         gain = reflections.gain.reshape(receiver.size, -1)[rows, sample.astype(jnp.int32)]
         stations = jnp.concatenate([source[:, None], stations], axis=1)
-        fields = stations, rows, taper * gain, time - times[2], fold, angle
+        fields = stations, rows, taper * gain, correction, fold, angle
         return tuple(field[chosen] for field in fields)
 
     stations, rows, weight, correction, fold, angle = jax.lax.map(
         one_point, jnp.arange(len(x)), batch_size=len(x) if len(x) * receiver.size < 4e6 else 1
     )
     trust = jnp.minimum(fold / (0.7 * fold.max(axis=1, keepdims=True) + 0.5), 1)
-    trust *= point_trust[:, None]
-
-    above, below = (model.velocity_law(layer + side, x, depth)[0] for side in (0, 1))
+    trust *= (point_trust * shape.intact)[:, None]
     limit = jnp.minimum(0.65, 0.8 * above / below)[:, None]
     reflection_time = jax.lax.scan(
         lambda least, time: (jnp.minimum(least, time[source, None] + time[receiver]), None),
@@ -155,15 +161,3 @@ def ramp(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A smooth step from 0 at 0 to 1 at 1."""
     value = jnp.clip(value, 0, 1)
     return value**2 * (3 - 2 * value)
-
-
-def _least(times: Float[Array, "5 *shape"]) -> Float[Array, "*shape"]:
-    """The minimum of the parabola through the lowest of five values and its neighbours."""
-    left = (times[1] < times[2]) & (times[1] <= times[3])
-    right = (times[3] < times[2]) & ~left
-    before, at, after = (
-        jnp.where(left, times[k], jnp.where(right, times[k + 2], times[k + 1])) for k in range(3)
-    )
-    slope, bend = (after - before) / 2, after - 2 * at + before
-    vertex = jnp.clip(-slope / jnp.maximum(bend, 1e-7 * at), -2, 2)
-    return at + vertex * (slope + vertex * bend / 2)

@@ -24,7 +24,6 @@ _APPROACH_TOLERANCE = 5e-3  # relative change of velocity that ends a stage
 _FINAL_TOLERANCE = 5e-4
 _INSIGNIFICANT = 0.2  # standard deviations; a smaller change also ends the final stage
 _RUNAWAY = 10.0  # times, or a tenth of, the stacking velocities
-_TIE_SMOOTHING = 1.0
 
 
 def invert(
@@ -134,10 +133,10 @@ def _tie_delays(problem: Problem, view: View, stage: Stage) -> Change:
     """Splines through the events' times at the depth points (Cox 4.19, 4.3.1)."""
     change, knots = Change.none(view.model.layers, problem.modes), view.model.knots
     for layer in stage.layers:
-        residuals = view.residuals[layer]
+        residuals, stiffness = view.residuals[layer], view.outlines[layer].stiffness
         weights = np.asarray(residuals.delay_weight) + 0.01
         delays = np.asarray(residuals.delay) * (1 - 0.01 / weights)
-        change.delay[layer] = knots.fit(knots.x, delays, weights=weights, smoothing=_TIE_SMOOTHING)
+        change.delay[layer] = knots.fit(knots.x, delays, weights=weights, smoothing=stiffness)
     return change
 
 

@@ -12,6 +12,7 @@ from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator
 from jaxvel.redatuming.aperture import Aperture
 from jaxvel.redatuming.gathers import Redatuming
+from jaxvel.redatuming.outline import Outline
 from jaxvel.solvers.base import Stage
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
@@ -20,9 +21,9 @@ from jaxvel.solvers.view import View, stacked
 _UNIT = 1 / 8  # periods of moveout, or of delay, for a unit step
 _TRUSTED = 10  # units within which a round's apertures hold
 _LARGEST_STEP = 0.3  # in log velocity
-_STIFFNESS = 0.3  # of a boundary, relative to the pull of its reflection
-_KINK = 0.08  # periods; a sharper bend than this between knots is taken as a fault
-_DAMPING = 0.01
+_KINK = 0.02  # periods of two-way time, as a second difference between knots
+_DAMPING = 0.02
+
 
 
 class Objective(eqx.Module):
@@ -32,6 +33,7 @@ class Objective(eqx.Module):
     operator: AbstractOperator
     loss: AbstractLoss
     apertures: Aperture
+    outlines: Outline
     rays: NormalRays
     modes: Float[Array, "mode knot"]
     layers: Int[Array, " 2"]
@@ -74,6 +76,7 @@ class Objective(eqx.Module):
             problem.operator,
             loss,
             stacked(view.apertures),
+            stacked(view.outlines),
             view.rays,
             modes,
             layers,
@@ -99,6 +102,8 @@ class Objective(eqx.Module):
         velocity = _TRUSTED * jnp.tanh(velocity.reshape(self.velocity_unit.shape) / _TRUSTED)
         # One knot has a small share of the loss, so its unit is larger to give equal curvature.
         delay = delay.reshape(self.rays.time.shape) * _UNIT / 3 * self.modes.shape[1] ** 0.5
+        blur = jax.vmap(self.rays.model.knots.blur)(self.outlines.resolution)
+        delay = (blur * delay[:, None]).sum(axis=-1)
         return Change(
             jnp.clip(velocity * self.velocity_unit, *self.velocity_bounds),
             jnp.zeros(len(velocity), velocity.dtype),
@@ -113,7 +118,7 @@ class Objective(eqx.Module):
         value, slope = self._misalignment(jax.lax.stop_gradient(model))
         moved = jax.tree.map(lambda s, m: (s * (m - jax.lax.stop_gradient(m))).sum(), slope, model)
         value += sum(jax.tree.leaves(moved))
-        return value + self.frees_boundaries * self._roughness(model, change)
+        return value + self.frees_boundaries * self._roughness(change)
 
     def _misalignment(self, model: MacroModel) -> tuple[Array, MacroModel]:
         def one(model: MacroModel, layer: Array) -> Array:
@@ -128,10 +133,15 @@ class Objective(eqx.Module):
         zero = jnp.zeros((), model.depth.dtype), jax.tree.map(jnp.zeros_like, model)
         return jax.lax.fori_loop(self.layers[0], self.layers[1], add, zero)
 
-    def _roughness(self, model: MacroModel, change: Change) -> Array:
+    def _roughness(self, change: Change) -> Array:
+        """The cost of the boundaries' bends. It ignores the velocities, lest it pull on them."""
         old, period = self.rays.model, self.redatuming.period
         velocity = jnp.exp(old.log_velocity[:-1]).mean(axis=1, keepdims=True)
-        bend = jnp.diff(model.top_coefficients[1:], 2, axis=1) * 2 / velocity / period
-        cost = _STIFFNESS * _KINK**2 * jnp.log1p((bend / _KINK) ** 2).sum()
+        bending = old.knots.bending
+        bend = (2 * old.depth / velocity + change.delay) @ bending.T / period
+        smooth = (1 - self.outlines.intact) @ jnp.abs(bending).T == 0
+        # Beyond a gentle bend the cost grows linearly, so that a kink is not rounded off.
+        cost = 2 * _KINK**2 * (jnp.sqrt(1 + (bend / _KINK) ** 2) - 1)
+        cost = (self.outlines.stiffness[:, None] * smooth * cost).sum()
         cost += _DAMPING * ((change.delay / period) ** 2).sum()
         return (2 * jnp.pi) ** 2 * cost / old.knots.count

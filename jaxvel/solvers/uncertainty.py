@@ -25,9 +25,10 @@ from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.view import View, stacked
 
-# In periods. These two are calibrated by experiments/calibration.py.
-_FALSE_MOVEOUT = 0.015
+# In periods. These three are calibrated by experiments/calibration.py.
+_FALSE_MOVEOUT = 0.008
 _HORIZON_ERROR = 0.02
+_SCATTER_SHARE = 0.5
 _CORRELATED_KNOTS = 8
 _SIGNIFICANT = 4.0  # standard deviations at which a lateral mode is admitted
 _SMALLEST_MODE = 0.004  # in log velocity; less than this is not worth a parameter
@@ -82,7 +83,10 @@ class Linearisation:
         used = np.stack([g.trust for g in view.gathers]) > 0.2
         shape = (sine / np.maximum((sine * used).max(axis=(1, 2), keepdims=True), 1e-3)) ** 2
         false_pull = np.einsum("nbmps,bps,jp->nbj", weighted, shape, self.modes, optimize=True)
-        self.false_pull = _FALSE_MOVEOUT * false_pull.reshape(len(slopes), -1)
+        # Statics and interference that scatter the lags also bend them, in every gather alike.
+        scatter = (weight * self.lag**2).sum(axis=(1, 2, 3)) / (weight.sum(axis=(1, 2, 3)) + 1e-9)
+        size = np.sqrt(_FALSE_MOVEOUT**2 + _SCATTER_SHARE**2 * scatter)
+        self.false_pull = (size[:, None] * false_pull).reshape(len(slopes), -1)
 
         time = np.maximum(np.diff(np.asarray(view.rays.time).mean(axis=1), prepend=0) * 2, period)
         self.spread = np.full(self.shape, _IGNORANCE)

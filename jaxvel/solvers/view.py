@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -16,9 +17,11 @@ from jaxvel.operators import Arrivals
 from jaxvel.operators.tables import tabulate
 from jaxvel.redatuming.aperture import Aperture, select_aperture
 from jaxvel.redatuming.gathers import Gathers, Redatuming
+from jaxvel.redatuming.outline import Outline, outline
 from jaxvel.solvers.problem import Problem
 from jaxvel.survey import Reflections
 
+_Module = TypeVar("_Module")
 _BEYOND = 0.5  # depths beyond the horizons' ends over which a station's trust falls to 1/e
 
 
@@ -31,7 +34,7 @@ class View:
         gathers: The CDP gathers at the model's knots.
         residuals: Their moveout, timing and coherence.
         apertures: The traces that make them up.
-        reach: The share of each boundary's range of angles that is in use.
+        outlines: The boundaries' shapes.
         rays: Its normal rays, which keep boundaries on their reflections as velocities change.
     """
 
@@ -39,7 +42,7 @@ class View:
     gathers: tuple[Gathers, ...]
     residuals: tuple[Residuals, ...]
     apertures: tuple[Aperture, ...]
-    reach: tuple[float, ...]
+    outlines: tuple[Outline, ...]
     rays: NormalRays
 
 
@@ -65,9 +68,9 @@ def observe(problem: Problem, model: MacroModel, *, narrow: bool = False) -> Vie
             shots=problem.shots,
         )
         found.append(parts)
-    gathers, residuals, apertures, reach, emergence = zip(*found, strict=True)
+    gathers, residuals, apertures, outlines, emergence = zip(*found, strict=True)
     rays = NormalRays.through(model, np.stack(emergence))
-    return View(model, gathers, residuals, apertures, tuple(map(float, reach)), rays)
+    return View(model, gathers, residuals, apertures, outlines, rays)
 
 
 @jax.jit
@@ -88,9 +91,10 @@ def _one_boundary(
     narrow: Array,
     *,
     shots: int,
-) -> tuple[Gathers, Residuals, Aperture, Array, Array, Array]:
+) -> tuple[Gathers, Residuals, Aperture, Outline, Array, Array]:
     stations = reflections.survey.stations
-    emergence = emergence_points(model, layer, table, stations)
+    shape = outline(model, layer, reflections.period)
+    emergence = emergence_points(shape, table, stations)
     index = jnp.arange(model.knots.count)
     inner = (index >= 2) & (index < model.knots.count - 2)
     # A ray that starts beyond the tracked horizons crosses an overburden that is only a guess.
@@ -101,6 +105,7 @@ def _one_boundary(
         model,
         layer,
         table,
+        shape,
         shots=shots,
         point_trust=inner * jnp.interp(emergence[:, 0], *seen, left=0, right=0),
         station_trust=jnp.where(layer > 0, jnp.exp(-((outside / (_BEYOND * depth)) ** 2)), 1),
@@ -108,14 +113,13 @@ def _one_boundary(
         max_sine=max_sine,
     )
     aperture, gathers = redatuming.normalised(aperture, table.time)
-    trust, reach = coherent_trust(gathers)
-    trust, reach = jnp.where(narrow, trust, gathers.trust), jnp.where(narrow, reach, 1)
+    trust = jnp.where(narrow, coherent_trust(gathers), gathers.trust)
     aperture, gathers = (eqx.tree_at(lambda v: v.trust, v, trust) for v in (aperture, gathers))
     latest = jnp.maximum(earlier, aperture.reflection_time)
-    return gathers, measure_residuals(gathers), aperture, reach, emergence, latest
+    return gathers, measure_residuals(gathers), aperture, shape, emergence, latest
 
 
 @jax.jit
-def stacked(apertures: tuple[Aperture, ...]) -> Aperture:
-    """The apertures as one, with a leading axis of boundaries."""
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *apertures)
+def stacked(modules: tuple[_Module, ...]) -> _Module:
+    """One module for each boundary as a single one, with a leading axis of boundaries."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *modules)
