@@ -10,7 +10,6 @@ from jaxvel.analysis.horizons import Horizons
 from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator, Arrivals
 from jaxvel.operators.paths import Paths, trace
-from jaxvel.operators.rays import RayOperator, fan_positions
 from jaxvel.operators.tables import padded_stations, tabulate
 from jaxvel.redatuming.outline import Outline, outline
 
@@ -99,8 +98,7 @@ class NormalRays(eqx.Module):
         points = jnp.stack([jnp.broadcast_to(model.knots.x, depth.shape), depth], -1).reshape(-1, 2)
         surface = emergence.reshape(-1, 2)
         layer = jnp.repeat(jnp.arange(model.layers, dtype=jnp.int32), model.knots.count)
-        candidates = fan_positions(points, surface[:, 1:], RayOperator().rays // 2 + 1)[0]
-        paths = trace(model, points, layer, (surface[:, :1], surface[:, 1:]), candidates)
+        paths = trace(model, points, layer, (surface[:, :1], surface[:, 1:]), None)
         time = paths.time(model).reshape(depth.shape)
         by_boundary = jax.tree.map(
             lambda v: jnp.moveaxis(v.reshape(*v.shape[:-2], *depth.shape, 1), -3, 0), paths
@@ -126,7 +124,7 @@ class NormalRays(eqx.Module):
             top = current.top_coefficients[layer]
             guess = top + (old_tops[layer + 1] - old_tops[layer]) * ratio
             moved = eqx.tree_at(lambda p: p.point[1], paths, guess[:, None])
-            (x0, z0), _ = paths.legs(old)
+            (x0, z0), _ = paths.ends(old)
             run, drop = x - x0[layer, :, 0], old_tops[layer + 1] - z0[layer, :, 0]
             cosine = jnp.clip(drop / jnp.sqrt(run**2 + drop**2 + 1e-20), 0.5, 1)
             cosine = jnp.where(drop > 0.1 * old.knots.spacing, cosine, 1)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.interpolate import Akima1DInterpolator
 
 from jaxvel.errors import InputError
+from jaxvel.model.plan import horizontal, position
 from jaxvel.model.spline import Knots
 
 _FEWEST_KNOTS = 32
@@ -24,7 +25,8 @@ class MacroModel(eqx.Module):
         velocity(x, z) = top velocity(x) + gradient * (z - top(x)).
 
     Boundaries cannot cross: one that would rise above its predecessor pinches out against it.
-    Positions are local (see `Frame`), and units are SI.
+    Positions are local (see `Frame`), and units are SI. In a 3-D model, wherever a method takes a
+    horizontal position `x` or gives a slope, that is the complex number x + iy.
 
     Attributes:
         knots: The knots of every spline.
@@ -114,7 +116,7 @@ class MacroModel(eqx.Module):
 
     def layer_at(self, points: Float[Array, "*shape dim"]) -> Int[Array, "*shape"]:
         """The layer that holds each point. A point on a boundary belongs to the layer above."""
-        depths = self.boundary(jnp.arange(self.layers), points[..., :1])[0]
+        depths = self.boundary(jnp.arange(self.layers), horizontal(points)[..., None])[0]
         return (points[..., -1:] > depths).sum(axis=-1, dtype=jnp.int32)
 
     def velocity_law(
@@ -133,12 +135,12 @@ class MacroModel(eqx.Module):
 
     def velocity(self, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
         """Velocity at any points, m/s."""
-        return self.velocity_law(self.layer_at(points), points[..., 0], points[..., -1])[0]
+        return self.velocity_law(self.layer_at(points), horizontal(points), points[..., -1])[0]
 
     def sample(self, x: Float[ArrayLike, " x"], z: Float[ArrayLike, " z"]) -> Float[Array, "x z"]:
         """Velocity on a grid, m/s."""
-        grid = jnp.meshgrid(jnp.asarray(x, float), jnp.asarray(z, float), indexing="ij")
-        return self.velocity(jnp.stack(grid, axis=-1))
+        columns = jnp.asarray(x, self.knots.start.dtype)[:, None]
+        return self.velocity(position(columns, jnp.asarray(z, float)))
 
     def vertical_integrals(
         self, x: Float[ArrayLike, " point"]

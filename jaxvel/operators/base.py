@@ -13,11 +13,14 @@ class Arrivals(eqx.Module):
 
     With time dependence exp(+iωt), the far-field Green's function of a line source is
 
-        G = amplitude * exp(-iω time) / sqrt(8πiω).
+        G = amplitude * exp(-iω time) / sqrt(8πiω),
+
+    and that of a point source, in 3-D, is amplitude * exp(-iω time) / 4π.
 
     Attributes:
         time: One-way traveltime, s.
-        amplitude: Spreading and transmission, s^-1/2; 1 / sqrt(time) in a homogeneous medium.
+        amplitude: Spreading and transmission. In a homogeneous medium it is 1 / sqrt(time) on a
+            line, and 1 / distance in 3-D.
         direction: Unit vector in which the ray leaves the point for the station.
         slowness: Gradient of the time with respect to the station's position, s/m.
     """
