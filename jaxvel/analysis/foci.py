@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxvel.analysis.coherence import TINY, peak, power, weighted_sum
 from jaxvel.model import MacroModel
+from jaxvel.model.plan import position, square
 from jaxvel.operators import AbstractOperator
-from jaxvel.operators.tables import tabulate
-from jaxvel.redatuming.aperture import Aperture
-from jaxvel.redatuming.gathers import Redatuming
+from jaxvel.redatuming.gathers import CdpTraces
+from jaxvel.redatuming.outline import DepthPoints
 
 _STEPS = np.sinh(0.45 * np.arange(-6, 7)) / 0.45  # in eighths of a period of moveout
 PANEL_DEPTHS = len(_STEPS)
@@ -35,11 +35,12 @@ class Foci(eqx.Module):
     obliquity: Float[Array, ""]
 
 
+@eqx.filter_jit
 def pick_foci(
-    redatuming: Redatuming,
+    traces: CdpTraces,
+    points: DepthPoints,
     operator: AbstractOperator,
     model: MacroModel,
-    aperture: Aperture,
     *,
     envelopes_only: bool = False,
 ) -> Foci:
@@ -47,79 +48,42 @@ def pick_foci(
 
     The panel is the power of the precritical stack plus that of the stacked envelopes.
     """
-    points, distances = _datum_lines(model, aperture, redatuming.period)
-    table = tabulate(operator, model, points, redatuming.stations, aperture.layer).time
-    return _pick(redatuming, model, aperture, table, distances, 0.0 if envelopes_only else 1.0)
-
-
-def _normal_geometry(
-    model: MacroModel, layer: Array, x: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Depth, slope, the layer's thickness along the normal, and the velocity at its base."""
-    depth, slope, _ = model.boundary(layer, x)
-    top = model.knots.evaluate(model.top_coefficients, layer, x)[0]
-    return (
-        depth,
-        slope,
-        (depth - top) / jnp.sqrt(1 + slope**2),
-        model.velocity_law(layer, x, depth)[0],
-    )
-
-
-@jax.jit
-def _datum_lines(model: MacroModel, aperture: Aperture, period: Array) -> tuple[Array, Array]:
-    depth, slope, thickness, velocity = _normal_geometry(model, aperture.layer, aperture.x)
-    sine = jnp.where(aperture.trust > 0.2, jnp.abs(aperture.angle), 0.05).max()
-    unit = period / 8 * velocity / (2 - 2 * jnp.sqrt(1 - sine**2))
+    gathers, velocity = traces.gathers, points.above
+    thickness = _thickness(model, traces.layer)[0]
+    sine = jnp.where(gathers.trust > 0.2, jnp.abs(gathers.angle), 0.05).max()
+    unit = gathers.period / 8 * velocity / (2 - 2 * jnp.sqrt(1 - sine**2))
     unit = jnp.minimum(unit, _LONGEST * thickness / _STEPS[-1])
-    distances = jnp.asarray(_STEPS, unit.dtype)[:, None] * unit
-    down = distances / jnp.sqrt(1 + slope**2)
-    return jnp.stack([aperture.x - slope * down, depth + down], axis=-1).reshape(-1, 2), distances
+    steps = jnp.asarray(_STEPS, unit.dtype)
 
+    def stack_power(values: Array, trust: Array) -> Array:
+        return power(weighted_sum(values, trust)) / (trust.sum(axis=1, keepdims=True) + TINY)
 
-@jax.jit
-def _pick(
-    redatuming: Redatuming,
-    model: MacroModel,
-    aperture: Aperture,
-    table: Array,
-    distances: Array,
-    phase_share: float,
-) -> Foci:
-    velocity = _normal_geometry(model, aperture.layer, aperture.x)[3]
-    phase_trust = aperture.trust * aperture.precritical
-
-    def level(inputs: tuple[Array, Array]) -> Array:
-        rows, distance = inputs
+    def level(step: Array) -> Array:
+        down = step * unit / jnp.sqrt(1 + square(points.slope))
+        time = traces.times(operator, model, position(points.x - points.slope * down, points.z + down))
         # The window follows the event, which comes earlier as the depth point descends.
-        times = aperture.select(rows) - (distance / velocity)[:, None, None]
-        gathers = redatuming.shifted(aperture, times)
-        return (
-            sum(
-                share
-                * power(weighted_sum(traces, trust))
-                / (trust.sum(axis=1, keepdims=True) + TINY)
-                for share, traces, trust in (
-                    (phase_share, gathers.traces, phase_trust),
-                    (1.0, gathers.envelopes, aperture.trust),
-                )
-            )
-            * gathers.window
-        )
+        moved = traces.advanced(time - traces.time - (2 * step * unit / velocity)[:, None])
+        panel = stack_power(moved.envelopes, moved.trust)
+        panel += 0 if envelopes_only else stack_power(moved.traces, moved.phase_trust)
+        return panel * moved.window
 
-    panels = jax.lax.map(level, (table.reshape(*distances.shape, -1), distances))
-    apart = (aperture.x[:, None] - aperture.x) / (_NEIGHBOURS * model.knots.spacing)
-    panels = jnp.einsum("pq,dql->pdl", jnp.exp(-0.5 * apart**2), panels)
+    panels = model.knots.blur(jax.lax.map(level, steps).swapaxes(0, 1), _NEIGHBOURS)
     energy = panels.sum(axis=-1)
-    step = peak(energy, jnp.asarray(_STEPS, energy.dtype))
-    distance = step * distances[-1] / _STEPS[-1]
-    best = jnp.take_along_axis(panels, energy.argmax(axis=1)[:, None, None], axis=1)[:, 0]
-    lag = peak(best, redatuming.lags)
+    distance = peak(energy, steps) * unit
+    lag = peak(panels[np.arange(len(panels)), energy.argmax(axis=1)], gathers.lags)
 
-    leverage = aperture.trust * aperture.angle**4
-    sine = jnp.sqrt((leverage * aperture.angle**2).sum() / (leverage.sum() + TINY))
-    sharpness = (energy.max(axis=1) - energy.mean(axis=1)) * (aperture.trust.sum(axis=1) > 1)
+    leverage = gathers.trust * gathers.angle**4
+    sine = jnp.sqrt((leverage * gathers.angle**2).sum() / (leverage.sum() + TINY))
+    sharpness = (energy.max(axis=1) - energy.mean(axis=1)) * (gathers.trust.sum(axis=1) > 1)
     return Foci(distance, lag - 2 * distance / velocity, sharpness, jnp.sqrt(1 - sine**2))
+
+
+def _thickness(model: MacroModel, layer: Array) -> tuple[Array, Array]:
+    """At the knots, a layer's thickness along its base's normal, and the velocity at that base."""
+    x = model.knots.x
+    depth, slope, _ = model.knots.evaluate(model.top_coefficients, layer + np.arange(2)[:, None], x)
+    thickness = (depth[1] - depth[0]) / jnp.sqrt(1 + square(slope[1]))
+    return thickness, model.velocity_law(layer, x, depth[1])[0]
 
 
 @jax.jit
@@ -131,9 +95,8 @@ def velocity_ratio(
     `above` holds the foci of the boundary above, all zero if that one is taken as right. Cox 4.17
     gives the layer's two-way time, 4.18 (4.24) its rms velocity, and 4.32a the top velocity.
     """
-    x, gradient = model.knots.x, model.gradient[layer]
-    _, _, thickness, base = _normal_geometry(model, layer, x)
-    upper = _normal_geometry(model, jnp.maximum(layer - 1, 0), x)[3]
+    gradient, (thickness, base) = model.gradient[layer], _thickness(model, layer)
+    upper = _thickness(model, jnp.maximum(layer - 1, 0))[1]
     top = base - gradient * thickness
     moment = thickness * (top + base)
     time = 2 * thickness / (top + base) * 2 * (1 + ((base - top) / (base + top)) ** 2 / 3)

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
+from scipy import spatial
 
 from jaxvel.analysis.section import Section
 from jaxvel.analysis.tracking import Track, follow
 from jaxvel.errors import InputError
+from jaxvel.model.plan import corners, parts
 
 _CANDIDATES = 12
 _MACRO_SHARE = 0.45  # of the clearest event's clarity, or of the strongest one's amplitude
@@ -31,13 +34,39 @@ class Horizons:
         period: Dominant period, s.
     """
 
-    x: Float[np.ndarray, " bin"]
+    x: Inexact[np.ndarray, " bin"]
     z: Float[np.ndarray, " bin"]
     times: Float[np.ndarray, "boundary bin"]
     seen: Bool[np.ndarray, "boundary bin"]
     stacking_velocity: Float[np.ndarray, " boundary"]
     clarity: Float[np.ndarray, " boundary"]
     period: float
+
+    @cached_property
+    def _tree(self) -> spatial.KDTree:
+        return spatial.KDTree(np.column_stack(parts(self.x)))
+
+    @cached_property
+    def widths(self) -> Float[np.ndarray, " bin"]:
+        """The distance between neighbouring midpoints, m."""
+        if np.iscomplexobj(self.x):
+            return self._tree.query(self._tree.data, [2, 3, 4])[0].mean(axis=1)
+        return np.gradient(self.x)
+
+    def broken(self, layer: int) -> bool:
+        """Whether a horizon on a line has a gap, a jump or a kink, as at a fault."""
+        times, seen = self.times[layer], np.flatnonzero(self.seen[layer])
+        if len(seen) < 5 or np.ptp(seen) >= len(seen):
+            return True
+        return bool(np.abs(times[4:] - 2 * times[2:-2] + times[:-4]).max() > self.period / 3)
+
+    def coverage(
+        self, x: Inexact[np.ndarray, " point"]
+    ) -> tuple[Bool[np.ndarray, "boundary point"], Float[np.ndarray, " point"]]:
+        """Whether each horizon was seen at surface positions, and how far outside those lie, m."""
+        distance, nearest = self._tree.query(np.nan_to_num(np.column_stack(parts(x))))
+        outside = np.maximum(distance - self.widths[nearest], 0)
+        return self.seen[:, nearest] & (outside == 0), outside
 
     def interval_velocities(self) -> Float[np.ndarray, " boundary"]:
         """Rough Dix velocities, kept within a factor of two of the stacking velocities, m/s."""
@@ -70,7 +99,7 @@ class _Tracker:
         self.remaining = section.clarity * np.exp(1j * np.angle(section.stack))
         clearest = section.clarity >= np.percentile(section.clarity, 97)
         velocity = np.median(section.velocity[clearest])
-        self.steepest = (2 * np.diff(section.x) / velocity / self.dt)[:, None]
+        self.steepest = 2 * np.abs(np.diff(section.x)) / velocity / self.dt
         lit = section.clarity[section.clarity > 0]
         self.noise = max(float(np.median(lit)), 1.0) if lit.size else 1.0
 
@@ -81,7 +110,7 @@ class _Tracker:
         if guide is not None:
             at = (guide - section.times[0]) / self.dt
             slack = np.maximum(self.period, 0.02 * guide / self.dt)
-            middle = int(np.abs(section.x - (section.x[0] + section.x[-1]) / 2).argmin())
+            middle = int(np.abs(section.x - sum(corners(section.x)) / 2).argmin())
             through = middle, at[middle], slack[middle]
             if everywhere:
                 remaining = remaining * (np.abs(samples - at[:, None]) <= 1.5 * slack[:, None])
@@ -139,7 +168,8 @@ def find_horizons(
         events = _choose(candidates, period, layers)
     events.sort(key=lambda event: event.time)
 
-    bridged = np.array([_bridge(event, events, section.x, period) for event in events])
+    along = np.cumsum(np.abs(np.diff(section.x, prepend=section.x[0])))
+    bridged = np.array([_bridge(event, events, along, period) for event in events])
     order = np.argsort(bridged, axis=0, kind="stable")
     ordered = np.take_along_axis(bridged, order, axis=0)
     seen = np.take_along_axis(np.array([event.seen for event in events]), order, axis=0)

@@ -1,45 +1,59 @@
 """Keeping boundaries on their reflections when velocities change (Cox 4.3.2)."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from jaxvel.analysis.horizons import Horizons
 from jaxvel.model import MacroModel
-from jaxvel.operators import AbstractOperator, Arrivals
-from jaxvel.operators.paths import Paths, trace
-from jaxvel.operators.tables import padded_stations, tabulate
-from jaxvel.redatuming.outline import Outline, outline
+from jaxvel.model.plan import horizontal, position, square
+from jaxvel.operators import Arrivals, RayOperator
+from jaxvel.operators.tables import tabulate
+from jaxvel.operators.two_point import crossings, paths_through
+from jaxvel.redatuming.outline import outline
 
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 8
+_CLOSE = 0.1  # knot spacings; after a step this small, the next would be negligible
+_WIDEST = 1.2  # tangent of the steepest normal ray
 
 
 def map_migrate(
-    operator: AbstractOperator, model: MacroModel, horizons: Horizons, layer: int, *, stations: int
+    operator: RayOperator, model: MacroModel, horizons: Horizons, layer: int, *, nodes: int
 ) -> MacroModel:
     """Convert one time horizon to depth, through the model's velocities and shallower boundaries.
 
     The boundary is the envelope of the horizon's isochrons: below each knot, the depth at which
-    the least excess of two-way time over the horizon's time is zero. Deeper boundaries shift with
-    this one. The horizon is sampled as finely as a table for that many `stations` allows.
+    the least excess of two-way time over the horizon's time is zero. That least value is sought
+    among surface `nodes` around the knot, which over an area close in on it step by step.
     """
-    knots, x = model.knots, np.asarray(model.knots.x)
-    weights = (
-        np.where(horizons.seen[layer], 1, 0.3) * np.gradient(horizons.x) / float(knots.spacing)
-    )
-    stiffness = np.asarray(outline(model, layer, horizons.period).resolution) ** 4 / 8
-    smooth = knots.fit(horizons.x, horizons.times[layer], weights=weights, smoothing=stiffness)
-    along = np.linspace(x[0], x[-1], padded_stations(stations))
-    surface = np.stack([along, np.interp(along, horizons.x, horizons.z)], axis=-1)
-    time, depth = _first_guess(model, layer, smooth, surface)
-    for _ in range(_NEWTON_STEPS):
-        points = np.stack([x, np.asarray(depth)], axis=-1)
-        depth = _newton(
-            model, layer, depth, time, tabulate(operator, model, points, surface, layer)
-        )
-    return with_boundary(model, layer, knots.fit(x, depth, smoothing=0.01))
+    model, number = jax.device_get(model), np.array(layer, np.int32)
+    real, knots = model.depth.dtype, model.knots
+    side = nodes if knots.rows == 1 else math.isqrt(nodes)
+    pattern = np.linspace(-1, 1, side)
+    pattern = pattern if knots.rows == 1 else np.add.outer(1j * pattern, pattern).ravel()
+
+    weights = np.where(horizons.seen[layer], 1, 0.3) * (horizons.widths / knots.spacing) ** len(knots.shape)
+    shape = jax.device_get(outline(model, number, np.asarray(horizons.period, real)))
+    values = np.stack([horizons.times[layer], horizons.z])
+    curves = knots.fit(horizons.x, values, weights=weights, smoothing=shape.stiffness / 4)
+    points, centre = position(shape.points.x, shape.points.z), shape.points.x
+    for step in range(_NEWTON_STEPS):
+        zoom = min(max(side / 128, 0.4**step), 1)
+        span = _WIDEST * zoom * (points[:, -1:] - horizons.z.min())
+        around = (centre[:, None] + span * pattern).astype(centre.dtype)
+        time, surface = _surface(model, curves, around)
+        table = tabulate(operator, model, points, surface, layer)
+        before, (points, node) = points, jax.device_get(_newton(model, number, points, time, table))
+        if zoom <= side / 128 and np.abs(points - before).max() < _CLOSE * knots.spacing:
+            break
+        centre = centre if knots.rows == 1 else around[np.arange(len(node)), node]
+    weights, stiffness = np.ones(len(points), real), np.asarray(0.01, real)
+    depth = knots.fit(horizontal(points), points[:, -1], weights=weights, smoothing=stiffness)
+    return with_boundary(model, number, depth)
 
 
 @jax.jit
@@ -55,31 +69,25 @@ def with_boundary(
 
 
 @jax.jit
-def _first_guess(
-    model: MacroModel, layer: Array, horizon: Array, surface: Array
-) -> tuple[Array, Array]:
-    """The horizon's times at the surface nodes, and its depths at the knots by vertical rays."""
-    x = model.knots.x
-    time, at_knots = (model.knots.evaluate(horizon[None], 0, v)[0] for v in (surface[:, 0], x))
-    above = jnp.pad(model.vertical_integrals(x)[0], ((1, 0), (0, 0)))[layer]
-    velocity, top = model.top_velocities(x), model.top_coefficients[layer]
-    buried = 2 * jnp.interp(x, surface[:, 0], surface[:, 1]) / velocity[0]
-    own = jnp.maximum(at_knots + buried - above, 0) / 2
-    return time, top + velocity[layer] * own * (1 + model.gradient[layer] * own / 2)
+def _surface(model: MacroModel, curves: Float[Array, "2 knot"], x: Array) -> tuple[Array, Array]:
+    """The horizon's times, and the positions on the datum from which they count."""
+    time, datum = model.knots.evaluate(curves, np.arange(2)[:, None, None], x)[0]
+    return time, position(x, datum)
 
 
 @jax.jit
-def _newton(model: MacroModel, layer: Array, depth: Array, time: Array, table: Arrivals) -> Array:
-    excess = table.time - time / 2
-    node = excess.argmin(axis=1, keepdims=True)
-    cosine = -jnp.take_along_axis(table.direction[..., -1], node, axis=1)[:, 0]
-    velocity = model.velocity_law(layer, model.knots.x, depth)[0]
-    step = excess.min(axis=1) * velocity / jnp.maximum(cosine, 0.5)
-    return jnp.maximum(depth - step, model.top_coefficients[layer])
+def _newton(
+    model: MacroModel, layer: Array, points: Array, time: Array, table: Arrivals
+) -> tuple[Array, Array]:
+    excess, x, depth = table.time - time / 2, horizontal(points), points[:, -1]
+    node = excess.argmin(axis=1)
+    cosine = -table.direction[np.arange(len(node)), node, -1]
+    step = excess.min(axis=1) * model.velocity_law(layer, x, depth)[0] / jnp.maximum(cosine, 0.5)
+    return position(x, jnp.maximum(depth - step, model.top_coefficients[layer])), node
 
 
 class NormalRays(eqx.Module):
-    """The zero-offset ray from each knot of each boundary, with its time.
+    """The zero-offset ray from each knot of each boundary, with its one-way time.
 
     Holding those times fixed makes the boundaries a differentiable function of the velocities. By
     Fermat's principle its first derivatives are those of map migration. Unlike a time horizon,
@@ -87,23 +95,17 @@ class NormalRays(eqx.Module):
     """
 
     model: MacroModel
-    paths: Paths
+    emergence: Float[Array, "boundary knot dim"]
+    crossings: Inexact[Array, "boundary crossed knot"]
     time: Float[Array, "boundary knot"]
+    cosine: Float[Array, "boundary knot"]
 
     @staticmethod
-    @jax.jit
-    def through(model: MacroModel, emergence: Float[Array, "boundary knot dim"]) -> "NormalRays":
+    def through(model: MacroModel, emergence: Float[np.ndarray, "boundary knot dim"]) -> "NormalRays":
         """Trace from the knots of the model's boundaries to the given surface positions."""
-        depth = model.top_coefficients[1:]
-        points = jnp.stack([jnp.broadcast_to(model.knots.x, depth.shape), depth], -1).reshape(-1, 2)
-        surface = emergence.reshape(-1, 2)
-        layer = jnp.repeat(jnp.arange(model.layers, dtype=jnp.int32), model.knots.count)
-        paths = trace(model, points, layer, (surface[:, :1], surface[:, 1:]), None)
-        time = paths.time(model).reshape(depth.shape)
-        by_boundary = jax.tree.map(
-            lambda v: jnp.moveaxis(v.reshape(*v.shape[:-2], *depth.shape, 1), -3, 0), paths
-        )
-        return NormalRays(eqx.tree_at(lambda m: m.depth, model, depth), by_boundary, time)
+        model, points, layer = _knot_points(model)
+        found = crossings(model, points, emergence.reshape(len(points), 1, -1), layer)
+        return _normal_rays(model, emergence, found)
 
     def follow(
         self,
@@ -117,17 +119,13 @@ class NormalRays(eqx.Module):
         model = MacroModel(old.knots, old.depth, log_velocity, gradient)
 
         def place(depth: Array, inputs: tuple) -> tuple[Array, None]:
-            layer, paths, time = inputs
+            layer, emergence, crossed, time, cosine = inputs
             current = eqx.tree_at(lambda m: m.depth, model, depth)
             # Start from the old vertical time in the layer, which is exact for flat layers.
             ratio = jnp.exp(log_velocity[layer] - old.log_velocity[layer])
             top = current.top_coefficients[layer]
             guess = top + (old_tops[layer + 1] - old_tops[layer]) * ratio
-            moved = eqx.tree_at(lambda p: p.point[1], paths, guess[:, None])
-            (x0, z0), _ = paths.ends(old)
-            run, drop = x - x0[layer, :, 0], old_tops[layer + 1] - z0[layer, :, 0]
-            cosine = jnp.clip(drop / jnp.sqrt(run**2 + drop**2 + 1e-20), 0.5, 1)
-            cosine = jnp.where(drop > 0.1 * old.knots.spacing, cosine, 1)
+            moved = paths_through(crossed[..., None], position(x, guess), emergence[:, None], layer)
             velocity = current.velocity_law(layer, x, guess)[0]
             new = guess + (time - moved.time(current)[:, 0]) * velocity / cosine
             # A layer that has pinched out stays so unless it is opened on purpose.
@@ -136,14 +134,28 @@ class NormalRays(eqx.Module):
                 jnp.where(old_tops[layer + 1] > old_tops[layer], new, closed)
             ), None
 
-        inputs = jnp.arange(old.layers), self.paths, self.time + delay / 2
-        return eqx.tree_at(lambda m: m.depth, model, jax.lax.scan(place, old.depth, inputs)[0])
+        time = self.time + delay / 2
+        inputs = jnp.arange(old.layers), self.emergence, self.crossings, time, self.cosine
+        return eqx.tree_at(lambda m: m.depth, model, jax.lax.scan(jax.checkpoint(place), old.depth, inputs)[0])
 
 
 @jax.jit
-def emergence_points(
-    shape: Outline, table: Arrivals, stations: Float[Array, "station dim"]
-) -> Float[Array, "knot dim"]:
-    """The station that each knot's normal ray comes closest to, from that boundary's table."""
-    miss = table.direction[..., 0] + shape.slope[:, None] * table.direction[..., -1]
-    return stations[jnp.abs(miss).argmin(axis=1)]
+def _knot_points(model: MacroModel) -> tuple[MacroModel, Array, Array]:
+    """The model with its boundaries uncrossed, and every coefficient as a point in its layer."""
+    depth = model.top_coefficients[1:]
+    points = position(model.knots.x, depth).reshape(depth.size, -1)
+    layer = jnp.repeat(jnp.arange(model.layers, dtype=jnp.int32), model.knots.count)
+    return eqx.tree_at(lambda m: m.depth, model, depth), points, layer
+
+
+@jax.jit
+def _normal_rays(model: MacroModel, emergence: Array, found: Array) -> NormalRays:
+    _, points, layer = _knot_points(model)
+    paths = paths_through(found, points, emergence.reshape(len(points), 1, -1), layer)
+    x, z = (v[layer, np.arange(len(layer)), 0] for v in paths.ends(model)[0])
+    drop = points[:, -1] - z
+    cosine = jnp.clip(drop / jnp.sqrt(square(horizontal(points) - x) + drop**2 + 1e-20), 0.5, 1)
+    cosine = jnp.where(drop > 0.1 * model.knots.spacing, cosine, 1)
+    by_boundary = found.reshape(-1, *model.depth.shape).swapaxes(0, 1)
+    time, cosine = (v.reshape(model.depth.shape) for v in (paths.time(model), cosine))
+    return NormalRays(model, emergence, by_boundary, time, cosine)

@@ -1,7 +1,5 @@
 """Following a boundary in the depth image (Cox 4.3.3)."""
 
-import equinox as eqx
-import jax
 import numpy as np
 from scipy import ndimage
 
@@ -9,8 +7,9 @@ from jaxvel.analysis.map_migration import with_boundary
 from jaxvel.analysis.tracking import follow, sample_along
 from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator
-from jaxvel.redatuming.imaging import image_columns
-from jaxvel.survey import Reflections
+from jaxvel.redatuming.imaging import image_chunks
+from jaxvel.redatuming.outline import outline
+from jaxvel.redatuming.streaming import Chunks
 
 _PERIOD = 8  # image samples in a period
 _HALF = 3 * _PERIOD
@@ -19,12 +18,13 @@ _CLEARLY_BETTER = 4.0
 
 
 def retrack(
-    reflections: Reflections,
+    chunks: Chunks,
     operator: AbstractOperator,
     model: MacroModel,
     layer: int,
     *,
     lit: tuple[float, float],
+    reach: float,
     only_broken: bool,
 ) -> MacroModel:
     """Migrate a strip around one boundary, and move the boundary onto its image.
@@ -32,16 +32,14 @@ def retrack(
     With `only_broken` it moves only where it has left its reflector and the image is clearly
     stronger elsewhere, as beside a fault, where map migration bridges the shadow with an arc.
     """
-    x, tops, velocity, survey = _setting(reflections, model, layer)
-    x, tops, step = (
-        np.asarray(x),
-        np.asarray(tops),
-        float(velocity * reflections.period) / 2 / _PERIOD,
-    )
+    period = chunks.reflections.period
+    points = outline(model, np.array(layer, np.int32), period).points
+    x, step = np.asarray(points.x), np.asarray(points.above).mean() * float(period) / 2 / _PERIOD
+    tops = np.maximum.accumulate(np.pad(model.depth, ((1, 0), (0, 0))))
     depth = tops[layer + 1]
     z = depth[:, None] + step * np.arange(-_HALF, _HALF + 1)
-    image = np.asarray(
-        image_columns(survey, model, x, z, operator, _MAX_ANGLE, layer=layer, stride=_PERIOD)
+    image = image_chunks(
+        chunks, model, x, z, operator, _MAX_ANGLE, reach=reach, layer=layer, stride=_PERIOD, analytic=True
     )
     # The reflectors above and below are the other boundaries' to follow.
     below = tops[layer + 2] if layer + 2 < len(tops) else np.full_like(depth, np.inf)
@@ -53,7 +51,7 @@ def retrack(
         return model
 
     strip = image[inside] / np.percentile(np.abs(image[inside, _HALF]), 75) * 10
-    spacing = np.diff(x[inside])[:, None]
+    spacing = np.diff(x[inside])
     track = follow(strip, period=_PERIOD, steepest=spacing / step)
     shift, moved = track.position - _HALF, track.seen
     if only_broken:
@@ -68,12 +66,4 @@ def retrack(
         return model
     depth = depth.copy()
     depth[inside] += step * np.where(moved, shift, 0)
-    return with_boundary(model, layer, depth)
-
-
-@jax.jit
-def _setting(reflections: Reflections, model: MacroModel, layer: int) -> tuple:
-    x, tops = model.knots.x, model.top_coefficients
-    velocity = model.velocity_law(layer, x, tops[layer + 1])[0].mean()
-    gained = reflections.survey.traces * reflections.gain
-    return x, tops, velocity, eqx.tree_at(lambda s: s.traces, reflections.survey, gained)
+    return with_boundary(model, np.array(layer, np.int32), depth)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 _LONGEST_JUMP = 3.0  # periods
@@ -33,7 +32,7 @@ def follow(
     section: Complex[np.ndarray, "trace sample"],
     *,
     period: float,
-    steepest: Float[np.ndarray, "#step #sample"],
+    steepest: Float[np.ndarray, " step"],
     through: tuple[int, float, float] | None = None,
 ) -> Track:
     """The strongest phase-continuous event, by dynamic programming. It may jump at a fault.
@@ -84,32 +83,33 @@ def _best_path(
     section: np.ndarray, period: float, steepest: np.ndarray, through: tuple | None
 ) -> Int[np.ndarray, " trace"]:
     traces, samples = section.shape
-    reach = round(_LONGEST_JUMP * period)
-    moves = np.arange(-reach, reach + 1)
-    size = np.abs(section)
+    near, index = int(period / 2), np.arange(samples)
+    moves = np.arange(-near, near + 1)[:, None]
+    size = np.abs(section).astype(np.float32)
     root = (section / np.sqrt(size + 1e-30)).astype(np.complex64)
     jump = _JUMP_COST * np.percentile(size, 99.5)
-    steepest = np.broadcast_to(steepest, (traces - 1, samples))
+    # A step of one sample is free, for the grid makes even a gentle dip take such steps.
+    dips = np.maximum(np.abs(moves) - 1, 0) / (_USUAL_DIP * steepest[:, None, None])
+    costs = np.minimum(dips**2, jump) + 1e-3 * np.abs(moves)
+    costs = np.concatenate([costs, np.full((traces - 1, 1, 1), jump + 1)], axis=1)
+    sources = np.clip(np.vstack([index + moves, index]), 0, samples - 1)
 
     def gate(trace: int) -> np.ndarray | float:
         if through is None or through[0] != trace:
             return 0.0
-        return np.where(np.abs(np.arange(samples) - through[1]) <= through[2], 0, -1e30)
-
-    def windows(values: np.ndarray, fill: float) -> np.ndarray:
-        return sliding_window_view(np.pad(values, reach, constant_values=fill), len(moves))
+        return np.where(np.abs(index - through[1]) <= through[2], 0, -1e9)
 
     score, origins = size[0] + gate(0), []
     for k in range(1, traces):
-        # A step of one sample is free, for the grid makes even a gentle dip take such steps.
-        dip = np.maximum(np.abs(moves) - 1, 0) / (_USUAL_DIP * steepest[k - 1, :, None])
-        cost = np.where(np.abs(moves) > period / 2, jump, np.minimum(dip**2, jump))
+        # A jump comes from the best sample within reach. Its number rides in the score's low digits.
+        ranked = np.rint(np.maximum(score - score.max(), -1e6) * 100) * samples + index
+        sources[-1] = ndimage.maximum_filter1d(ranked, 2 * round(_LONGEST_JUMP * period) + 1) % samples
         # A slip of phase costs more than it forgoes, or the path would drift between cycles.
-        pair = windows(root[k - 1], 0) * np.conj(root[k, :, None])
-        total = windows(score, -np.inf) + 2 * pair.real - np.abs(pair) - cost - 1e-3 * np.abs(moves)
-        best = total.argmax(axis=1)
-        score = total[np.arange(samples), best] + gate(k)
-        origins.append(np.arange(samples) + moves[best])
+        pair = root[k - 1][sources] * np.conj(root[k])
+        total = score[sources] + (2 * pair.real - np.abs(pair)) - costs[k - 1]
+        best = total.argmax(axis=0)
+        score = total[best, index] + gate(k)
+        origins.append(sources[best, index].astype(np.int32))
     path = [int(score.argmax())]
     for origin in reversed(origins):
         path.append(origin[path[-1]])

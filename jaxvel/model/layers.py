@@ -94,10 +94,7 @@ class MacroModel(eqx.Module):
     @property
     def top_coefficients(self) -> Float[Array, "boundary+1 knot"]:
         """Spline coefficients of each layer's top: z = 0, then the uncrossed boundaries."""
-        tops = [jnp.zeros_like(self.depth[0])]
-        for row in self.depth:
-            tops.append(jnp.where(row >= tops[-1], row, tops[-1]))
-        return jnp.stack(tops)
+        return _uncrossed(self.depth)
 
     def boundary(
         self, index: Int[ArrayLike, "*#shape"], x: Float[ArrayLike, "*#shape"]
@@ -105,10 +102,12 @@ class MacroModel(eqx.Module):
         """Depth, slope and second derivative of the numbered boundaries at `x`."""
         return self.knots.evaluate(self.top_coefficients[1:], index, x)
 
+    @jax.jit
     def depths(self, x: Float[ArrayLike, " point"]) -> Float[Array, "boundary point"]:
         """Depth of every boundary at `x`, m."""
         return self.boundary(jnp.arange(self.layers)[:, None], x)[0]
 
+    @jax.jit
     def top_velocities(self, x: Float[ArrayLike, " point"]) -> Float[Array, "boundary+1 point"]:
         """Velocity just below the top of every layer and of the half-space at `x`, m/s."""
         layer = jnp.arange(self.layers + 1)[:, None]
@@ -119,6 +118,7 @@ class MacroModel(eqx.Module):
         depths = self.boundary(jnp.arange(self.layers), horizontal(points)[..., None])[0]
         return (points[..., -1:] > depths).sum(axis=-1, dtype=jnp.int32)
 
+    @jax.jit
     def velocity_law(
         self,
         layer: Int[ArrayLike, "*#shape"],
@@ -142,6 +142,7 @@ class MacroModel(eqx.Module):
         columns = jnp.asarray(x, self.knots.start.dtype)[:, None]
         return self.velocity(position(columns, jnp.asarray(z, float)))
 
+    @jax.jit
     def vertical_integrals(
         self, x: Float[ArrayLike, " point"]
     ) -> tuple[Float[Array, "boundary point"], Float[Array, "boundary point"]]:
@@ -184,6 +185,14 @@ class MacroModel(eqx.Module):
         scale = jnp.asarray(np.sqrt((0.5 - ratio) / (1 - ratio)), self.gradient.dtype)
         log_velocity = self.log_velocity + jnp.log(scale)[:, None]
         return MacroModel(self.knots, self.depth, log_velocity, self.gradient * scale)
+
+
+@jax.jit
+def _uncrossed(depth: Float[Array, "boundary knot"]) -> Float[Array, "boundary+1 knot"]:
+    tops = [jnp.zeros_like(depth[0])]
+    for row in depth:
+        tops.append(jnp.where(row >= tops[-1], row, tops[-1]))
+    return jnp.stack(tops)
 
 
 def _rows(rows: Sequence, x: np.ndarray, name: str) -> Float[np.ndarray, "row point"]:

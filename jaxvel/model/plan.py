@@ -42,3 +42,8 @@ def dot(a: Any, b: Any) -> Any:
 def square(a: Any) -> Any:
     """The squared length."""
     return dot(a, a)
+
+
+def corners(x: np.ndarray) -> tuple[Any, Any]:
+    """The least and the greatest of each component, as two positions."""
+    return join(*(float(v.min()) for v in parts(x))), join(*(float(v.max()) for v in parts(x)))

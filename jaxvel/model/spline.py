@@ -1,5 +1,6 @@
 """Uniform cubic B-splines along a line or over an area."""
 
+import math
 from functools import cache, reduce
 
 import equinox as eqx
@@ -8,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxvel.model.plan import join, parts
+
+_WIDEST_BLUR = 24  # knots to each side
 
 
 class Knots(eqx.Module):
@@ -55,22 +59,38 @@ class Knots(eqx.Module):
         steps = np.asarray(join(*_indices(self.shape)), self.start.dtype)
         return self.start + self.spacing.astype(self.start.dtype) * steps
 
-    @property
-    def bending(self) -> Float[Array, "bend knot"]:
-        """The matrix of second differences between neighbouring coefficients."""
-        return jnp.asarray(_differences(self.shape, 2), self.spacing.dtype)
+    def bend(self, values: Float[Array, "*curve knot"]) -> Float[Array, "*curve bend"]:
+        """The second differences between neighbouring coefficients."""
+        index, weights = _stencils(self.shape, 2)
+        return (values[..., index] * weights.astype(values.dtype)).sum(axis=-1)
+
+    def touching(self, bends: Bool[Array, " bend"]) -> Bool[Array, " knot"]:
+        """The knots that enter any of the marked second differences."""
+        return jnp.zeros(self.count, bool).at[_stencils(self.shape, 2)[0]].max(bends[:, None])
+
+    def among(self, knots: Bool[Array, "*curve knot"]) -> Bool[Array, "*curve bend"]:
+        """The second differences that take in marked knots only."""
+        return knots[..., _stencils(self.shape, 2)[0]].all(axis=-1)
 
     def inner(self, margin: int) -> Bool[np.ndarray, " knot"]:
         """The knots that have at least `margin` others between them and every edge."""
         axes = zip(_indices(self.shape), self.shape, strict=True)
         return np.all([(k >= margin) & (k < n - margin) for k, n in axes], axis=0)
 
-    def blur(self, width: Float[ArrayLike, ""]) -> Float[Array, "knot knot"]:
-        """The matrix of Gaussian means over `width` knot spacings."""
-        steps = (jnp.asarray(k, self.spacing.dtype) for k in _indices(self.shape))
-        squared = sum((k[:, None] - k) ** 2 for k in steps) / jnp.square(width)
-        weights = jnp.exp(-0.5 * jnp.minimum(squared, 100))
-        return weights / weights.sum(axis=1, keepdims=True)
+    def blur(
+        self, values: Inexact[Array, "knot *shape"], width: Float[ArrayLike, ""]
+    ) -> Inexact[Array, "knot *shape"]:
+        """Gaussian means over `width` knot spacings, of values known at the knots."""
+        grid = values.reshape(*self.shape[::-1], *values.shape[1:])
+        for axis, count in enumerate(self.shape[::-1]):
+            steps = np.arange(-min(count - 1, _WIDEST_BLUR), min(count - 1, _WIDEST_BLUR) + 1)
+            index = np.arange(count)[:, None] + steps
+            bell = jnp.exp(-0.5 * jnp.minimum((steps.astype(self.spacing.dtype) / width) ** 2, 100))
+            weights = jnp.where((index >= 0) & (index < count), bell, 0)
+            weights = (weights / weights.sum(axis=1, keepdims=True)).astype(values.dtype)
+            near = jnp.moveaxis(grid, axis, -1)[..., np.clip(index, 0, count - 1)]
+            grid = jnp.moveaxis((near * weights).sum(axis=-1), -1, axis)
+        return grid.reshape(values.shape)
 
     def partials(self, values: Inexact[Array, "knot *shape"]) -> list[Inexact[Array, "knot *shape"]]:
         """The derivative along each horizontal axis of values known at the knots."""
@@ -78,6 +98,7 @@ class Knots(eqx.Module):
         axes = reversed(range(len(self.shape)))
         return [jnp.asarray(jnp.gradient(grid, axis=k)).reshape(values.shape) / self.spacing for k in axes]
 
+    @jax.jit
     def evaluate(
         self,
         coefficients: Float[Array, "curve knot"],
@@ -135,9 +156,13 @@ class Knots(eqx.Module):
         basis = self.basis(x)
         values = jnp.asarray(values, basis.dtype)
         weighted = basis.T if weights is None else basis.T * jnp.asarray(weights)
-        slope, bend = jnp.asarray(_differences(self.shape, 1), basis.dtype), self.bending
-        tension = jnp.where(jnp.abs(slope) @ weighted.sum(axis=1) == 0, 0.05, 0)
-        normal = weighted @ basis + smoothing * (bend.T @ bend + (slope.T * tension) @ slope)
+        normal, unused = weighted @ basis, weighted.sum(axis=1) == 0
+        for order in (1, 2):
+            index, stencil = _stencils(self.shape, order)
+            share = jnp.where(unused[index].all(axis=1), 0.05, 0) if order == 1 else jnp.ones(1)
+            products = (stencil[:, :, None] * stencil[:, None]).astype(basis.dtype)
+            penalty = smoothing * share[:, None, None] * products
+            normal = normal.at[index[:, :, None], index[:, None]].add(penalty)
         mean = values.mean(axis=-1, keepdims=True)
         return mean + jnp.linalg.solve(normal, weighted @ (values - mean).T).T
 
@@ -159,10 +184,14 @@ def _indices(shape: tuple[int, ...]) -> list[np.ndarray]:
 
 
 @cache
-def _differences(shape: tuple[int, ...], order: int) -> Float[np.ndarray, "difference knot"]:
-    def along(axis: int, order: int) -> np.ndarray:
-        return np.diff(np.eye(shape[axis], dtype=np.float32), order, axis=0)
-
-    if len(shape) == 1:
-        return along(0, order)
-    return np.vstack([np.kron(along(1, k), along(0, order - k)) for k in range(order + 1)])
+def _stencils(shape: tuple[int, ...], order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The knots and the weights of every difference of this order, four to a row."""
+    grid = np.arange(math.prod(shape), dtype=np.int32).reshape(-1, shape[0])
+    index, weights = [], []
+    for across in range(order + 1 if len(shape) == 2 else 1):
+        stencil = np.outer(*(np.diff(np.eye(k + 1), k)[:, 0] for k in (across, order - across)))
+        rows = sliding_window_view(grid, stencil.shape).reshape(-1, stencil.size)
+        spare = (0, 0), (0, 4 - stencil.size)
+        index.append(np.pad(rows, spare, mode="edge"))
+        weights.append(np.pad(np.broadcast_to(stencil.ravel(), rows.shape), spare))
+    return np.concatenate(index), np.concatenate(weights)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxvel.model import MacroModel
 
@@ -58,3 +58,24 @@ class AbstractOperator(eqx.Module):
     ) -> Float[Array, "point station"]:
         """The times of `arrivals` alone, s. Override this where they come cheaper."""
         return self.arrivals(model, points, stations, layer).time
+
+    def guide(
+        self,
+        model: MacroModel,
+        points: Float[Array, "point dim"],
+        stations: Float[Array, "point station dim"],
+        layer: Int[Array, ""] | int,
+    ) -> PyTree:
+        """Arrays that make `guided_times` cheap near this model and these points; by default none."""
+        return None
+
+    def guided_times(
+        self,
+        guide: PyTree,
+        model: MacroModel,
+        points: Float[Array, "point dim"],
+        stations: Float[Array, "point station dim"],
+        layer: Int[Array, ""],
+    ) -> Float[Array, "point station"]:
+        """`traveltimes`, right to first order in the change of model and points since `guide`."""
+        return self.traveltimes(model, points, stations, layer)

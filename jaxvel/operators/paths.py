@@ -23,6 +23,7 @@ _NEWTON_STEPS = 6
 Point = tuple[Array, Array]  # the horizontal part (see model.plan) and the vertical one
 
 
+@jax.jit
 def leg_time(
     model: MacroModel,
     layer: Int[ArrayLike, "*#shape"],
@@ -135,6 +136,7 @@ class Paths(eqx.Module):
         )
         return (x[:-1], z[:-1]), (x[1:], z[1:])
 
+    @jax.jit
     def legs(self, model: MacroModel) -> Leg:
         """Each layer's leg, travelled downward."""
         return Leg(model, numbers(model.layers + 1), *self.ends(model), self.rounding)

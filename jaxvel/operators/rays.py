@@ -14,6 +14,7 @@ from jaxvel.model import Knots, MacroModel
 from jaxvel.model.plan import dot, horizontal, join, parts, position, square
 from jaxvel.operators.base import AbstractOperator, Arrivals
 from jaxvel.operators.paths import Leg, Paths, leg_time, numbers, trace
+from jaxvel.operators.two_point import crossings, paths_through
 
 _REACH = 2.4  # a fan spans sinh(2.4) = 5.5 times its height to each side, or 80 degrees
 _STEEPEST = 0.99  # sine of the widest emergence angle
@@ -56,6 +57,26 @@ class RayOperator(AbstractOperator):
             _direct_arrivals(model, fan),
             _refracted_arrivals(model, fan),
         )
+
+    def guide(
+        self,
+        model: MacroModel,
+        points: Float[Array, "point dim"],
+        stations: Float[Array, "point station dim"],
+        layer: Int[Array, ""] | int,
+    ) -> Inexact[np.ndarray, "boundary point station"]:
+        """Where each ray crosses each boundary. By Fermat's principle those may then stay put."""
+        return crossings(model, points, stations, layer)
+
+    def guided_times(
+        self,
+        guide: Inexact[Array, "boundary point station"],
+        model: MacroModel,
+        points: Float[Array, "point dim"],
+        stations: Float[Array, "point station dim"],
+        layer: Int[Array, ""],
+    ) -> Float[Array, "point station"]:
+        return paths_through(guide, points, stations, layer).time(model)
 
 
 class _Fan(eqx.Module):

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxvel.model import MacroModel
 from jaxvel.operators.base import AbstractOperator, Arrivals
+from jaxvel.operators.rays import RayOperator
 
 _POINTS = 96
 _STATIONS = 128
@@ -22,7 +23,7 @@ def tabulate(
     operator: AbstractOperator,
     model: MacroModel,
     points: Float[ArrayLike, "point dim"],
-    stations: Float[ArrayLike, "station dim"],
+    stations: Float[ArrayLike, "*point station dim"],
     layer: Int[ArrayLike, "*#point"] | None = None,
 ) -> Arrivals:
     """`operator.arrivals`, in blocks of one size.
@@ -36,20 +37,22 @@ def tabulate(
     )
     xp = jnp if traced else np
     points, stations = (xp.asarray(v, model.depth.dtype) for v in (points, stations))
-    count, width = len(points), len(stations)
+    count, width = len(points), stations.shape[-2]
     blocks = np.arange(_POINTS * -(-count // _POINTS)).reshape(-1, _POINTS) % count
     layer = xp.broadcast_to(xp.asarray(-1 if layer is None else layer, np.int32), (count,))
-    stations = stations[np.arange(padded_stations(width)) % width]
+    stations = stations[..., np.arange(padded_stations(width)) % width, :]
 
-    def block(inputs: tuple) -> Arrivals:
-        return _block(operator, model, inputs[0], stations, inputs[1])
+    def block(rows: Array) -> Arrivals:
+        ends = stations[rows] if stations.ndim == 3 else stations
+        if isinstance(operator, RayOperator):  # for which shared stations are no cheaper
+            ends = xp.broadcast_to(ends, (_POINTS, *ends.shape[-2:]))
+        return _block(operator, model, points[rows], ends, layer[rows])
 
     if traced:
-        table = jax.lax.map(block, (points[blocks], layer[blocks]))
+        table = jax.lax.map(block, blocks)
     else:
-        parts = [block((points[rows], layer[rows])) for rows in blocks]
-        table = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-    return jax.tree.map(lambda v: jnp.asarray(v.reshape(-1, *v.shape[2:])[:count, :width]), table)
+        table = jax.tree.map(lambda *leaves: np.stack(leaves), *map(block, blocks))
+    return jax.device_put(jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count, :width], table))
 
 
 @eqx.filter_jit

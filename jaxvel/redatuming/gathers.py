@@ -3,16 +3,20 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from jaxvel.model import MacroModel
+from jaxvel.model.plan import position
 from jaxvel.operators import AbstractOperator
 from jaxvel.redatuming.aperture import Aperture
-from jaxvel.redatuming.kernel import PaddedTraces, shift_and_sum
-from jaxvel.survey import Reflections
+from jaxvel.redatuming.kernel import shift_and_sum
+from jaxvel.redatuming.streaming import LONG_LAGS, Chunk
 
-_LAGS = 40
+LAGS = 40
 _WINDOW = 0.6  # standard deviation of the window around t = 0, in periods
+_FREQUENCIES = np.arange(1, LONG_LAGS // 3 + 1) / LONG_LAGS  # cycles per sample; the band is within
+_TAPER = 12  # samples at each end of a long trace
 
 
 class Gathers(eqx.Module):
@@ -56,62 +60,66 @@ class Gathers(eqx.Module):
         return (self.phase_trust[..., None].astype(self.traces.dtype) * self.traces).sum(axis=1)
 
 
-class Redatuming(eqx.Module):
-    """Conditioned records laid out for the kernel, ready to be summed over any aperture."""
+class CdpTraces(eqx.Module):
+    """The CDP traces of one boundary, summed over receivers in one model and ready for others.
 
-    traces: PaddedTraces
-    stations: Float[Array, "station dim"]
-    lags: Float[Array, " lag"]
-    period: Float[Array, ""]
-    dt: float = eqx.field(static=True)
-    t0: float = eqx.field(static=True)
+    The receivers of a CDP trace lie close together, so a change of model delays them all alike.
+    The gathers of a nearby model then follow by a phase shift, with no further use of the records.
 
-    def __init__(self, reflections: Reflections):
-        survey = reflections.survey
-        self.traces = PaddedTraces(survey.traces, _LAGS)
-        self.stations, self.period = survey.stations, reflections.period
-        self.lags = survey.dt * (jnp.arange(_LAGS, dtype=survey.stations.dtype) - _LAGS // 2)
-        self.dt, self.t0 = survey.dt, survey.t0
+    Attributes:
+        layer: The boundary's number, from 0.
+        spectra: The traces' spectra, scaled to give unit energy around t = 0.
+        stations: Each trace's source and central receiver, alternating, m.
+        guide: The operator's `guide` between the depth points and those stations.
+        time: Each trace's two-way time in the model for which the sums were made, s.
+        gathers: The gathers in that model.
+    """
 
-    def gathers(self, operator: AbstractOperator, model: MacroModel, aperture: Aperture) -> Gathers:
-        """Redatum to the aperture's boundary, differentiably in `model`."""
-        return self.shifted(aperture, self.traveltimes(operator, model, aperture))
+    layer: Int[Array, ""]
+    spectra: Complex[Array, "point shot frequency"]
+    stations: Float[Array, "point 2*shot dim"]
+    guide: PyTree
+    time: Float[Array, "point shot"]
+    gathers: Gathers
 
-    def traveltimes(
-        self, operator: AbstractOperator, model: MacroModel, aperture: Aperture
-    ) -> Float[Array, "point shot 1+channel"]:
-        """One-way times from the aperture's boundary to each of its stations, s."""
-        points = jnp.stack([aperture.x, model.boundary(aperture.layer, aperture.x)[0]], axis=-1)
-        stations = self.stations[aperture.stations.reshape(len(points), -1)]
-        times = operator.traveltimes(model, points, stations, aperture.layer)
-        return times.reshape(aperture.stations.shape)
+    def gathers_in(self, operator: AbstractOperator, model: MacroModel) -> Gathers:
+        """The gathers of a model whose times differ by under two periods; differentiable in it."""
+        return self.advanced(self.times(operator, model) - self.time)
 
-    def shifted(self, aperture: Aperture, times: Float[Array, "point shot 1+channel"]) -> Gathers:
-        """The gathers for given one-way times to the aperture's stations."""
-        delay = times[..., :1] + times[..., 1:] + aperture.correction + self.lags[0] - self.t0
-        terms = (
-            field.reshape(-1, field.shape[-1]).T
-            for field in (aperture.rows, delay / self.dt, aperture.weight)
-        )
-        traces = shift_and_sum(self.traces, *terms).reshape(*aperture.trust.shape, -1)
-        return Gathers(
-            traces, self.lags, aperture.trust, aperture.angle, aperture.precritical, self.period
-        )
+    @eqx.filter_jit
+    def times(
+        self,
+        operator: AbstractOperator,
+        model: MacroModel,
+        points: Float[Array, "point dim"] | None = None,
+    ) -> Float[Array, "point shot"]:
+        """Each trace's two-way time through `points`, by default the boundary's at the knots, s."""
+        if points is None:
+            points = position(model.knots.x, model.boundary(self.layer, model.knots.x)[0])
+        times = operator.guided_times(self.guide, model, points, self.stations, self.layer)
+        return times[:, 0::2] + times[:, 1::2]
 
-    @jax.jit
-    def normalised(
-        self, aperture: Aperture, table: Float[Array, "point station"]
-    ) -> tuple[Aperture, Gathers]:
-        """The aperture rescaled to give unit-energy traces for this time table, and those traces.
+    def advanced(self, time: Float[Array, "point shot"]) -> Gathers:
+        """The gathers when each two-way time has grown by `time`, s."""
+        lags = self.gathers.lags
+        turn = (time / (lags[1] - lags[0]))[..., None] * (2 * np.pi * _FREQUENCIES).astype(time.dtype)
+        traces = in_time(self.spectra * jax.lax.complex(jnp.cos(turn), jnp.sin(turn)))
+        return eqx.tree_at(lambda g: g.traces, self.gathers, traces)
 
-        With the scale then fixed, a loss cannot fall by losing energy.
-        """
-        gathers = self.shifted(aperture, aperture.select(table))
-        energy = (jnp.abs(gathers.traces) ** 2 * gathers.window).sum(axis=-1, keepdims=True)
-        scale = jnp.where(energy > 1e-12, jax.lax.rsqrt(energy + 1e-12), 0)
-        return (
-            eqx.tree_at(lambda a: a.weight, aperture, aperture.weight * scale),
-            eqx.tree_at(
-                lambda g: g.traces, gathers, gathers.traces * scale.astype(gathers.traces.dtype)
-            ),
-        )
+
+def sum_receivers(chunk: Chunk, aperture: Aperture) -> Complex[Array, "point shot frequency"]:
+    """The spectrum of each CDP trace (Cox 2.18a)."""
+    survey = chunk.reflections.survey
+    delay = (aperture.time - survey.t0) / survey.dt - LONG_LAGS // 2
+    terms = (v.reshape(-1, v.shape[-1]).T for v in (aperture.rows, delay, aperture.weight))
+    traces = shift_and_sum(chunk.padded, *terms).reshape(*aperture.fold.shape, -1)
+    lags = np.arange(LONG_LAGS) - LONG_LAGS // 2
+    taper = np.sin(np.pi / 2 * np.minimum((LONG_LAGS // 2 - np.abs(lags)) / _TAPER, 1)) ** 2
+    transform = taper[:, None] * np.exp(-2j * np.pi * np.outer(lags, _FREQUENCIES)) / LONG_LAGS
+    return jnp.matmul(traces, transform.astype(traces.dtype), precision="highest")
+
+
+def in_time(spectra: Complex[Array, "*trace frequency"]) -> Complex[Array, "*trace lag"]:
+    """The samples around t = 0 of the traces that `sum_receivers` gives."""
+    transform = np.exp(2j * np.pi * np.outer(_FREQUENCIES, np.arange(LAGS) - LAGS // 2))
+    return jnp.matmul(spectra, transform.astype(spectra.dtype), precision="highest")

@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxvel.model import MacroModel
+from jaxvel.model.plan import position
 from jaxvel.operators import AbstractOperator, Arrivals, RayOperator
 from jaxvel.operators.tables import tabulate
 from jaxvel.redatuming.shots import Extrapolator, prepare_records, redatum_shots
+from jaxvel.redatuming.streaming import Chunk, Chunks
 from jaxvel.survey import Survey
 from jaxvel.survey.memory import require_memory
 
@@ -102,8 +104,8 @@ def focus_panel(
 
 
 def datum_line(
-    model: MacroModel, x: float, depths: Float[ArrayLike, " point"], *, normal_to: int | None = None
-) -> Float[Array, "point 2"]:
+    model: MacroModel, x: complex, depths: Float[ArrayLike, " point"], *, normal_to: int | None = None
+) -> Float[Array, "point dim"]:
     """Points at `depths` on the vertical through `x`.
 
     With `normal_to`, the line instead meets that boundary (counted from 0) at `x` and at right
@@ -111,7 +113,7 @@ def datum_line(
     """
     z = jnp.asarray(depths, float)
     depth, slope = (0.0, 0.0) if normal_to is None else model.boundary(normal_to, x)[:2]
-    return jnp.stack([x - slope * (z - depth), z], axis=-1)
+    return position(x - slope * (z - depth), z)
 
 
 def image_gathers(
@@ -155,7 +157,7 @@ def image_columns(
     *,
     time: float = 0.0,
     stack: bool = True,
-    layer: int | None = None,
+    layer: Array | int | None = None,
     stride: int = 1,
 ) -> Inexact[Array, "*shot x z"]:
     """Image columns of evenly spaced depths, a few at a time.
@@ -164,22 +166,68 @@ def image_columns(
     of `AbstractOperator`.
     """
     xp = jnp if any(isinstance(v, jax.core.Tracer) for v in (x, z)) else np
-    columns, depths = xp.asarray(x, float), xp.asarray(z, float)
+    columns, depths = xp.asarray(x, model.knots.start.dtype), xp.asarray(z, model.depth.dtype)
     count, samples = len(columns), depths.shape[-1]
     size = 16 * count * samples * (1 if stack else len(survey.traces))
     require_memory(size, what=f"an image of {count} x {samples} points", cure="use a coarser grid")
-    grid = xp.stack(xp.broadcast_arrays(columns[:, None], depths), axis=-1)
+    grid = position(columns[:, None], depths)
     coarse = np.unique(np.append(np.arange(0, samples, stride), samples - 1))
     spread = np.array([np.interp(np.arange(samples), coarse, row) for row in np.eye(len(coarse))])
 
     records, pieces = prepare_records(survey), []
     width = -(-count // -(-count * samples * len(survey.stations) // _TABLE_ENTRIES))
     for start in range(0, count, width):
-        points = grid[np.arange(start, start + width) % count][:, coarse].reshape(-1, 2)
+        points = grid[np.arange(start, start + width) % count][:, coarse].reshape(-1, grid.shape[-1])
         table = tabulate(operator, model, points, survey.stations, layer)
-        sine = jnp.asarray(math.sin(math.radians(max_angle)))
-        pieces.append(_image_piece(records, table, spread, sine, jnp.asarray(time, float), stack))
+        sine = np.asarray(math.sin(math.radians(max_angle)), depths.dtype)
+        pieces.append(_image_piece(records, table, spread, sine, np.asarray(time, sine.dtype), stack))
+    return _joined(pieces, count)
+
+
+@jax.jit(static_argnums=1)
+def _joined(pieces: list[Array], count: int) -> Array:
     return jnp.concatenate(pieces, axis=-2)[..., :count, :]
+
+
+def image_chunks(
+    chunks: Chunks,
+    model: MacroModel,
+    x: Inexact[np.ndarray, " x"],
+    z: Float[np.ndarray, "*#x z"],
+    operator: AbstractOperator,
+    max_angle: float,
+    *,
+    reach: float,
+    stack: bool = True,
+    layer: int | None = None,
+    stride: int = 1,
+    analytic: bool = False,
+) -> Inexact[np.ndarray, "*shot x z"]:
+    """`image_columns` of the gained records, each shot imaged within `reach` of its midpoints."""
+    z, near = np.broadcast_to(z, (len(x), z.shape[-1])), chunks.reached(x, reach)
+    shots = () if stack else (len(chunks.reflections.mute) + 1,)  # the last takes the padding
+    image = np.zeros((*shots, *z.shape), np.complex64 if analytic else np.float32)
+    options = operator, max_angle, stack, None if layer is None else np.array(layer), stride, analytic
+    for batch in chunks:
+        parts = batch.run(_image_chunk, [(x[near[n]], z[near[n]]) for n in batch.numbers], model, *options)
+        for number, part in zip(batch.numbers, parts, strict=True):
+            image[near[number] if stack else np.ix_(chunks.shots[number], near[number])] += part
+    return image if stack else image[:-1]
+
+
+def _image_chunk(
+    chunk: Chunk,
+    grid: tuple[Array, Array],
+    model: MacroModel,
+    operator: AbstractOperator,
+    max_angle: float,
+    stack: bool,
+    layer: Array | None,
+    stride: int,
+    analytic: bool,
+) -> Array:
+    survey = chunk.reflections.gained(analytic)
+    return image_columns(survey, model, *grid, operator, max_angle, stack=stack, layer=layer, stride=stride)
 
 
 @eqx.filter_jit

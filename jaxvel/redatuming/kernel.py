@@ -9,6 +9,7 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
@@ -32,13 +33,14 @@ class PaddedTraces(eqx.Module):
     span: int = eqx.field(static=True)
     parts: int = eqx.field(static=True)
 
-    def __init__(self, traces: Inexact[Array, "*trace time"], lags: int):
-        rows = traces.reshape(-1, traces.shape[-1])
-        padded = jnp.pad(rows, ((0, 0), (lags + 1, lags + 1)))
+    def __init__(self, traces: Inexact[Array | np.ndarray, "*trace time"], lags: int):
+        rows, on_host = traces.reshape(-1, traces.shape[-1]), isinstance(traces, np.ndarray)
+        padded = (np if on_host else jnp).pad(rows, ((0, 0), (lags + 1, lags + 1)))
         self.lags, self.span = lags, padded.shape[1]
         self.parts = 2 if jnp.iscomplexobj(traces) else 1
         if self.parts == 2:
-            padded = jnp.stack([padded.real, padded.imag], axis=-1)
+            parts = padded.real, padded.imag
+            padded = padded.view(parts[0].dtype) if on_host else jnp.stack(parts, axis=-1)
         self.samples = padded.reshape(-1)
 
 

@@ -1,10 +1,14 @@
 """Shot-record redatuming over the whole spread (Cox 2.18, 2.19)."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
+from scipy import fft
 
+from jaxvel.model.plan import horizontal, square
 from jaxvel.operators import Arrivals
 from jaxvel.redatuming.aperture import ramp
 from jaxvel.redatuming.kernel import PaddedTraces, shift_and_sum
@@ -41,7 +45,7 @@ class Extrapolator(eqx.Module):
         sine = jnp.sqrt(jnp.sum(direction[..., :-1] ** 2, axis=-1) + 1e-12)
         taper = ramp((max_sine - sine) / (0.25 * max_sine)) * (direction[..., -1] < 0)
         # The operator aliases at the frequency whose period equals its step between receivers.
-        step = jnp.abs(slowness[..., 0]) * _cell_widths(survey)[1] / survey.dt
+        step = jax.lax.stop_gradient(jnp.abs(horizontal(slowness))) * _spacing(survey) / survey.dt
         band = jnp.clip(jnp.round(jnp.log2(step + 1e-9)), 0, _BANDS - 1).astype(jnp.int32)
         receiver = (
             arrivals.amplitude
@@ -49,6 +53,8 @@ class Extrapolator(eqx.Module):
             * ramp(3 - step / 2 ** (_BANDS - 2) / 1.5)
         )
         floor = 0.01 / arrivals.time
+        if direction.shape[-1] == 3:
+            floor *= (slowness**2).sum(axis=-1) / arrivals.time
         source = arrivals.amplitude / (arrivals.amplitude**2 + floor)
         return Extrapolator(arrivals.time.T, (taper * receiver).T, (taper * source).T, band.T)
 
@@ -58,22 +64,23 @@ def prepare_records(survey: Survey) -> Survey:
     """Apply the parts of the inverse extrapolator that do not depend on the depth point.
 
     Those are each receiver's share of the line, a taper at the spread's ends, and the filter
-    sqrt(-iω / 2π), which undoes the half-integration that a sum along a line performs.
+    sqrt(-iω / 2π), which undoes the half-integration that a sum along a line performs. Over an
+    area the shares are areas, and the filter is applied twice.
     """
     count = survey.traces.shape[-1]
-    padded = 1 << (count + count // 4).bit_length()
+    padded = 2 * fft.next_fast_len(math.ceil(0.6 * count), real=True)
     frequency = jnp.fft.fftfreq(padded, survey.dt).astype(jnp.result_type(complex))
-    filtered = jnp.fft.ifft(jnp.fft.fft(survey.traces, padded) * jnp.sqrt(-1j * frequency))
-    filtered = (
-        filtered[..., :count] if jnp.iscomplexobj(survey.traces) else filtered[..., :count].real
-    )
+    places = survey.receivers[..., :-1]
+    response = jnp.sqrt(-1j * frequency) ** places.shape[-1]
+    if jnp.iscomplexobj(survey.traces):
+        filtered = jnp.fft.ifft(jnp.fft.fft(survey.traces, padded) * response)[..., :count]
+    else:
+        spectra = jnp.fft.rfft(survey.traces, padded) * response[: padded // 2 + 1]
+        filtered = jnp.fft.irfft(spectra, padded)[..., :count]
 
-    x = survey.receivers[..., 0]
-    left = jnp.where(survey.live, x, jnp.inf).min(axis=1, keepdims=True)
-    right = jnp.where(survey.live, x, -jnp.inf).max(axis=1, keepdims=True)
-    width, spacing = _cell_widths(survey)
-    inside = (jnp.minimum(x - left, right - x) + spacing) / (_EDGE * (right - left) + spacing)
-    weight = jnp.where(survey.live, width * ramp(inside), 0)
+    (low, high), spacing = _extent(survey), _spacing(survey)
+    inside = (jnp.minimum(places - low, high - places) + spacing) / (_EDGE * (high - low) + spacing)
+    weight = jnp.where(survey.live, _shares(survey) * ramp(inside).prod(axis=-1), 0)
     return eqx.tree_at(
         lambda s: s.traces, survey, filtered * weight[..., None].astype(filtered.dtype)
     )
@@ -123,12 +130,36 @@ def redatum_shots(
     return total if each is None else each
 
 
-def _cell_widths(survey: Survey) -> tuple[Float[Array, "shot channel"], Float[Array, ""]]:
-    """The length of line that each channel stands for, and the median spacing, m."""
+def _extent(survey: Survey) -> tuple[Float[Array, "shot 1 axis"], Float[Array, "shot 1 axis"]]:
+    """The corners of each shot's spread, m."""
+    places = survey.receivers[..., :-1]
+    first_live = jnp.take_along_axis(places, survey.live.argmax(axis=1)[:, None, None], axis=1)
+    places = jnp.where(survey.live[..., None], places, first_live)
+    return places.min(axis=1, keepdims=True), places.max(axis=1, keepdims=True)
+
+
+def _spacing(survey: Survey) -> Float[Array, ""]:
+    """The median distance between channels; over an area, the side of a channel's mean share."""
+    if survey.stations.shape[1] == 3:
+        low, high = _extent(survey)
+        return jnp.sqrt((high - low).prod(axis=-1).sum() / jnp.maximum(survey.live.sum(), 1)) + 1e-9
     gaps = jnp.abs(jnp.diff(survey.receivers[..., 0], axis=1, append=survey.receivers[:, -1:, 0]))
-    spacing = jnp.nan_to_num(jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan)), nan=1.0)
-    gaps = jnp.where(gaps > 0, jnp.minimum(gaps, 2 * spacing), spacing)
-    return (gaps + jnp.roll(gaps, 1, axis=1)) / 2, spacing
+    return jnp.nan_to_num(jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan)), nan=1.0)
+
+
+def _shares(survey: Survey) -> Float[Array, "shot channel"]:
+    """The length of line, or the area, that each channel stands for."""
+    x, spacing = horizontal(survey.receivers), _spacing(survey)
+    if not jnp.iscomplexobj(x):
+        gaps = jnp.abs(jnp.diff(x, axis=1, append=x[:, -1:]))
+        gaps = jnp.where(gaps > 0, jnp.minimum(gaps, 2 * spacing), spacing)
+        return (gaps + jnp.roll(gaps, 1, axis=1)) / 2
+
+    def density(shot: tuple[Array, Array]) -> Array:
+        bell = jnp.exp(-0.5 * square(shot[0][:, None] - shot[0]) / (1.5 * spacing) ** 2)
+        return jnp.where(shot[1], bell, 0).sum(axis=1)
+
+    return 2 * jnp.pi * (1.5 * spacing) ** 2 / jnp.maximum(jax.lax.map(density, (x, survey.live)), 1)
 
 
 def _filter_bank(traces: Inexact[Array, "channel time"]) -> Inexact[Array, "band channel time"]:

@@ -98,6 +98,8 @@ class AbstractSolver(eqx.Module):
             "map_migration": ("map_migration",),
             "tie_points": ("tie_points",),
         }
+        if problem.start.knots.rows > 1:  # the image is followed along a line only
+            placements["auto"] = ("map_migration",)
         plan = [(g, p, False) for g in groups for p in placements[problem.boundaries]]
         return [
             Stage(solver=self, layers=layers, placement=place, final=final, rounds=self.max_rounds)

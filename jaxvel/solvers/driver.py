@@ -68,7 +68,7 @@ def _round(problem: Problem, stage: Stage, state: Checkpoint) -> Checkpoint:
     if stage.placement == "mend" and done == 0 and model is state.model:
         return replace(state, stage=state.stage + 1)
 
-    view = observe(problem, model, narrow=not stage.final)
+    view = observe(problem, model, narrow=not stage.final, boundaries=None if stage.final else stage.layers.stop)
     free, linear = state.free, Linearisation(problem, view) if stage.final else None
     if linear is not None:
         asked = np.broadcast_to(free[:, :1], free.shape)
@@ -102,7 +102,7 @@ def _round(problem: Problem, stage: Stage, state: Checkpoint) -> Checkpoint:
         max((float(r.focus_time) for r in residuals), key=abs),
         float(change.max()),
         tuple(np.exp(velocity).mean(axis=1).tolist()),
-        float(update.passes + model.layers),
+        float(update.passes + len(view.traces)),
         time.perf_counter() - began,
     )
     following = state.stage + (settled or done + 1 >= stage.rounds)
@@ -118,12 +118,15 @@ def _place_boundaries(
         return problem.map_migrated(model, stage.layers)
     if first and stage.placement in ("image", "mend"):
         for layer in stage.layers:
+            if stage.placement == "mend" and not problem.horizons.broken(layer):
+                continue
             model = retrack(
-                problem.reflections,
+                problem.chunks,
                 problem.operator,
                 model,
                 layer,
                 lit=problem.lit,
+                reach=problem.reach,
                 only_broken=stage.placement == "mend",
             )
     return model
@@ -136,7 +139,7 @@ def _tie_delays(problem: Problem, view: View, stage: Stage) -> Change:
         residuals, stiffness = view.residuals[layer], view.outlines[layer].stiffness
         weights = np.asarray(residuals.delay_weight) + 0.01
         delays = np.asarray(residuals.delay) * (1 - 0.01 / weights)
-        change.delay[layer] = knots.fit(knots.x, delays, weights=weights, smoothing=stiffness)
+        change.delay[layer] = knots.fit(view.outlines[layer].points.x, delays, weights=weights, smoothing=stiffness)
     return change
 
 

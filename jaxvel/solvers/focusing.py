@@ -34,12 +34,13 @@ class FocusingUpdate(AbstractSolver):
         change = Change.none(view.model.layers, modes)
         for layer in stage.layers:
             foci = pick_foci(
-                problem.redatuming,
+                view.traces[layer],
+                view.outlines[layer].points,
                 problem.operator,
                 view.model,
-                view.apertures[layer],
                 envelopes_only=self.envelopes_only,
             )
+            foci = jax.device_get(foci)
             # The equations are those of small offsets; at wide angles they would overshoot.
             relaxation = 2 * float(foci.obliquity) / (1 + float(foci.obliquity))
             above = jax.tree.map(np.zeros_like, foci) if above is None else above

@@ -5,17 +5,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxvel.analysis.losses import AbstractLoss, Alignment
 from jaxvel.errors import InputError
 from jaxvel.solvers.base import AbstractSolver, Placement, Stage, Update
+from jaxvel.solvers.change import Change
+from jaxvel.solvers.line_search import wolfe_search
 from jaxvel.solvers.objective import Objective
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.view import View
 
-_LBFGS = optax.lbfgs(linesearch=optax.scale_by_zoom_linesearch(8, initial_guess_strategy="one"))
-_SETTLED = 2e-3  # steps this small, in the objective's units, end a round
+_LBFGS = optax.lbfgs(linesearch=wolfe_search(6))
+_SETTLED = 5e-3  # steps this small, in the objective's units, end a round
 
 
 class GradientUpdate(AbstractSolver):
@@ -50,31 +52,36 @@ class GradientUpdate(AbstractSolver):
         self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]
     ) -> Update:
         objective = Objective.build(problem, view, stage, free, self.loss)
-        parameters, evaluations = _descend(objective, self.optimiser, jnp.asarray(self.steps))
-        model = objective.change(parameters).apply(view.rays, problem.modes)
-        return Update(model, int(evaluations) * len(stage.layers))
+        change, evaluations = _descend(objective, self.optimiser, np.array(self.steps, np.int32))
+        return Update(change.apply(view.rays, problem.modes), int(evaluations) * len(stage.layers))
 
 
 @eqx.filter_jit
 def _descend(
     objective: Objective, optimiser: optax.GradientTransformation, steps: Array
-) -> tuple[Float[Array, " parameter"], Array]:
-    """The best parameters found, and how often the objective was evaluated."""
+) -> tuple[Change, Array]:
+    """The best change found, and how often the objective was evaluated."""
     optimiser = optax.with_extra_args_support(optimiser)
     start = jnp.zeros(objective.size, objective.modes.dtype)
-    state = optimiser.init(start)
-    searches = optax.tree.get(state, "grad") is not None
+    fresh = optimiser.init(start)
+    # A line search keeps the value and gradient that it ends on. A first search of zero length then
+    # supplies those at the start, and the objective is compiled once and not twice.
+    searches = optax.tree.get(fresh, "grad") is not None
 
     def step(carry: tuple) -> tuple:
         count, evaluations, parameters, state, _ = carry
-        if searches:  # a line search has already evaluated the point that it accepted
-            value, gradient = optax.value_and_grad_from_state(objective)(parameters, state=state)
+        if searches:
+            value, gradient = (optax.tree.get(state, key) for key in ("value", "grad"))
+            value = jnp.minimum(value, 1e30)
         else:
             value, gradient = jax.value_and_grad(objective)(parameters)
         move, state = optimiser.update(
             gradient, state, parameters, value=value, grad=gradient, value_fn=objective
         )
         evaluations += jnp.asarray(optax.tree.get(state, "num_linesearch_steps", 1), jnp.int32)
+        if searches:
+            primed = optax.tree.set(fresh, **{k: optax.tree.get(state, k) for k in ("value", "grad")})
+            state = optax.tree.where(count < 0, primed, state)
         return count + 1, evaluations, parameters + move, state, objective.size_of(move)
 
     def unsettled(carry: tuple) -> Array:
@@ -82,6 +89,6 @@ def _descend(
         early = carry[0] < (3 if searches else steps // 2)
         return (carry[0] < steps) & (early | (carry[-1] > _SETTLED)) & jnp.isfinite(carry[-1])
 
-    first = jnp.int32(0), jnp.int32(searches), start, state, jnp.zeros((), start.dtype)
+    first = jnp.int32(-searches), jnp.int32(0), start, fresh, jnp.zeros((), start.dtype)
     _, evaluations, parameters, _, _ = jax.lax.while_loop(unsettled, step, first)
-    return parameters, evaluations
+    return objective.change(parameters), evaluations

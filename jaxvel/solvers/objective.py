@@ -10,8 +10,7 @@ from jaxvel.analysis.losses import AbstractLoss, misplacement
 from jaxvel.analysis.map_migration import NormalRays
 from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator
-from jaxvel.redatuming.aperture import Aperture
-from jaxvel.redatuming.gathers import Redatuming
+from jaxvel.redatuming.gathers import CdpTraces
 from jaxvel.redatuming.outline import Outline
 from jaxvel.solvers.base import Stage
 from jaxvel.solvers.change import Change
@@ -25,14 +24,12 @@ _KINK = 0.02  # periods of two-way time, as a second difference between knots
 _DAMPING = 0.02
 
 
-
 class Objective(eqx.Module):
     """The loss of one round, summed over its boundaries; zero parameters give the round's model."""
 
-    redatuming: Redatuming
     operator: AbstractOperator
     loss: AbstractLoss
-    apertures: Aperture
+    traces: CdpTraces
     outlines: Outline
     rays: NormalRays
     modes: Float[Array, "mode knot"]
@@ -54,9 +51,8 @@ class Objective(eqx.Module):
         velocity = np.asarray(model.log_velocity)[:-1]
         thickness = np.diff(np.asarray(view.rays.model.depth), axis=0, prepend=0)
         time = np.maximum((2 * thickness / np.exp(velocity)).mean(axis=1), period)
-        sine = np.array(
-            [np.max(np.abs(g.angle) * (np.asarray(g.trust) > 0.2)) for g in view.gathers]
-        )
+        traces, outlines = (stacked(v, model.layers) for v in (view.traces, view.outlines))
+        sine = (np.abs(traces.gathers.angle) * (traces.gathers.trust > 0.2)).max(axis=(1, 2))
         moveout = time * np.maximum(sine, 0.05) ** 2 / np.sqrt(1 - sine**2)
         unit = np.minimum(_UNIT * period / moveout, _LARGEST_STEP / _TRUSTED)
 
@@ -65,25 +61,19 @@ class Objective(eqx.Module):
         bounds[:, :, 0] = (limits - velocity.mean(axis=1, keepdims=True)).T
         arrays = (
             problem.modes,
-            unit[:, None] * np.sqrt(2 * np.arange(free.shape[1]) + 1) * free,
+            unit[:, None] * free / np.sqrt((problem.modes**2).mean(axis=1)),
             bounds,
             stage.final,
         )
-        modes, unit, bounds, final = (jnp.asarray(v, model.depth.dtype) for v in arrays)
-        layers = jnp.asarray(np.array([stage.layers.start, stage.layers.stop], np.int32))
-        return Objective(
-            problem.redatuming,
-            problem.operator,
-            loss,
-            stacked(view.apertures),
-            stacked(view.outlines),
-            view.rays,
-            modes,
-            layers,
-            unit,
-            bounds,
-            final,
-        )
+        modes, unit, bounds, final = (np.asarray(v, model.depth.dtype) for v in arrays)
+        layers = np.array([stage.layers.start, stage.layers.stop], np.int32)
+        fields = traces, outlines, view.rays, modes, layers, unit, bounds, final
+        return Objective(problem.operator, loss, *fields)
+
+    @property
+    def period(self) -> Float[Array, ""]:
+        """The dominant period, s."""
+        return self.traces.gathers.period[0]
 
     @property
     def size(self) -> int:
@@ -95,19 +85,17 @@ class Objective(eqx.Module):
         velocity, delay = jnp.split(step, [self.velocity_unit.size])
         return jnp.maximum(jnp.abs(velocity).max(), jnp.linalg.norm(delay) / len(self.rays.time))
 
-    @eqx.filter_jit
     def change(self, parameters: Float[Array, " parameter"]) -> Change:
         """What the parameters mean. They saturate where the round's apertures would stop holding."""
         velocity, delay = jnp.split(parameters, [self.velocity_unit.size])
         velocity = _TRUSTED * jnp.tanh(velocity.reshape(self.velocity_unit.shape) / _TRUSTED)
         # One knot has a small share of the loss, so its unit is larger to give equal curvature.
         delay = delay.reshape(self.rays.time.shape) * _UNIT / 3 * self.modes.shape[1] ** 0.5
-        blur = jax.vmap(self.rays.model.knots.blur)(self.outlines.resolution)
-        delay = (blur * delay[:, None]).sum(axis=-1)
+        delay = jax.vmap(self.rays.model.knots.blur)(delay, self.outlines.resolution)
         return Change(
             jnp.clip(velocity * self.velocity_unit, *self.velocity_bounds),
             jnp.zeros(len(velocity), velocity.dtype),
-            self.frees_boundaries * self.redatuming.period * jnp.tanh(2 * delay) / 2,
+            self.frees_boundaries * self.period * jnp.tanh(2 * delay) / 2,
         )
 
     def __call__(self, parameters: Float[Array, " parameter"]) -> Float[Array, ""]:
@@ -115,31 +103,30 @@ class Objective(eqx.Module):
         model = change.apply(self.rays, self.modes)
         # Boundaries are differentiated one at a time, in a loop whose range is known only at run
         # time: one compiled program serves every stage, and holds one boundary's gathers at once.
-        value, slope = self._misalignment(jax.lax.stop_gradient(model))
-        moved = jax.tree.map(lambda s, m: (s * (m - jax.lax.stop_gradient(m))).sum(), slope, model)
-        value += sum(jax.tree.leaves(moved))
+        fields = model.depth, model.log_velocity, model.gradient
+        fixed = jax.lax.stop_gradient(fields)
+        value, slopes = self._misalignment(fixed)
+        value += sum((s * (f - c)).sum() for s, f, c in zip(slopes, fields, fixed, strict=True))
         return value + self.frees_boundaries * self._roughness(change)
 
-    def _misalignment(self, model: MacroModel) -> tuple[Array, MacroModel]:
-        def one(model: MacroModel, layer: Array) -> Array:
-            aperture = jax.tree.map(lambda v: v[layer], self.apertures)
-            model = eqx.tree_at(lambda m: m.knots, model, self.rays.model.knots)
-            gathers = self.redatuming.gathers(self.operator, model, aperture)
+    def _misalignment(self, fields: tuple) -> tuple[Array, tuple]:
+        def one(fields: tuple, layer: Array) -> Array:
+            traces = jax.tree.map(lambda v: v[layer], self.traces)
+            gathers = traces.gathers_in(self.operator, MacroModel(self.rays.model.knots, *fields))
             return self.loss(gathers) + self.frees_boundaries * misplacement(gathers)
 
         def add(layer: Array, total: tuple) -> tuple:
-            return jax.tree.map(jnp.add, total, jax.value_and_grad(one)(model, layer))
+            return jax.tree.map(jnp.add, total, jax.value_and_grad(one)(fields, layer))
 
-        zero = jnp.zeros((), model.depth.dtype), jax.tree.map(jnp.zeros_like, model)
+        zero = jnp.zeros((), fields[0].dtype), jax.tree.map(jnp.zeros_like, fields)
         return jax.lax.fori_loop(self.layers[0], self.layers[1], add, zero)
 
     def _roughness(self, change: Change) -> Array:
         """The cost of the boundaries' bends. It ignores the velocities, lest it pull on them."""
-        old, period = self.rays.model, self.redatuming.period
+        old, period = self.rays.model, self.period
         velocity = jnp.exp(old.log_velocity[:-1]).mean(axis=1, keepdims=True)
-        bending = old.knots.bending
-        bend = (2 * old.depth / velocity + change.delay) @ bending.T / period
-        smooth = (1 - self.outlines.intact) @ jnp.abs(bending).T == 0
+        bend = old.knots.bend(2 * old.depth / velocity + change.delay) / period
+        smooth = old.knots.among(self.outlines.intact > 0)
         # Beyond a gentle bend the cost grows linearly, so that a kink is not rounded off.
         cost = 2 * _KINK**2 * (jnp.sqrt(1 + (bend / _KINK) ** 2) - 1)
         cost = (self.outlines.stiffness[:, None] * smooth * cost).sum()

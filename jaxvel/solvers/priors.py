@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
+from jaxvel.model.plan import corners, parts
+from jaxvel.survey import Frame
 
 _ANY = (-np.inf, np.inf)
 
@@ -56,6 +57,7 @@ class WellTie:
         depth: Depth of its base, m.
         velocity: Its interval velocity, thickness over vertical time, m/s.
         relative_std: Standard deviation of the measurements, as a share of their values.
+        y: The second coordinate, in 3-D, m.
     """
 
     x: float
@@ -63,6 +65,7 @@ class WellTie:
     depth: float | None = None
     velocity: float | None = None
     relative_std: float = 0.002
+    y: float | None = None
 
     def __post_init__(self) -> None:
         values = [v for v in (self.depth, self.velocity) if v is not None]
@@ -83,16 +86,15 @@ class Priors:
     gradient_mean: Float[np.ndarray, " layer"]
     gradient_std: Float[np.ndarray, " layer"]
     wells: tuple[WellTie, ...]
-    line_origin: float
+    well_positions: tuple[complex, ...]
 
     @classmethod
     def collect(
-        cls, items: Sequence[LayerPrior | WellTie], start: MacroModel, line_origin: float
+        cls, items: Sequence[LayerPrior | WellTie], start: MacroModel, frame: Frame
     ) -> "Priors":
         """Check the priors against the model that they describe, and sort them by layer."""
         bounds = np.tile(_ANY, (3, start.layers, 1))
         std = np.zeros(start.layers)
-        left, right = np.asarray(start.knots.x)[[1, -2]] + line_origin
         for item in items:
             if not 1 <= item.layer <= start.layers:
                 raise InputError(
@@ -103,13 +105,9 @@ class Priors:
                 k, new = item.layer - 1, np.array([item.velocity, item.depth, item.gradient])
                 bounds[:, k] = np.where(np.isfinite(new), new, bounds[:, k])
                 std[k] = item.gradient_std or std[k]
-            elif not left <= item.x <= right:
-                raise InputError(
-                    f"the well at x = {item.x:g} m is off the line, which is lit from {left:g} to "
-                    f"{right:g} m; give x as in layers.csv"
-                )
         wells = tuple(item for item in items if isinstance(item, WellTie))
-        return cls(*bounds, np.asarray(start.gradient[:-1]), std, wells, line_origin)
+        positions = tuple(_local_position(well, start, frame) for well in wells)
+        return cls(*bounds, np.asarray(start.gradient)[:-1], std, wells, positions)
 
     @property
     def fixed_velocity(self) -> np.ndarray:
@@ -126,17 +124,32 @@ class Priors:
         """Whether `misfit` has any entry."""
         return bool(self.wells) or bool(self.free_gradient.any())
 
-    def misfit(self, model: MacroModel) -> Float[Array, " observation"]:
+    def misfit(self, model: MacroModel) -> Float[np.ndarray, " observation"]:
         """The model's distance from each well tie and gradient prior, in standard deviations."""
         free = np.flatnonzero(self.free_gradient)
-        parts = [(model.gradient[free] - self.gradient_mean[free]) / self.gradient_std[free]]
-        for well in self.wells:
-            x, k = jnp.array([well.x - self.line_origin]), well.layer
+        misfits = [(np.asarray(model.gradient)[free] - self.gradient_mean[free]) / self.gradient_std[free]]
+        for well, place in zip(self.wells, self.well_positions, strict=True):
+            x, k = np.array([place]), well.layer
             depth, time = (
-                jnp.pad(v[:, 0], (1, 0)) for v in (model.depths(x), model.vertical_integrals(x)[0])
+                np.pad(np.ravel(v), (1, 0)).astype(float) for v in (model.depths(x), model.vertical_integrals(x)[0])
             )
             velocity = 2 * (depth[k] - depth[k - 1]) / (time[k] - time[k - 1] + 1e-30)
             for value, measured in ((depth[k], well.depth), (velocity, well.velocity)):
                 if measured is not None:
-                    parts.append((value[None] / measured - 1) / well.relative_std)
-        return jnp.concatenate(parts)
+                    misfits.append((value[None] / measured - 1) / well.relative_std)
+        return np.concatenate(misfits)
+
+
+def _local_position(well: WellTie, model: MacroModel, frame: Frame) -> complex:
+    if (well.y is None) != (model.knots.rows == 1):
+        cure = "the survey is 3-D; give y too" if well.y is None else "the survey is a line; drop y"
+        raise InputError(f"the well at x = {well.x:g} m does not fit: {cure}")
+    x = well.x - frame.line_origin if well.y is None else complex(frame.to_local(well.x, well.y))
+    low, high = corners(np.asarray(model.knots.x)[model.knots.inner(1)])
+    beyond = max(*parts(low - x), *parts(x - high))
+    if beyond > 0:
+        raise InputError(
+            f"the well at x = {well.x:g} m lies {beyond:g} m outside the model; give its position "
+            "as in layers.csv"
+        )
+    return x

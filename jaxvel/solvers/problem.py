@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from functools import cached_property
+from typing import Any, Literal, get_args
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -12,18 +13,23 @@ from jaxvel.analysis.horizons import Horizons, find_horizons
 from jaxvel.analysis.map_migration import map_migrate
 from jaxvel.analysis.section import Section, stack_section
 from jaxvel.errors import InputError
-from jaxvel.model import Knots, MacroModel
+from jaxvel.model import MacroModel
+from jaxvel.model.plan import corners, horizontal, parts
 from jaxvel.operators import AbstractOperator, RayOperator
+from jaxvel.operators.tables import padded_stations
 from jaxvel.redatuming.aperture import shots_per_gather
-from jaxvel.redatuming.gathers import Redatuming
+from jaxvel.redatuming.outline import outline
+from jaxvel.redatuming.streaming import Chunks
 from jaxvel.solvers.priors import LayerPrior, Priors, WellTie
+from jaxvel.solvers.start import level_model
 from jaxvel.survey import Frame, Reflections, Scales, Survey, condition, measure_scales
+from jaxvel.survey.processes import shared
 
 BoundaryMethod = Literal["auto", "map_migration", "tie_points", "image"]
 
 _RAYS = RayOperator()
-_MARGIN = 5  # knots beyond each end of the horizons
-_MOST_MODES = 8
+_HIGHEST_ORDER = 8
+_HIGHEST_AREAL_ORDER = 3
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,7 @@ class Problem:
         horizons: The tracked zero-offset times.
         start: The start model, with its boundaries on those horizons.
         operator: The extrapolation operator.
+        chunks: The conditioned records as each round reads them.
     """
 
     reflections: Reflections
@@ -51,7 +58,7 @@ class Problem:
     boundaries: BoundaryMethod
     lateral_order: int | None
     max_angle: float
-    redatuming: Redatuming
+    chunks: Chunks
     shots: int
 
     @classmethod
@@ -71,6 +78,8 @@ class Problem:
         max_angle: float = 60.0,
         band: tuple[float, float] | None = None,
         mute_velocity: float | None = None,
+        memory: float | None = None,
+        devices: int = 1,
     ) -> "Problem":
         """Condition the records, track their horizons and make a start model.
 
@@ -91,12 +100,23 @@ class Problem:
             max_angle: The widest reflection angle used, degrees.
             band: Corners of the band-pass, Hz. See `condition`.
             mute_velocity: Slope of the direct-wave mute, m/s. See `condition`.
+            memory: Bytes that traces may take in each process; by default half the machine's.
+                Larger surveys are streamed from a temporary file.
+            devices: How many of each process's devices share the shots. Under `jax.distributed`
+                every process makes the same calls, and reads only its own shots.
         """
         count = _layer_count(layers, horizon_times, picks, start, gradients)
         _check_options(boundaries, lateral_order, max_angle)
+        survey = shared(survey)
         _check_geometry(survey)
+        if survey.stations.shape[1] == 3 and (picks is not None or boundaries == "image"):
+            raise InputError(
+                "picks and tracking in the image work along a line, and the stations cover an area; "
+                "give horizon times, and another method for the boundaries"
+            )
         scales = measure_scales(survey)
-        reflections = condition(survey, scales, band=band, mute_velocity=mute_velocity)
+        reflections = condition(survey, scales, band=band, mute_velocity=mute_velocity, memory=memory)
+        chunks = Chunks(reflections, memory=memory, devices=devices)
         origin = survey.frame.line_origin
         section = stack_section(reflections, scales)
         horizons = find_horizons(
@@ -106,7 +126,7 @@ class Problem:
             times=horizon_times,
             picks=None if picks is None else [np.asarray(p, float) - (origin, 0) for p in picks],
         )
-        model = _flat_model(horizons, scales, start, gradients)
+        model = level_model(horizons, scales, start, gradients)
         problem = cls(
             reflections,
             scales,
@@ -115,11 +135,11 @@ class Problem:
             horizons,
             model,
             operator,
-            Priors.collect(priors, model, origin),
+            Priors.collect(priors, model, survey.frame),
             boundaries,
             lateral_order,
             max_angle,
-            Redatuming(reflections),
+            chunks,
             shots_per_gather(survey),
         )
         return problem.with_start(model)
@@ -128,33 +148,44 @@ class Problem:
         """The same problem from other start velocities, in any form that `from_survey` takes."""
         _layer_count(self.start.layers, None, None, start, None)
         gradients = None if isinstance(start, MacroModel) else list(self.priors.gradient_mean)
-        model = self.within_bounds(_flat_model(self.horizons, self.scales, start, gradients))
+        model = self.within_bounds(level_model(self.horizons, self.scales, start, gradients))
         return replace(self, start=self.map_migrated(model, range(model.layers)))
 
     @property
-    def lit(self) -> tuple[float, float]:
-        """The local x between which the horizons were tracked, m."""
-        return float(self.horizons.x[0]), float(self.horizons.x[-1])
+    def lit(self) -> tuple[Any, Any]:
+        """The local x, or corners x + iy, between which the horizons were tracked, m."""
+        return corners(self.horizons.x)
 
     @property
+    def reach(self) -> float:
+        """How far from a shot's midpoints it can reflect, for dips up to about 45 degrees, m."""
+        return float((self.horizons.stacking_velocity * self.horizons.times.max(axis=1)).max() / 2)
+
+    @cached_property
     def modes(self) -> Float[np.ndarray, "mode knot"]:
-        """The shapes that a layer's log velocity may take along the line: Legendre polynomials.
+        """The shapes that a layer's log velocity may take laterally: Legendre polynomials.
 
         Variation shorter than a spread trades off against depth (Cox 5.4), which limits the degree.
         """
-        left, right = self.lit
-        resolvable = int(np.clip((right - left) / self.scales.max_offset + 1, 1, _MOST_MODES))
+        low, high = self.lit
+        x = outline(self.start, np.array(0, np.int32), self.reflections.period).points.x
+        axes = [2 * v / e - 1 for v, e in zip(parts(np.asarray(x) - low), parts(high - low), strict=True)]
+        highest = _HIGHEST_ORDER if len(axes) == 1 else _HIGHEST_AREAL_ORDER
+        resolvable = int(min(min(parts(high - low)) / self.scales.max_offset + 1, highest))
         degree = resolvable if self.lateral_order is None else self.lateral_order
-        along = 2 * (np.asarray(self.start.knots.x) - left) / (right - left) - 1
-        modes = np.polynomial.legendre.legvander(np.clip(along, -1, 1), degree).T
-        modes[1:2] = along
-        return modes
+        bases = [np.polynomial.legendre.legvander(np.clip(v, -1, 1), degree).T for v in axes]
+        for basis, along in zip(bases, axes, strict=True):
+            basis[1:2] = along
+        if len(bases) == 1:
+            return bases[0]
+        return np.array([bases[0][n - k] * bases[1][k] for n in range(degree + 1) for k in range(n + 1)])
 
     def map_migrated(self, model: MacroModel, layers: range) -> MacroModel:
         """The model with these boundaries (from 0) put on their time horizons, top down."""
+        rays = self.operator if isinstance(self.operator, RayOperator) else _RAYS
+        nodes = padded_stations(self.chunks.stations.shape[1])
         for layer in layers:
-            stations = len(self.reflections.survey.stations)
-            model = map_migrate(self.operator, model, self.horizons, layer, stations=stations)
+            model = map_migrate(rays, model, self.horizons, layer, nodes=nodes)
         return model
 
     def within_bounds(self, model: MacroModel) -> MacroModel:
@@ -162,11 +193,11 @@ class Problem:
         priors, rows = self.priors, np.minimum(np.arange(model.layers + 1), model.layers - 1)
         velocity = np.log(np.maximum(priors.velocity[rows], 1e-30))
         clipped = (
-            np.clip(model.depth, priors.depth[:, :1], priors.depth[:, 1:]),
+            np.clip(np.asarray(model.depth), priors.depth[:, :1], priors.depth[:, 1:]),
             np.clip(np.asarray(model.log_velocity), velocity[:, :1], velocity[:, 1:]),
             np.clip(np.asarray(model.gradient), *priors.gradient[rows].T),
         )
-        return MacroModel(model.knots, *(jnp.asarray(v, model.depth.dtype) for v in clipped))
+        return MacroModel(model.knots, *jax.device_put([v.astype(model.depth.dtype) for v in clipped]))
 
 
 def _layer_count(
@@ -207,17 +238,16 @@ def _check_options(boundaries: str, lateral_order: int | None, max_angle: float)
     if boundaries not in get_args(BoundaryMethod):
         choices = ", ".join(get_args(BoundaryMethod))
         raise InputError(f"boundaries is {boundaries!r}; choose one of {choices}")
-    if lateral_order is not None and not 0 <= lateral_order <= _MOST_MODES:
-        raise InputError(f"lateral_order is {lateral_order}; give 0 to {_MOST_MODES}")
+    if lateral_order is not None and not 0 <= lateral_order <= _HIGHEST_ORDER:
+        raise InputError(f"lateral_order is {lateral_order}; give 0 to {_HIGHEST_ORDER}")
     if not 0 < max_angle < 90:
         raise InputError(f"max_angle is {max_angle}; give degrees between 0 and 90")
 
 
 def _check_geometry(survey: Survey) -> None:
     live = np.asarray(survey.live)
-    if survey.stations.shape[1] != 2:
-        raise InputError("the stations cover an area, and inversion needs a line; give one line")
-    offsets = np.asarray(survey.offsets)[live]
+    x = horizontal(np.asarray(survey.stations))
+    offsets = np.abs(x[np.asarray(survey.receiver_station)].T - x[np.asarray(survey.source_station)]).T[live]
     if len(offsets) and np.ptp(offsets) <= 1e-3 * offsets.max():
         raise InputError(
             f"every trace has the offset {offsets.max():g} m, so there is no moveout to give a "
@@ -229,35 +259,3 @@ def _check_geometry(survey: Survey) -> None:
             f"{shots} live shot(s) cannot make a CDP gather, which has one trace for each shot; give "
             "at least 3 overlapping shots"
         )
-
-
-def _flat_model(
-    horizons: Horizons,
-    scales: Scales,
-    start: float | Sequence[float] | MacroModel | None,
-    gradients: Sequence[float] | None,
-) -> MacroModel:
-    """The start velocities on knots about half a wavelength apart, with level boundaries."""
-    left, right = horizons.x[[0, -1]]
-    wavelength = scales.period * float(np.mean(horizons.stacking_velocity))
-    cells = (right - left) / max(wavelength / 2, (right - left) / len(horizons.x))
-    count = max(16 * round((cells + 2 * _MARGIN + 1) / 16), 32)
-    spacing = (right - left) / (count - 2 * _MARGIN - 1)
-    knots = Knots(jnp.asarray(left - _MARGIN * spacing, float), jnp.asarray(spacing, float), count)
-
-    time = np.maximum(np.diff(horizons.times.mean(axis=1), prepend=0), scales.period)
-    slopes = np.zeros(len(time)) if gradients is None else np.asarray(gradients, float)
-    if isinstance(start, MacroModel):
-        velocity = np.asarray(start.top_velocities(knots.x))[:-1]
-        slopes = np.asarray(start.gradient[:-1]) if gradients is None else slopes
-    elif start is None:
-        growth = slopes * time + 1e-9
-        velocity = (horizons.interval_velocities() * np.sqrt(growth / np.expm1(growth)))[:, None]
-    else:
-        velocity = np.broadcast_to(np.asarray(start, float), time.shape)[:, None]
-    velocity = np.broadcast_to(velocity, (len(time), count))
-    depth = np.cumsum(velocity * time[:, None] / 2, axis=0)
-    rows = np.minimum(np.arange(len(time) + 1), len(time) - 1)
-    return MacroModel(
-        knots, *(jnp.asarray(v, float) for v in (depth, np.log(velocity[rows]), slopes[rows]))
-    )

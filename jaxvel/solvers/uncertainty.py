@@ -9,21 +9,13 @@ together, so each inherits the errors of those above.
 
 from dataclasses import dataclass
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from jaxvel.analysis.map_migration import NormalRays
-from jaxvel.analysis.moveout import about_mean
 from jaxvel.model import MacroModel
-from jaxvel.operators import AbstractOperator
-from jaxvel.redatuming.aperture import Aperture
-from jaxvel.redatuming.gathers import Redatuming
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.view import View, stacked
+from jaxvel.solvers.view import View
 
 # In periods. These three are calibrated by experiments/calibration.py.
 _FALSE_MOVEOUT = 0.008
@@ -60,19 +52,18 @@ class Linearisation:
         layers, period = view.model.layers, problem.scales.period
         self.shape = layers, len(self.modes) + 2
         weight = np.stack([r.weight for r in view.residuals])
-        slopes, self.log_velocity, self.depth = (
-            np.asarray(v, float)
-            for v in _sensitivities(
-                problem.redatuming,
-                problem.operator,
-                stacked(view.apertures),
-                view.rays,
-                self.modes,
-                weight,
-            )
-        )
+        time = np.maximum(np.diff(np.asarray(view.rays.time).mean(axis=1), prepend=0) * 2, period)
+        self.spread = np.full(self.shape, _IGNORANCE)
+        self.spread[:, -2] /= time
+        self.spread[:, -1] = _HORIZON_ERROR * period
+        steps = self.spread * np.r_[np.full(len(self.modes), 0.01), 0.1, 4]
+        slopes, self.log_velocity, self.depth, self.prior_slopes = _sensitivities(problem, view, steps)
+        total = weight.sum(axis=-1, keepdims=True) + 1e-9
+        slopes = slopes[:, :, None] - (slopes[:, :, None] * weight).sum(axis=-1, keepdims=True) / total
+        self.x = view.outlines[0].points.x
+        self.apart = np.abs(self.x[:, None] - self.x) / float(view.model.knots.spacing)
         # Axes: parameter, boundary, measure, point, shot. Times are in periods from here on.
-        self.slopes, self.weight = slopes / period, weight.astype(float)
+        self.slopes, self.weight = slopes.astype(float) / period, weight.astype(float)
         self.lag = np.stack([r.lag for r in view.residuals]) / period
         weighted = self.slopes * self.weight
         self.normal = weighted.reshape(len(slopes), -1) @ self.slopes.reshape(len(slopes), -1).T
@@ -87,11 +78,6 @@ class Linearisation:
         scatter = (weight * self.lag**2).sum(axis=(1, 2, 3)) / (weight.sum(axis=(1, 2, 3)) + 1e-9)
         size = np.sqrt(_FALSE_MOVEOUT**2 + _SCATTER_SHARE**2 * scatter)
         self.false_pull = (size[:, None] * false_pull).reshape(len(slopes), -1)
-
-        time = np.maximum(np.diff(np.asarray(view.rays.time).mean(axis=1), prepend=0) * 2, period)
-        self.spread = np.full(self.shape, _IGNORANCE)
-        self.spread[:, -2] /= time
-        self.spread[:, -1] = _HORIZON_ERROR * period
 
     def admitted(self, free: Bool[np.ndarray, "layer mode"]) -> Bool[np.ndarray, "layer mode"]:
         """`free` with the lateral modes added that the lags demand, the clearest first."""
@@ -139,8 +125,8 @@ class Linearisation:
             )
 
         model = self.view.model
-        x, velocity = np.asarray(model.knots.x), np.exp(np.asarray(model.log_velocity)[:-1])
-        timing = np.stack([self._timing_error(layer, x) for layer in range(model.layers)])
+        x, velocity = self.x, np.exp(np.asarray(model.log_velocity)[:-1])
+        timing = np.stack([self._timing_error(layer) for layer in range(model.layers)])
         return Uncertainty(
             x,
             velocity * np.sqrt(variance(self.log_velocity)),
@@ -148,11 +134,11 @@ class Linearisation:
             np.sqrt(np.maximum(np.diag(covariance), 0)).reshape(self.shape)[:, -2],
         )
 
-    def _timing_error(self, layer: int, x: np.ndarray) -> np.ndarray:
+    def _timing_error(self, layer: int) -> np.ndarray:
         """Local error of a boundary's time, s: its event's lag, and more where there is none."""
         residuals, period = self.view.residuals[layer], self.problem.scales.period
         weight, delay = np.asarray(residuals.delay_weight), np.asarray(residuals.delay)
-        near = np.exp(-0.5 * ((x[:, None] - x) / (1.5 * (x[1] - x[0]))) ** 2)
+        near = np.exp(-0.5 * (self.apart / 1.5) ** 2)
         cover = near @ weight / near.sum(axis=1)
         scatter = near @ (weight * delay**2) / (near @ weight + 1e-9)
         return np.sqrt(scatter + (period / 2 * np.clip(1 - 4 * cover, 0, 1)) ** 2)
@@ -170,8 +156,7 @@ class Linearisation:
 
         left = self.lag - np.tensordot(step[k], self.slopes[k], 1)
         scores = np.einsum("nbmps,bmps->nbp", self.weighted[k], left)
-        apart = np.abs(np.subtract.outer(*2 * [np.arange(scores.shape[-1])]))
-        correlated = scores @ np.maximum(1 - apart / _CORRELATED_KNOTS, 0)
+        correlated = scores @ np.maximum(1 - self.apart / _CORRELATED_KNOTS, 0)
         middle = np.tensordot(correlated, scores, ((1, 2), (1, 2)))
         middle += self.false_pull[k] @ self.false_pull[k].T + np.diag((vague * spread[k]) ** 2)
 
@@ -186,67 +171,36 @@ class Linearisation:
 
     def _gain(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The priors' sensitivities, and the Kalman gain that weighs them against the data."""
-        if not self.problem.priors.has_observations:
-            return np.zeros((0, len(covariance))), np.zeros((len(covariance), 0))
-
-        def misfit(model: MacroModel) -> Array:
-            return self.problem.priors.misfit(model)
-
-        model = self.view.rays.model
-        slope = jax.jit(jax.jacrev(misfit))(model)
-        gradient = np.zeros((len(covariance), model.layers))
-        gradient[
-            np.arange(model.layers) * self.shape[1] + self.shape[1] - 2, np.arange(model.layers)
-        ] = 1
-        slopes = (
-            np.tensordot(np.asarray(slope.depth), self.depth, ((1, 2), (1, 2)))
-            + np.tensordot(
-                np.asarray(slope.log_velocity)[:, :-1], self.log_velocity, ((1, 2), (1, 2))
-            )
-            + np.asarray(slope.gradient)[:, :-1] @ gradient.T
-        )
+        slopes = self.prior_slopes
         innovation = slopes @ covariance @ slopes.T + np.eye(len(slopes))
         return slopes, np.linalg.solve(innovation, slopes @ covariance).T
 
 
-def _change(parameters: Float[Array | np.ndarray, "layer mode+2"], knots: int) -> Change:
+def _change(parameters: Float[np.ndarray, "layer mode+2"], knots: int) -> Change:
     return Change(parameters[:, :-2], parameters[:, -2], parameters[:, -1:].repeat(knots, axis=1))
 
 
-@eqx.filter_jit
 def _sensitivities(
-    redatuming: Redatuming,
-    operator: AbstractOperator,
-    apertures: Aperture,
-    rays: NormalRays,
-    modes: Float[Array, "mode knot"],
-    weight: Float[Array, "boundary 2 point shot"],
-) -> tuple[Array, Array, Array]:
-    """Derivatives of the gathers' moveout, the log velocities and the depths."""
-    zero = jnp.zeros((rays.model.layers, len(modes) + 2), rays.time.dtype)
-    units = jnp.eye(zero.size, dtype=zero.dtype).reshape(-1, *zero.shape)
-    model, push = jax.linearize(lambda p: _change(p, modes.shape[1]).apply(rays, modes), zero)
-    directions = jax.vmap(push)(units)
+    problem: Problem, view: View, steps: Float[np.ndarray, "layer mode+2"]
+) -> tuple[np.ndarray, ...]:
+    """Derivatives of the two-way times, log velocities, depths and the priors' misfits.
 
-    def one_boundary(inputs: tuple[Aperture, Array]) -> Array:
-        aperture, weight = inputs
-        # The strongest receiver stands for its CDP trace.
-        strongest = 1 + aperture.weight.argmax(axis=-1, keepdims=True)
-        pair = jnp.concatenate([jnp.zeros_like(strongest), strongest], axis=-1)
-        central = eqx.tree_at(
-            lambda a: a.stations, aperture, jnp.take_along_axis(aperture.stations, pair, axis=-1)
-        )
+    They are differences between models: the programs for those are compiled already, and autodiff
+    would add a third to a run's compilation for digits that an error bar does not need.
+    """
 
-        def delay(fields: tuple) -> Array:
-            return redatuming.traveltimes(operator, MacroModel(model.knots, *fields), central).sum(
-                -1
-            )
+    def measured(parameters: np.ndarray, first: int) -> list[np.ndarray]:
+        model = _change(parameters, problem.modes.shape[1]).apply(view.rays, problem.modes)
+        times = [traces.times(problem.operator, model) for traces in view.traces[first:]]
+        fields = np.asarray(model.log_velocity)[:-1], np.asarray(model.depth)
+        return [np.stack(times), *fields, problem.priors.misfit(model)]
 
-        _, slope = jax.linearize(delay, (model.depth, model.log_velocity, model.gradient))
-        slopes = jax.lax.map(
-            slope, (directions.depth, directions.log_velocity, directions.gradient)
-        )
-        return about_mean(slopes[:, None], weight)
-
-    slopes = jax.lax.map(one_boundary, (apertures, weight)).swapaxes(0, 1)
-    return slopes, directions.log_velocity[:, :-1], directions.depth
+    base, rows = measured(0 * steps, 0), []
+    for (layer, column), step in np.ndenumerate(steps):
+        parameters = np.zeros_like(steps)
+        parameters[layer, column] = step
+        moved = measured(parameters, layer)
+        moved[0] = np.concatenate([base[0][:layer], moved[0]])  # shallower boundaries do not move
+        rows.append([(new - old) / float(step) for new, old in zip(moved, base, strict=True)])
+    times, log_velocity, depth, misfit = (np.stack(v) for v in zip(*rows, strict=True))
+    return times, log_velocity.astype(float), depth.astype(float), misfit.T

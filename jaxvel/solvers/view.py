@@ -1,25 +1,25 @@
 """The CDP gathers that one model gives: what each round of a solver starts from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxvel.analysis.map_migration import NormalRays, emergence_points
+from jaxvel.analysis.coherence import power
+from jaxvel.analysis.map_migration import NormalRays
 from jaxvel.analysis.moveout import Residuals, coherent_trust, measure_residuals
 from jaxvel.model import MacroModel
-from jaxvel.operators import Arrivals
-from jaxvel.operators.tables import tabulate
-from jaxvel.redatuming.aperture import Aperture, select_aperture
-from jaxvel.redatuming.gathers import Gathers, Redatuming
+from jaxvel.model.plan import horizontal, position
+from jaxvel.redatuming.aperture import ramp
+from jaxvel.redatuming.gathers import LAGS, CdpTraces, Gathers, in_time
 from jaxvel.redatuming.outline import Outline, outline
+from jaxvel.redatuming.specular import ShotSums, specular_sums
 from jaxvel.solvers.problem import Problem
-from jaxvel.survey import Reflections
 
 _Module = TypeVar("_Module")
 _BEYOND = 0.5  # depths beyond the horizons' ends over which a station's trust falls to 1/e
@@ -27,99 +27,87 @@ _BEYOND = 0.5  # depths beyond the horizons' ends over which a station's trust f
 
 @dataclass(frozen=True)
 class View:
-    """A model's gathers on every boundary, shallowest first.
+    """A model's gathers on its boundaries, shallowest first.
 
     Attributes:
         model: The model.
-        gathers: The CDP gathers at the model's knots.
-        residuals: Their moveout, timing and coherence.
-        apertures: The traces that make them up.
+        traces: The CDP traces at the model's knots, which give the gathers of nearby models too.
+        residuals: The gathers' moveout, timing and coherence.
         outlines: The boundaries' shapes.
         rays: Its normal rays, which keep boundaries on their reflections as velocities change.
     """
 
     model: MacroModel
-    gathers: tuple[Gathers, ...]
+    traces: tuple[CdpTraces, ...]
     residuals: tuple[Residuals, ...]
-    apertures: tuple[Aperture, ...]
     outlines: tuple[Outline, ...]
     rays: NormalRays
 
-
-def observe(problem: Problem, model: MacroModel, *, narrow: bool = False) -> View:
-    """Redatum to every boundary. With `narrow`, leave out the angles that skip cycles."""
-    survey, horizons = problem.reflections.survey, problem.horizons
-    x, tops = np.asarray(model.knots.x), np.asarray(_tops(model))
-    earlier = jnp.zeros(survey.live.shape, model.depth.dtype) + survey.t0 - problem.scales.period
-    found = []
-    for layer in range(model.layers):
-        points = np.stack([x, tops[layer + 1]], axis=-1)
-        table = tabulate(problem.operator, model, points, survey.stations, layer)
-        *parts, earlier = _one_boundary(
-            problem.reflections,
-            problem.redatuming,
-            model,
-            np.int32(layer),
-            table,
-            (horizons.x, horizons.seen[layer].astype(float)),
-            earlier,
-            math.sin(math.radians(problem.max_angle)),
-            narrow,
-            shots=problem.shots,
-        )
-        found.append(parts)
-    gathers, residuals, apertures, outlines, emergence = zip(*found, strict=True)
-    rays = NormalRays.through(model, np.stack(emergence))
-    return View(model, gathers, residuals, apertures, outlines, rays)
+    @property
+    def gathers(self) -> tuple[Gathers, ...]:
+        """The CDP gathers at the model's knots."""
+        return tuple(traces.gathers for traces in self.traces)
 
 
-@jax.jit
-def _tops(model: MacroModel) -> Float[Array, "boundary+1 knot"]:
-    return jnp.pad(model.depths(model.knots.x), ((1, 0), (0, 0)))
+def observe(
+    problem: Problem, model: MacroModel, *, narrow: bool = False, boundaries: int | None = None
+) -> View:
+    """Redatum to every boundary, or to the first few, in one pass over the records.
 
-
-@jax.jit(static_argnames="shots")
-def _one_boundary(
-    reflections: Reflections,
-    redatuming: Redatuming,
-    model: MacroModel,
-    layer: Array,
-    table: Arrivals,
-    seen: tuple[Array, Array],
-    earlier: Array,
-    max_sine: Array,
-    narrow: Array,
-    *,
-    shots: int,
-) -> tuple[Gathers, Residuals, Aperture, Outline, Array, Array]:
-    stations = reflections.survey.stations
-    shape = outline(model, layer, reflections.period)
-    emergence = emergence_points(shape, table, stations)
-    index = jnp.arange(model.knots.count)
-    inner = (index >= 2) & (index < model.knots.count - 2)
+    With `narrow`, leave out the angles that skip cycles.
+    """
+    survey, horizons, period = problem.reflections.survey, problem.horizons, problem.reflections.period
+    layers = range(boundaries or model.layers)
+    outlines = jax.device_get([outline(model, np.int32(layer), period) for layer in layers])
     # A ray that starts beyond the tracked horizons crosses an overburden that is only a guess.
-    outside = jnp.maximum(jnp.maximum(seen[0][0] - stations[:, 0], stations[:, 0] - seen[0][-1]), 0)
-    depth = model.top_coefficients[layer + 1].mean()
-    aperture = select_aperture(
-        reflections,
+    outside = horizons.coverage(horizontal(np.asarray(survey.stations)))[1]
+    scales = [_BEYOND * shape.points.z.mean() if k else np.inf for k, shape in enumerate(outlines)]
+    found = specular_sums(
+        problem.chunks,
+        problem.operator,
         model,
-        layer,
-        table,
-        shape,
-        shots=shots,
-        point_trust=inner * jnp.interp(emergence[:, 0], *seen, left=0, right=0),
-        station_trust=jnp.where(layer > 0, jnp.exp(-((outside / (_BEYOND * depth)) ** 2)), 1),
-        earlier=earlier,
-        max_sine=max_sine,
+        [shape.points for shape in outlines],
+        shots=problem.shots,
+        reach=problem.reach,
+        station_trust=np.exp(-((outside / np.abs(scales)[:, None]) ** 2)),
+        max_sine=math.sin(math.radians(problem.max_angle)),
     )
-    aperture, gathers = redatuming.normalised(aperture, table.time)
-    trust = jnp.where(narrow, coherent_trust(gathers), gathers.trust)
-    aperture, gathers = (eqx.tree_at(lambda v: v.trust, v, trust) for v in (aperture, gathers))
-    latest = jnp.maximum(earlier, aperture.reflection_time)
-    return gathers, measure_residuals(gathers), aperture, shape, emergence, latest
+    lags = np.asarray(survey.dt * (np.arange(LAGS) - LAGS // 2), period.dtype)
+    parts = []
+    for layer, shape, (sums, normals) in zip(layers, outlines, found, strict=True):
+        seen = horizons.coverage(horizontal(normals.emergence))[0][layer] & model.knots.inner(2)
+        stations = sums.stations.reshape(len(seen), -1, sums.stations.shape[-1])
+        points = position(shape.points.x, shape.points.z)
+        guide = problem.operator.guide(model, points, stations, layer)
+        spectra, gathers, residuals = _assemble(sums, shape, lags, period, np.array(narrow), seen)
+        traces = CdpTraces(np.array(layer, np.int32), spectra, stations, guide, sums.fold, gathers)
+        parts.append((replace(traces, time=traces.times(problem.operator, model)), residuals))
+    all_traces, all_residuals = zip(*parts, strict=True)
+    emergence = [normals.emergence for _, normals in found]
+    emergence += emergence[-1:] * (model.layers - len(layers))
+    rays = NormalRays.through(model, np.stack(emergence))
+    return View(model, all_traces, jax.device_get(all_residuals), tuple(outlines), rays)
 
 
 @jax.jit
-def stacked(modules: tuple[_Module, ...]) -> _Module:
-    """One module for each boundary as a single one, with a leading axis of boundaries."""
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *modules)
+def _assemble(
+    sums: ShotSums, shape: Outline, lags: Array, period: Array, narrow: Array, seen: Array
+) -> tuple[Array, Gathers, Residuals]:
+    trust = jnp.minimum(sums.fold / (0.7 * sums.fold.max(axis=1, keepdims=True) + 0.5), 1)
+    trust *= jnp.where(seen, shape.intact, 0)[:, None]
+    limit = jnp.minimum(0.65, 0.8 * shape.points.above / shape.points.below)[:, None]
+    precritical = ramp((limit - jnp.abs(sums.angle)) / (0.3 * limit))
+    gathers = Gathers(in_time(sums.spectra), lags, trust, sums.angle, precritical, period)
+    # With each trace's scale then fixed, a loss cannot fall by losing energy.
+    energy = (power(gathers.traces) * gathers.window).sum(axis=-1, keepdims=True)
+    scale = jnp.where(energy > 1e-12, jax.lax.rsqrt(energy + 1e-12), 0).astype(sums.spectra.dtype)
+    gathers = eqx.tree_at(lambda g: g.traces, gathers, gathers.traces * scale)
+    trust = jnp.where(narrow, coherent_trust(gathers), trust)
+    gathers = eqx.tree_at(lambda g: g.trust, gathers, trust)
+    return sums.spectra * scale, gathers, measure_residuals(gathers)
+
+
+def stacked(modules: tuple[_Module, ...], count: int) -> _Module:
+    """One module for each boundary as a single one, padded to a leading axis of `count`."""
+    modules += modules[-1:] * (count - len(modules))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *modules)

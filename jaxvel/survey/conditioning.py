@@ -1,20 +1,26 @@
 """Muting, filtering and gain."""
 
+import math
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import ndimage
 
 from jaxvel.errors import InputError
-from jaxvel.survey.memory import require_memory
+from jaxvel.survey.memory import memory_budget
+from jaxvel.survey.processes import SharedTraces, own_rows, own_shots
 from jaxvel.survey.records import Survey
 from jaxvel.survey.scales import Scales, analytic_band, default_band
+from jaxvel.survey.storage import ScratchTraces
 
+BYTES_PER_SAMPLE = 64  # of a conditioned trace in memory, with its gain and every working copy
 _SAMPLES_PER_PERIOD = 12
 _RATIOS = np.array([1 / 6, 1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 48])
 _GAIN_PERIODS = 8
-_CHUNK = 16  # shots filtered at a time
+_BLOCK = 1_000_000  # samples filtered at a time
 
 
 class Reflections(eqx.Module):
@@ -34,6 +40,12 @@ class Reflections(eqx.Module):
     mute: Float[Array, "shot channel"]
     period: Float[Array, ""]
 
+    @eqx.filter_jit
+    def gained(self, analytic: bool = False) -> Survey:
+        """The records with the gain applied: their real part, unless `analytic`."""
+        traces = self.survey.traces * self.gain.astype(self.survey.traces.dtype)
+        return eqx.tree_at(lambda s: s.traces, self.survey, traces if analytic else traces.real)
+
 
 def condition(
     survey: Survey,
@@ -41,6 +53,7 @@ def condition(
     *,
     band: tuple[float, float] | None = None,
     mute_velocity: float | None = None,
+    memory: float | None = None,
 ) -> Reflections:
     """Band-pass and resample the records, mute the direct wave, and measure the gain.
 
@@ -50,6 +63,7 @@ def condition(
         band: Low and high corner, Hz; by default 0.35 and 2.5 times the dominant frequency.
         mute_velocity: Samples earlier than about a period after offset / mute_velocity are muted.
             By default it is the first arrival's; infinity mutes only the source's own pulse.
+        memory: Bytes that traces may take. If the result needs more, it goes to a temporary file.
     """
     period = scales.period
     band = band or default_band(period)
@@ -62,12 +76,10 @@ def condition(
     ratio = float(_RATIOS[np.abs(np.log(_RATIOS / wanted)).argmin()])
     dt, count = ratio * survey.dt, int((survey.traces.shape[-1] - 1) / ratio) + 1
     shape = *survey.live.shape, count
-    require_memory(
-        40 * int(np.prod(shape)), what="conditioning the records", cure="use fewer shots"
-    )
-
     times = survey.t0 + dt * np.arange(count)
-    offsets = np.asarray(survey.offsets, float)
+    stations = np.asarray(survey.stations, float)[:, :-1]
+    source, receiver = np.asarray(survey.source_station), np.asarray(survey.receiver_station)
+    offsets = np.linalg.norm(stations[receiver] - stations[source, None], axis=-1)
     if mute_velocity is None and scales.direct_velocity is not None:
         mute = offsets / scales.direct_velocity + scales.direct_delay + 1.5 * period
     elif mute_velocity is None:
@@ -75,28 +87,25 @@ def condition(
     else:
         mute = offsets / mute_velocity + 1.5 * period
 
-    raw = np.asarray(survey.traces).real
-    peak = np.abs(raw).max()
-    traces, gain = np.zeros(shape, jnp.result_type(complex)), np.zeros(shape, raw.dtype)
-    for start in range(0, len(raw), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        ramp = np.clip((times - mute[rows, :, None]) / (0.6 * period) + 1, 0, 1).astype(raw.dtype)
+    real, is_shared = jnp.result_type(float), isinstance(survey.traces, SharedTraces)
+    on_disk = is_shared or BYTES_PER_SAMPLE * math.prod(shape) > memory_budget(memory)
+    kinds = jnp.result_type(complex), real
+    traces, gain = ((ScratchTraces if on_disk else np.zeros)(shape, kind) for kind in kinds)
+    shots = own_shots(shape[0]) if is_shared else range(shape[0])
+    block = max(_BLOCK // (shape[1] * max(count, survey.traces.shape[-1])), 1)
+    for start in shots[::block]:
+        rows = slice(start, min(start + block, shots.stop))
+        raw = own_rows(survey.traces, np.arange(shape[0])[rows]).real.astype(real)
+        ramp = np.clip((times - mute[rows, :, None]).astype(real) / (0.6 * period) + 1, 0, 1)
         taper = ramp**2 * (3 - 2 * ramp)
-        traces[rows] = analytic_band(raw[rows] / peak, survey.dt, band, ratio) * taper
-        gain[rows] = _running_gain(traces[rows], taper, round(_GAIN_PERIODS * period / dt))
+        filtered = analytic_band(raw / scales.amplitude, survey.dt, band, ratio) * taper
+        traces[rows] = filtered
+        gain[rows] = _running_gain(filtered, taper, round(_GAIN_PERIODS * period / dt))
 
-    conditioned = Survey(
-        jnp.asarray(traces),
-        survey.stations,
-        survey.source_station,
-        survey.receiver_station,
-        survey.live,
-        dt,
-        survey.t0,
-    )
-    return Reflections(
-        conditioned, jnp.asarray(gain), jnp.asarray(mute, float), jnp.asarray(period, float)
-    )
+    kept = SharedTraces if is_shared else (lambda v: v) if on_disk else jax.device_put
+    geometry = survey.stations, survey.source_station, survey.receiver_station, survey.live
+    constants = jax.device_put((mute.astype(real), np.asarray(period, real)))
+    return Reflections(Survey(kept(traces), *geometry, dt, survey.t0), kept(gain), *constants)
 
 
 def _running_gain(traces: np.ndarray, taper: np.ndarray, window: int) -> np.ndarray:

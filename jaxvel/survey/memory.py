@@ -21,6 +21,13 @@ def memory_limit() -> float:
     return min((limit for limit in limits if limit > 0), default=_UNKNOWN_MACHINE)
 
 
+def memory_budget(memory: float | None) -> float:
+    """The bytes that traces may take: as asked, or by default half of `memory_limit()`."""
+    if memory is not None and not 0 < memory < float("inf"):
+        raise InputError(f"the memory budget is {memory}; give a positive number of bytes")
+    return memory or memory_limit() / 2
+
+
 def require_memory(size: float, *, what: str, cure: str) -> None:
     """Raise `InputError` if `size` bytes exceed `memory_limit()`.
 

@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 
 from jaxvel.errors import InputError
 from jaxvel.survey.records import Survey
+from jaxvel.survey.storage import take
 
 _SAMPLED_TRACES = 1500
 _OFFSET_CLASSES = 48
@@ -25,6 +26,7 @@ class Scales:
         max_offset: Largest offset, m.
         direct_velocity: Apparent velocity of the first arrival, m/s, or None if there is none.
         direct_delay: Time at zero offset of the line through that arrival's envelope peaks, s.
+        amplitude: The median of the traces' largest samples.
     """
 
     period: float
@@ -33,6 +35,7 @@ class Scales:
     max_offset: float
     direct_velocity: float | None
     direct_delay: float
+    amplitude: float = 1.0
 
 
 def measure_scales(survey: Survey) -> Scales:
@@ -49,7 +52,8 @@ def measure_scales(survey: Survey) -> Scales:
     order = np.argsort(offsets[live], kind="stable")
     order = order[:: -(-len(order) // _SAMPLED_TRACES)]
     shot, channel = (index[order] for index in np.nonzero(live))
-    traces = np.asarray(survey.traces)[shot, channel].real.astype(float)
+    traces = take(survey.traces, shot * live.shape[1] + channel).real.astype(float)
+    amplitude = float(np.median(np.abs(traces).max(axis=1)))
     traces -= traces.mean(axis=1, keepdims=True)
     traces /= np.abs(traces).max(axis=1, keepdims=True) + 1e-300
     times = survey.t0 + survey.dt * np.arange(traces.shape[1])
@@ -58,7 +62,7 @@ def measure_scales(survey: Survey) -> Scales:
     envelope = np.abs(analytic_band(traces, survey.dt, default_band(period)))
     velocity, delay = _first_arrival(envelope, offsets[shot, channel], times, survey.dt, period)
     spacing = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
-    return Scales(period, band, spacing, float(offsets[live].max()), velocity, delay)
+    return Scales(period, band, spacing, float(offsets[live].max()), velocity, delay, amplitude)
 
 
 def default_band(period: float) -> tuple[float, float]:

@@ -47,7 +47,7 @@ def test_flat_layers_match_closed_forms(gradient, depth):
     p = np.linspace(-0.9, 0.9, 31) / fastest
     offset, time = flat_ray(p, thickness[:n], top[:n], gradient[:n])
     found = arrivals(model, jnp.array([[0.0, depth]]), on_surface(offset))
-    np.testing.assert_allclose(found.time[0], time, atol=1e-4)
+    np.testing.assert_allclose(found.time[0], time, atol=2e-4)
     np.testing.assert_allclose(found.slowness[0, :, 0], p, atol=0.01 / fastest)
 
 

@@ -1,0 +1,171 @@
+"""The conditioned shots in chunks, read as they are needed and spread over devices."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Inexact, Int, PyTree
+
+from jaxvel.errors import InputError
+from jaxvel.redatuming.kernel import PaddedTraces
+from jaxvel.survey import Reflections, Survey
+from jaxvel.survey.conditioning import BYTES_PER_SAMPLE
+from jaxvel.survey.memory import memory_budget
+from jaxvel.survey.processes import own_rows, shots_of
+from jaxvel.survey.storage import StoredTraces
+
+LONG_LAGS = 120  # samples of a CDP trace: its window, and room for every shift within a round
+_MOST_SHOTS = 128  # on a line; a longer chunk would pair most shots with points out of their reach
+
+
+class Chunk(eqx.Module):
+    """Neighbouring shots with their own stations, and their traces laid out for the kernel."""
+
+    reflections: Reflections
+    padded: PaddedTraces
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One chunk on each device.
+
+    Attributes:
+        numbers: The chunks' numbers, over all processes.
+    """
+
+    numbers: list[int]
+    _chunks: Chunk
+    _mesh: Mesh | None
+
+    def run(self, function: Callable, each: Sequence[PyTree], *common: PyTree) -> list[PyTree]:
+        """`function(chunk, each[k], *common)` for every chunk, as NumPy arrays on every process."""
+        if self._mesh is None:
+            return [jax.device_get(function(self._chunks, each[0], *common))]
+        local = [each[k] for k in _local(self._mesh)]
+        sharded = self._chunks, _placed(self._mesh, local)
+        out = _on_devices(function, self._mesh, sharded, jax.device_get(common))
+        out = jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), out)
+        return [jax.tree.map(lambda leaf, k=k: leaf[k], out) for k in range(len(each))]
+
+
+class Chunks:
+    """Iterates over the batches of a survey. All chunks have one shape, and so compile once.
+
+    Attributes:
+        shots: The shots of each chunk, padded with -1.
+        stations: The survey's stations that make up each chunk's, in its order.
+    """
+
+    def __init__(self, reflections: Reflections, *, memory: float | None = None, devices: int = 1):
+        survey, self.reflections = reflections.survey, reflections
+        self._mesh = _mesh(devices)
+        count, channels, samples = survey.traces.shape
+        fitting = memory_budget(memory) / (devices * BYTES_PER_SAMPLE * channels * samples)
+        if fitting < 1:
+            raise InputError(
+                f"one shot on each of {devices} device(s) needs "
+                f"{memory_budget(memory) / fitting / 1e6:.3g} MB; raise --memory"
+            )
+        most = min(int(fitting), _MOST_SHOTS if survey.stations.shape[1] == 2 else count)
+        steps = -(-len(shots_of(0, count)) // (devices * most))
+        size = -(-len(shots_of(0, count)) // (devices * steps))
+        shots = np.full((jax.process_count(), steps * devices * size), -1)
+        for process, row in enumerate(shots):
+            row[: len(shots_of(process, count))] = shots_of(process, count)
+        self.shots = shots.reshape(-1, steps, devices, size).swapaxes(0, 1).reshape(-1, size)
+        # Padding repeats the chunk's first shot, as a dead one.
+        self._filled = np.where(self.shots < 0, self.shots[:, :1] % count, self.shots)
+        self._ends = np.column_stack([survey.source_station, survey.receiver_station])
+        used = [np.unique(self._ends[row]) for row in self._filled]
+        self.stations = np.stack([np.resize(row, max(map(len, used))) for row in used])
+        self._steps = np.arange(len(self.shots)).reshape(steps, -1).tolist()
+        self._kept: dict[int, Batch] = {}
+
+    def __iter__(self) -> Iterator[Batch]:
+        stored = isinstance(self.reflections.survey.traces, StoredTraces)
+        for step, numbers in enumerate(self._steps):
+            batch = self._kept.get(step) or self._batch(numbers)
+            if not stored or len(self._steps) == 1:
+                self._kept[step] = batch
+            yield batch
+
+    def reached(
+        self, x: Inexact[np.ndarray, " point"], reach: float
+    ) -> Int[np.ndarray, "chunk near"]:
+        """For each chunk, a run of the increasing `x` that covers its midpoints ± `reach`."""
+        if len(self.shots) == 1 or np.iscomplexobj(x):
+            return np.tile(np.arange(len(x)), (len(self.shots), 1))
+        along = np.asarray(self.reflections.survey.stations)[self._ends, 0]
+        midpoints = ((along[:, :1] + along[:, 1:]) / 2)[self._filled]
+        first = np.searchsorted(x, midpoints.min(axis=(1, 2)) - reach)
+        stop = np.searchsorted(x, midpoints.max(axis=(1, 2)) + reach)
+        count = min(max(int((stop - first).max()), 2), len(x))
+        return np.minimum(first, len(x) - count)[:, None] + np.arange(count)
+
+    def _batch(self, numbers: list[int]) -> Batch:
+        if self._mesh is not None:
+            chunks = [self._chunk(numbers[k]) for k in _local(self._mesh)]
+            return Batch(numbers, _placed(self._mesh, chunks), self._mesh)
+        return Batch(numbers, jax.device_put(self._chunk(numbers[0])), None)
+
+    def _chunk(self, number: int) -> Chunk:
+        whole, shots, real = self.reflections, self._filled[number], self.shots[number] >= 0
+        survey, stations = whole.survey, self.stations[number]
+        if len(self.shots) == 1 and not isinstance(survey.traces, StoredTraces):
+            return Chunk(whole, PaddedTraces(np.asarray(survey.traces), LONG_LAGS))
+
+        def read(traces: Any) -> np.ndarray:
+            if real.all():
+                return own_rows(traces, shots)
+            values = np.zeros((len(shots), *traces.shape[1:]), traces.dtype)
+            if real.any():
+                values[real] = own_rows(traces, shots[real])
+            return values
+
+        ends = np.searchsorted(np.unique(stations), self._ends[shots]).astype(np.int32)
+        live = np.asarray(survey.live)[shots] & real[:, None]
+        fields = read(survey.traces), np.asarray(survey.stations)[stations], ends[:, 0], ends[:, 1:]
+        part = Survey(*fields, live, survey.dt, survey.t0)
+        reflections = Reflections(part, read(whole.gain), np.asarray(whole.mute)[shots], whole.period)
+        return Chunk(reflections, PaddedTraces(part.traces, LONG_LAGS))
+
+
+def _mesh(devices: int) -> Mesh | None:
+    """The first `devices` of every process; None if that is a single device."""
+    if not 1 <= devices <= jax.local_device_count():
+        raise InputError(
+            f"{devices} devices are asked for, and JAX sees {jax.local_device_count()} here; ask "
+            "for fewer, or install the cuda extra"
+        )
+    by_process = (jax.local_devices(process) for process in range(jax.process_count()))
+    chosen = [device for local in by_process for device in local[:devices]]
+    return Mesh(np.array(chosen), ("chunk",)) if len(chosen) > 1 else None
+
+
+def _local(mesh: Mesh) -> list[int]:
+    return [k for k, d in enumerate(mesh.devices) if d.process_index == jax.process_index()]
+
+
+def _placed(mesh: Mesh, local: Sequence[PyTree]) -> PyTree:
+    """One tree for each local device, as arrays sharded along a new first axis."""
+    sharding = NamedSharding(mesh, PartitionSpec("chunk"))
+    return jax.tree.map(
+        lambda *leaves: jax.make_array_from_process_local_data(sharding, np.stack(leaves)), *local
+    )
+
+
+@eqx.filter_jit
+def _on_devices(function: Callable, mesh: Mesh, sharded: tuple, common: tuple) -> PyTree:
+    arrays, rest = eqx.partition(common, eqx.is_array)
+
+    def one(sharded: tuple, arrays: tuple) -> PyTree:
+        out = function(*jax.tree.map(lambda leaf: leaf[0], sharded), *eqx.combine(arrays, rest))
+        return jax.lax.all_gather(out, "chunk")
+
+    specs = PartitionSpec("chunk"), PartitionSpec()
+    mapped = jax.shard_map(one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    return mapped(sharded, arrays)

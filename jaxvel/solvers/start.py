@@ -1,0 +1,66 @@
+"""The model from which an inversion sets out."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvel.analysis.horizons import Horizons
+from jaxvel.errors import InputError
+from jaxvel.model import Knots, MacroModel
+from jaxvel.model.plan import corners
+from jaxvel.survey import Scales
+
+_MARGIN = 5  # knots beyond each end of the horizons
+_AREAL_MARGIN = 2
+_MOST_CELLS = 400  # between the knots over an area
+
+
+def level_model(
+    horizons: Horizons,
+    scales: Scales,
+    start: float | Sequence[float] | MacroModel | None,
+    gradients: Sequence[float] | None,
+) -> MacroModel:
+    """The start velocities, with level boundaries at about the horizons' mean times."""
+    knots = _knots(horizons, scales.period * float(np.mean(horizons.stacking_velocity)))
+    time = np.maximum(np.diff(horizons.times.mean(axis=1), prepend=0), scales.period)
+    slopes = np.zeros(len(time)) if gradients is None else np.asarray(gradients, float)
+    if isinstance(start, MacroModel):
+        if len(start.knots.shape) != len(knots.shape):
+            raise InputError(
+                "of the start model and the survey, one is a line and the other 3-D; give start "
+                "velocities instead"
+            )
+        velocity = np.asarray(start.top_velocities(knots.x))[:-1]
+        slopes = np.asarray(start.gradient[:-1]) if gradients is None else slopes
+    elif start is None:
+        growth = slopes * time + 1e-9
+        velocity = (horizons.interval_velocities() * np.sqrt(growth / np.expm1(growth)))[:, None]
+    else:
+        velocity = np.broadcast_to(np.asarray(start, float), time.shape)[:, None]
+    velocity = np.broadcast_to(velocity, (len(time), knots.count))
+    depth = np.cumsum(velocity * time[:, None] / 2, axis=0)
+    rows = np.minimum(np.arange(len(time) + 1), len(time) - 1)
+    fields = depth, np.log(velocity[rows]), slopes[rows]
+    return MacroModel(knots, *jax.device_put([v.astype(knots.spacing.dtype) for v in fields]))
+
+
+def _knots(horizons: Horizons, wavelength: float) -> Knots:
+    """About half a wavelength apart on a line, and a whole one or more over an area."""
+    low, high = corners(horizons.x)
+    extent, rows = high - low, 1
+    if isinstance(extent, complex):
+        spacing = max(wavelength, math.sqrt(extent.real * extent.imag / _MOST_CELLS))
+        spacing = min(spacing, max(extent.real, extent.imag) / 6)
+        columns, rows = (math.ceil(e / spacing) + 2 * _AREAL_MARGIN + 1 for e in (extent.real, extent.imag))
+        count, start = columns * rows, (low + high - spacing * complex(columns - 1, rows - 1)) / 2
+    else:
+        cells = extent / max(wavelength / 2, extent / len(horizons.x))
+        count = max(16 * round((cells + 2 * _MARGIN + 1) / 16), 32)
+        spacing = extent / (count - 2 * _MARGIN - 1)
+        start = low - _MARGIN * spacing
+    values = [np.asarray(v, jnp.result_type(type(v))) for v in (start, spacing)]
+    return Knots(*jax.device_put(values), count, rows)
