@@ -1,5 +1,6 @@
 """The shift-and-sum kernel; CDP gathers, focus panels, image gathers and migration."""
 
+from jaxvel.redatuming.datum import Redatumed, redatum
 from jaxvel.redatuming.gathers import Gathers
 from jaxvel.redatuming.imaging import (
     CdpGathers,
@@ -10,14 +11,22 @@ from jaxvel.redatuming.imaging import (
     image_gathers,
     migrate,
 )
+from jaxvel.redatuming.migration import migrate_shots, migrate_target
+from jaxvel.redatuming.residual import ResidualMoveout, residual_moveout
 
 __all__ = [
     "CdpGathers",
     "FocusPanel",
     "Gathers",
+    "Redatumed",
+    "ResidualMoveout",
     "cdp_gathers",
     "datum_line",
     "focus_panel",
     "image_gathers",
     "migrate",
+    "migrate_shots",
+    "migrate_target",
+    "redatum",
+    "residual_moveout",
 ]
