@@ -47,7 +47,7 @@ class Description(BaseModel):
         direction: Unit vector of local x, as (east, north).
         datum: Elevation of local z = 0.
         dominant_frequency: Of the samples, Hz.
-        direct_velocity: Of the direct wave.
+        direct_velocity: Of the direct wave; None if it is absent or implausible.
         warnings: Doubts, one line each, with their numbers.
     """
 
@@ -82,8 +82,10 @@ class Description(BaseModel):
     warnings: tuple[str, ...] = ()
 
 
-def with_acquisition(description: Description, survey: Survey) -> Description:
-    """Add the survey's spacings and scales, and warnings about its sampling."""
+def with_acquisition(
+    description: Description, survey: Survey, *, measure: bool = True
+) -> Description:
+    """Add the shot spacing and, to `measure` a few traces, the scales and sampling warnings."""
     sources = np.unique(np.asarray(survey.sources, float)[:, :-1], axis=0)
     gaps = KDTree(sources).query(sources, k=2)[0][:, 1]
     facts = {"shot_spacing": float(np.median(gaps)) if len(sources) > 1 else None}
@@ -91,13 +93,15 @@ def with_acquisition(description: Description, survey: Survey) -> Description:
     if description.shots == 1:
         doubts.append("there is only one shot, which cannot tell a reflector's dip from velocity")
     try:
-        scales = measure_scales(survey)
+        scales = measure_scales(survey) if measure else None
     except InputError as error:
+        scales = None
         doubts.append(str(error))
-    else:
+    if scales:
         facts["receiver_spacing"] = scales.receiver_spacing or None
         facts["dominant_frequency"] = 1 / scales.period
-        facts["direct_velocity"] = scales.direct_velocity
+        if _SLOWEST <= (scales.direct_velocity or 0) <= _FASTEST:
+            facts["direct_velocity"] = scales.direct_velocity
         doubts += _sampling_doubts(scales, survey.t0 + survey.dt * (description.samples - 1))
     return description.model_copy(update={**facts, "warnings": tuple(doubts)})
 
@@ -111,10 +115,11 @@ def _sampling_doubts(scales: Scales, end: float) -> Iterator[str]:
     basis = f"{velocity:.0f} m/s" if scales.direct_velocity else f"an assumed {velocity:.0f} m/s"
     if not _SLOWEST <= velocity <= _FASTEST:
         yield (
-            f"the first arrival travels at {velocity:.3g} m/s, which is implausible; unless "
-            "it is crosstalk, check --coordinate-scalar, --units and --dt"
+            f"the first arrival travels at {velocity:,.0f} m/s, which is implausible; unless it is "
+            "crosstalk, check --coordinate-scalar, --units and --dt. Without a velocity, spatial "
+            "aliasing and the offset range are not judged"
         )
-        velocity, basis = _WATER, f"an assumed {_WATER:.0f} m/s"
+        return
     half_wave = velocity * scales.period / 2
     if spacing > half_wave:
         yield (

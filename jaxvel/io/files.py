@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from jaxvel.errors import InputError
+from jaxvel.io.access import LazySamples, Source
 from jaxvel.io.layout import NotSeismicError
 from jaxvel.io.npz import read_npz
 from jaxvel.io.options import ReadOptions
-from jaxvel.io.segy import read_segy
+from jaxvel.io.segy import open_segy
 from jaxvel.io.text import shown, suggestion, unreadable
-from jaxvel.io.traces import Traces, require_room
+from jaxvel.io.traces import Traces, reading_bytes, require_room
 from jaxvel.survey.memory import require_memory
 
 _SEISMIC_SUFFIXES = ".sgy", ".segy", ".seg", ".su", ".npz"
@@ -26,23 +27,33 @@ def read_traces(path: str | Path, options: ReadOptions | None = None) -> Traces:
     `path` is a file, a folder or a glob. Of `options`, only `header_bytes` and `sample_format`
     act at this level.
     """
-    options = options or ReadOptions()
+    traces = open_traces(path, options or ReadOptions())
+    if isinstance(traces.samples, np.ndarray):
+        return traces
+    require_room(traces.name, *traces.samples.shape)
+    return replace(traces, samples=traces.samples[np.arange(len(traces.samples))])
+
+
+def open_traces(path: str | Path, options: ReadOptions, *, screen: bool = True) -> Traces:
+    """As `read_traces`, but the samples of SEG-Y and SU stay on disk, and no file stays open."""
     location = Path(os.path.expanduser(path))
     try:
         if location.is_file():
-            return _read_file(location, options)
-        return _read_files(_list_files(location), shown(path), options)
+            return _open_file(location, options, screen)
+        return _open_files(_list_files(location), shown(path), options, screen)
     except OSError as error:
         raise unreadable(error.filename or path, error) from None
 
 
-def _read_file(path: Path, options: ReadOptions) -> Traces:
-    if not path.stat().st_size:
+def _open_file(path: Path, options: ReadOptions, screen: bool) -> Traces:
+    source = Source(path)
+    with source.open() as data:
+        start = data[:4].tobytes()
+    if not start:
         raise NotSeismicError(f"{shown(path)} is empty; copy it again")
-    data = np.asarray(np.memmap(path, np.uint8, mode="r"))
-    if data[:4].tobytes() in (b"PK\x03\x04", b"PK\x05\x06"):
+    if start in (b"PK\x03\x04", b"PK\x05\x06"):
         return read_npz(path, options)
-    return read_segy(data, shown(path), options)
+    return open_segy(source, options, screen=screen)
 
 
 def _list_files(location: Path) -> list[Path]:
@@ -61,33 +72,27 @@ def _list_files(location: Path) -> list[Path]:
     return sorted(files, key=lambda f: re.sub(r"\d+", lambda n: n[0].zfill(20), str(f)))
 
 
-def _read_files(files: list[Path], name: str, options: ReadOptions) -> Traces:
+def _open_files(files: list[Path], name: str, options: ReadOptions, screen: bool) -> Traces:
     """Join files. Notes and tables among them are passed over, but damaged data are not."""
-    require_memory(
-        2 * sum(file.stat().st_size for file in files),
-        what=f"the {len(files):,} files of {name}",
-        cure="select fewer with a glob",
-    )
-    parts, skipped, count, longest = [], [], 0, 0
+    parts, skipped, count, held = [], [], 0, 0
     for file in files:
         try:
-            parts.append(part := _read_file(file, options))
+            parts.append(part := _open_file(file, options, screen))
         except NotSeismicError:
             if file.suffix.lower() in _SEISMIC_SUFFIXES:
                 raise
             skipped.append(file)
             continue
-        count, longest = count + len(part.samples), max(longest, part.samples.shape[1])
-        require_room(name, count, longest)
+        count += len(part.samples)
+        held += part.samples.size if isinstance(part.samples, np.ndarray) else 0
+        require_memory(
+            reading_bytes(count, held // count),
+            what=f"the first {len(parts):,} files of {name}",
+            cure="select fewer with a glob",
+        )
     if not parts:
-        return _read_file(skipped[0], options)  # raises, saying what that file is
+        return _open_file(skipped[0], options, screen)  # raises, saying what that file is
 
-    samples = np.zeros((count, longest), np.result_type(*{part.samples.dtype for part in parts}))
-    at = 0
-    for part in parts:
-        rows, length = part.samples.shape
-        samples[at : at + rows, :length] = part.samples
-        at += rows
     words = {word for part in parts for word in part.headers}
     warnings = [warning for part in parts for warning in part.warnings][:3]
     if skipped := [file for file in skipped if file != options.geometry]:
@@ -96,8 +101,23 @@ def _read_files(files: list[Path], name: str, options: ReadOptions) -> Traces:
     return replace(
         parts[0],
         name=name,
-        samples=samples,
+        samples=_joined([part.samples for part in parts]),
         headers={word: np.concatenate([part.word(word) for part in parts]) for word in words},
         format=parts[0].format.model_copy(update={"files": len(parts)}),
         warnings=tuple(warnings),
     )
+
+
+def _joined(parts: list[np.ndarray | LazySamples]) -> LazySamples:
+    firsts = np.cumsum([0, *map(len, parts)])
+    longest = max(part.shape[1] for part in parts)
+    kind = np.result_type(*{part.dtype for part in parts})
+
+    def read(rows: np.ndarray) -> np.ndarray:
+        samples = np.zeros((len(rows), longest), kind)
+        owner = np.searchsorted(firsts, rows, side="right") - 1
+        for k in np.unique(owner):
+            samples[owner == k, : parts[k].shape[1]] = parts[k][rows[owner == k] - firsts[k]]
+        return samples
+
+    return LazySamples((int(firsts[-1]), longest), kind, read)

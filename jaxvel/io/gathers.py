@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvel.errors import InputError
-from jaxvel.io.files import read_traces
+from jaxvel.io.files import open_traces
 from jaxvel.io.options import ReadOptions
 from jaxvel.io.positions import map_positions, stated_offsets
 from jaxvel.io.screening import require_live, screen
 from jaxvel.io.timing import align, delays, sample_interval
+from jaxvel.io.traces import require_room
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def read_gather(
     `options` has a geometry table or a coordinate scalar.
     """
     options = options or ReadOptions()
-    traces = read_traces(path, options)
+    traces = open_traces(path, options)
     name, found = traces.name, screen(traces)
     require_live(found, name)
     numbers = np.unique(traces.word("cdp")[found.live])
@@ -73,5 +74,6 @@ def read_gather(
             "with a range of offsets, or the word's place with --header-byte offset=BYTE"
         )
     order = np.argsort(offsets, kind="stable")
-    samples = align(found.samples[use], starts[use], dt, name)
+    samples = align(found.samples, np.flatnonzero(use), starts[use], dt, name)
+    require_room(name, *samples.shape)
     return Gather(samples[order], offsets[order], dt, float(starts[use].min()), doubts)

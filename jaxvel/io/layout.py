@@ -11,9 +11,9 @@ from itertools import product
 
 import numpy as np
 from jaxtyping import Int, UInt8
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxvel.errors import InputError
+from jaxvel.io.access import Bytes
 from jaxvel.io.samples import FIXED_POINT, IEEE, SAMPLE_FORMATS
 from jaxvel.io.words import (
     FILE_HEADER_BYTES,
@@ -24,8 +24,6 @@ from jaxvel.io.words import (
     TRACE_WORDS,
     header_type,
 )
-
-Bytes = UInt8[np.ndarray, " byte"]
 
 _PAIRS_SWAPPED = (0x02010403, 0x03040102)
 _MOST_TEXTS = 1000  # searched for the end of extended text headers of unstated number
@@ -84,12 +82,7 @@ def find_layout(data: Bytes, name: str, sample_format: int | None) -> Layout:
     raise failure or _diagnose(data, name)
 
 
-def blocks(data: Bytes, starts: Int[np.ndarray, " row"], size: int) -> UInt8[np.ndarray, "row n"]:
-    """A copy of the `size` bytes at each of `starts`."""
-    return sliding_window_view(data, size)[starts]
-
-
-def decode_text(block: Bytes) -> str:
+def decode_text(block: UInt8[np.ndarray, " byte"]) -> str:
     """A text header, from whichever of EBCDIC and ASCII gives more letters, digits and spaces."""
     readings = [block.tobytes().decode(encoding) for encoding in ("latin-1", "cp037")]
     return max(readings, key=lambda text: len(re.findall("[A-Za-z0-9 ]", text)))
@@ -146,7 +139,7 @@ def _segy_layout(data: Bytes, order: str, name: str, sample_format: int | None) 
     none = np.zeros(0, int)
     for first, extra in product(firsts, extensions):
         trial = Layout(order, code, TRACE_HEADER_BYTES * (1 + extra), none, none, binary)
-        if layout := _fit(data[: max(end, 0)], trial, first, stated):
+        if layout := _fit(data.until(end), trial, first, stated):
             if binary["traces"] > len(layout.starts):
                 raise InputError(
                     f"{name} claims {binary['traces']:,} traces but holds {len(layout.starts):,}; "
@@ -200,7 +193,7 @@ def _fit(data: Bytes, trial: Layout, first: int, stated: int) -> Layout | None:
         if not count or (len(data) - first) % record:
             return None
         starts = np.arange(first, len(data), record)
-        words = blocks(data, starts + SAMPLE_COUNT.byte - 1, 2).view(trial.order + "u2")[:, 0]
+        words = data.blocks(starts + SAMPLE_COUNT.byte - 1, 2).view(trial.order + "u2")[:, 0]
         return replace(trial, starts=starts, counts=np.full(len(starts), count)), words
 
     fits = [fit for fit in map(evenly, dict.fromkeys((stated, own))) if fit]
@@ -233,7 +226,7 @@ def _su_layout(data: Bytes) -> Layout | None:
     def magnitude(layout: Layout) -> float:
         """Swapped bytes make header words larger and scatter the samples' exponents."""
         kind = header_type(TRACE_WORDS, layout.order, TRACE_HEADER_BYTES)
-        headers = blocks(data, layout.starts[:100], TRACE_HEADER_BYTES).view(kind)
+        headers = data.blocks(layout.starts[:100], TRACE_HEADER_BYTES).view(kind)
         size = sum(
             np.log2(1 + np.abs(headers[name].astype(float))).mean() for name in kind.names or ()
         )

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import lsqr
 from jaxvel.errors import InputError
 from jaxvel.io.positions import Positions, Warn
 from jaxvel.survey import Frame
+from jaxvel.survey.records import distinct_rows
 
 # Errors in offset, as rms over rms offset. A velocity from moveout errs by about the same share.
 _STRAIGHT, _TOO_CROOKED = 1e-4, 0.02
@@ -29,7 +30,7 @@ def localise(positions: Positions, dimensions: int | None, name: str, warn: Warn
 
     Each station is transformed once, so the traces that share it get identical coordinates.
     """
-    stations, index = np.unique(positions.xy.reshape(-1, 2), axis=0, return_inverse=True)
+    stations, index = distinct_rows(positions.xy.reshape(-1, 2))
     index = index.reshape(2, -1)
     corner = stations.min(axis=0)
     points = stations - corner
@@ -103,7 +104,7 @@ def _straighten(
     stations are moved along the axis by the smallest shifts that minimise the sum of
     (distance * error in distance)², to which errors in moveout are proportional.
     """
-    source, receiver = np.unique(index, axis=1)
+    source, receiver = distinct_rows(index.T)[0].T
     distance = np.hypot(*(points[receiver] - points[source]).T)
     projected = along[receiver] - along[source]
     shortfall = distance - np.abs(projected)

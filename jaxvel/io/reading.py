@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxvel.errors import InputError
+from jaxvel.io import screening
 from jaxvel.io.description import Description, with_acquisition
-from jaxvel.io.files import read_traces
+from jaxvel.io.files import open_traces
 from jaxvel.io.options import ReadOptions
 from jaxvel.io.positions import (
     Mask,
@@ -20,10 +21,11 @@ from jaxvel.io.positions import (
     stated_offsets,
 )
 from jaxvel.io.projection import localise
-from jaxvel.io.screening import find_duplicates, require_live, screen
 from jaxvel.io.timing import align, delays, sample_interval
-from jaxvel.io.traces import Traces, require_room
+from jaxvel.io.traces import Traces, reading_bytes, require_room
 from jaxvel.survey import Survey
+from jaxvel.survey.memory import memory_limit
+from jaxvel.survey.records import distinct_rows, held, stored_survey
 
 
 @dataclass(frozen=True)
@@ -34,29 +36,48 @@ class DescribedSurvey:
     description: Description
 
 
-def read_survey(path: str | Path, options: ReadOptions | None = None) -> Survey:
+def read_survey(
+    path: str | Path,
+    options: ReadOptions | None = None,
+    *,
+    memory: float | None = None,
+    screen: bool = True,
+) -> Survey:
     """Read shot records from SEG-Y, SU or .npz: a file, a folder or a glob.
 
     Positions become local, in metres (see `Frame`). Dead, auxiliary, duplicate and NaN traces are
     masked. Doubts about the headers are issued as Python warnings.
 
+    Args:
+        path: The data.
+        options: Overrides for the headers.
+        memory: Bytes that reading may take; by default half of the machine's. If it would take
+            more, the traces stay on disk, as `StoredTraces`.
+        screen: If False, only headers are read and the traces stay on disk. A trace is then live
+            unless its header says otherwise, and reads as zero if it holds a NaN.
+
     Raises:
         InputError: If the data are damaged, ambiguous or not shot records.
     """
-    survey, description = _read(path, options)
-    if survey is None:
-        raise InputError(description.problem)
+    survey, description = _read(path, options, memory, screen)
     for doubt in description.warnings:
         warnings.warn(doubt, stacklevel=2)
     return survey
 
 
-def read_and_describe(path: str | Path, options: ReadOptions | None = None) -> DescribedSurvey:
-    """What `read_survey` and `describe` give, from one reading and with no Python warnings."""
-    survey, description = _read(path, options)
-    if survey is None:
-        raise InputError(description.problem)
-    return DescribedSurvey(survey, with_acquisition(description, survey))
+def read_and_describe(
+    path: str | Path,
+    options: ReadOptions | None = None,
+    *,
+    memory: float | None = None,
+    screen: bool = True,
+) -> DescribedSurvey:
+    """What `read_survey` and `describe` give, from one reading and with no Python warnings.
+
+    Without `screen`, the description lacks what is measured on the samples.
+    """
+    survey, description = _read(path, options, memory, screen)
+    return DescribedSurvey(survey, with_acquisition(description, survey, measure=screen))
 
 
 def describe(path: str | Path, options: ReadOptions | None = None) -> Description:
@@ -65,26 +86,43 @@ def describe(path: str | Path, options: ReadOptions | None = None) -> Descriptio
     Raises:
         InputError: Only if not even the traces can be read.
     """
-    survey, description = _read(path, options)
+    survey, description = _open(path, options, screen=True)
     return description if survey is None else with_acquisition(description, survey)
 
 
-def _read(path: str | Path, options: ReadOptions | None) -> tuple[Survey | None, Description]:
+def _read(
+    path: str | Path, options: ReadOptions | None, memory: float | None, screen: bool
+) -> tuple[Survey, Description]:
+    if memory is not None and not memory >= 0:
+        raise InputError(f"the memory budget is {memory}; give a number of bytes, 0 or more")
+    survey, description = _open(path, options, screen)
+    if survey is None:
+        raise InputError(description.problem)
+    budget = memory_limit() / 2 if memory is None else min(memory, memory_limit())
+    fits = reading_bytes(survey.live.size, description.samples) <= budget
+    return held(survey) if screen and fits else survey, description
+
+
+def _open(
+    path: str | Path, options: ReadOptions | None, screen: bool
+) -> tuple[Survey | None, Description]:
     options = options or ReadOptions()
-    traces = read_traces(path, options)
+    traces = open_traces(path, options, screen=screen)
     doubts = list(traces.warnings)
     facts: dict[str, Any] = {"path": traces.name, "format": traces.format}
     try:
         with np.errstate(invalid="ignore", over="ignore"):  # unused traces may hold any header
-            survey = _assemble(traces, options, facts, doubts.append)
+            survey = _assemble(traces, options, screen, facts, doubts.append)
     except InputError as error:
         survey, facts["problem"] = None, str(error)
     return survey, Description(**facts, warnings=tuple(doubts))
 
 
-def _assemble(traces: Traces, options: ReadOptions, facts: dict[str, Any], warn: Warn) -> Survey:
+def _assemble(
+    traces: Traces, options: ReadOptions, screen: bool, facts: dict[str, Any], warn: Warn
+) -> Survey:
     """Build the survey, noting the fields of its `Description` in `facts` as they are known."""
-    name, found = traces.name, screen(traces)
+    name, found = traces.name, screening.screen(traces, by_samples=screen)
     facts.update(
         traces=len(found.samples),
         samples=found.samples.shape[1],
@@ -100,30 +138,32 @@ def _assemble(traces: Traces, options: ReadOptions, facts: dict[str, Any], warn:
     facts["dt"] = dt = sample_interval(traces, timed, options)
     starts = delays(traces, timed, options)
     facts["t0"] = starts[timed].min()
-    require_live(found, name)
+    screening.require_live(found, name)
 
     positions = map_positions(traces, options)
     placed = check_positions(traces, positions, found.live, dt, options, warn)
     heights = (positions.surface - positions.depth)[..., None]
     places = np.concatenate([positions.xy, heights], axis=-1)
-    duplicates = find_duplicates(found.samples, np.concatenate(places, axis=-1), placed)
+    compared = found.samples if screen else None
+    duplicates = screening.find_duplicates(compared, np.concatenate(places, axis=-1), placed)
     live = placed & ~duplicates.mask
     _check_repeats(traces, placed, duplicates.differing, warn)
+    if not screen and duplicates.mask.any():
+        warn(f"masked {duplicates.mask.sum()} trace(s) with the positions of an earlier one")
     _check_spread(positions.take(live), name)
 
     local = localise(positions.take(live), options.dimensions, name, warn)
-    samples = align(found.samples[live], starts[live], dt, name)
+    samples = align(found.samples, np.flatnonzero(live), starts[live], dt, name)
     t0 = float(starts[live].min())
     gaps = _dead_channels(places, live, found.dead | found.nan, local.ends)
     sources, receivers = np.concatenate([local.ends, gaps], axis=1)
-    fold = np.unique(sources, axis=0, return_counts=True)[1]
-    require_room(
-        f"{name}, with {len(fold):,} shots padded to {fold.max():,} channels",
-        len(fold) * int(fold.max()),
-        samples.shape[1],
+    fold = np.bincount(distinct_rows(sources)[1])
+    padded = f"{name}, with {len(fold):,} shots padded to {fold.max():,} channels"
+    require_room(padded, len(fold) * int(fold.max()), samples.shape[1], stored=True)
+    good, length = np.arange(len(sources)) < len(samples), samples.shape[1]
+    survey = stored_survey(
+        samples.__getitem__, sources, receivers, good, length, dt, t0, local.frame
     )
-    samples = np.pad(samples, ((0, gaps.shape[1]), (0, 0))) if gaps.size else samples
-    survey = Survey.from_traces(samples, sources, receivers, dt=dt, t0=t0, frame=local.frame)
 
     records = len(np.unique(traces.word("shot")[live]))
     if 1 < records < len(fold) / 2:
@@ -138,7 +178,7 @@ def _assemble(traces: Traces, options: ReadOptions, facts: dict[str, Any], warn:
         live_traces=live.sum(),
         duplicate_traces=duplicates.mask.sum(),
         misplaced_traces=(found.live & ~placed).sum(),
-        samples=samples.shape[1],
+        samples=length,
         t0=t0,
         shots=len(fold),
         channels=np.asarray(survey.live).sum(axis=1).max(),
@@ -190,15 +230,11 @@ def _dead_channels(places: np.ndarray, live: Mask, dead: Mask, ends: np.ndarray)
     """
     if not dead.any():
         return ends[:, :0]
-    known = [{tuple(place): row for row, place in enumerate(end[live].tolist())} for end in places]
-    pairs = zip(
-        map(tuple, places[0, dead].tolist()), map(tuple, places[1, dead].tolist()), strict=True
-    )
-    taken = set(zip(*(map(tuple, end[live].tolist()) for end in places), strict=True))
-    rows = [
-        (known[0][source], known[1][receiver])
-        for source, receiver in set(pairs) - taken
-        if source in known[0] and receiver in known[1]
-    ]
-    source_rows, receiver_rows = np.array(rows, int).reshape(-1, 2).T
-    return np.stack([ends[0, source_rows], ends[1, receiver_rows]])
+    count, rows = live.sum(), np.r_[np.flatnonzero(live), np.flatnonzero(dead)]
+    found = np.empty((2, len(rows)), int)  # the first of `rows` that has each trace's station
+    for k, end in enumerate(places):
+        station = distinct_rows(end[rows])[1]
+        found[k] = np.unique(station, return_index=True)[1][station]
+    first = np.unique(found[0] * len(rows) + found[1], return_index=True)[1]
+    source, receiver = found[:, first[(first >= count) & (found[:, first] < count).all(axis=0)]]
+    return np.stack([ends[0, source], ends[1, receiver]])

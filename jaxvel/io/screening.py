@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvel.errors import InputError
+from jaxvel.io.access import LazySamples, in_blocks
 from jaxvel.io.positions import Mask
 from jaxvel.io.traces import Traces
+from jaxvel.survey.records import distinct_rows
 
 # SEG-Y trace identification codes. Of several components, the first listed is the one used.
 _UNSPECIFIED, _DEAD, _COMPONENTS = (0, 1), (2, 3), (11, 12, 15)
@@ -17,31 +19,40 @@ _UNSPECIFIED, _DEAD, _COMPONENTS = (0, 1), (2, 3), (11, 12, 15)
 
 @dataclass(frozen=True)
 class Screening:
-    """The samples in JAX's float type, and masks that hold each trace exactly once."""
+    """Masks that hold each trace exactly once, and the samples in JAX's float type.
 
-    samples: Float[np.ndarray, "trace time"]
+    Attributes:
+        blank: Whether every sample is known to be zero.
+    """
+
+    samples: LazySamples
     live: Mask
     dead: Mask
     auxiliary: Mask
     nan: Mask
+    blank: bool
 
 
-def screen(traces: Traces) -> Screening:
-    """Sort traces by their identification code and their samples."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        samples = traces.samples.astype(jnp.result_type(float), copy=False)
-        finite, silent = np.isfinite(samples).all(axis=1), ~samples.any(axis=1)
+def screen(traces: Traces, *, by_samples: bool = True) -> Screening:
+    """Sort traces by their identification code and, block by block, by their samples."""
+    count, length = traces.samples.shape
+    samples = LazySamples((count, length), jnp.result_type(float), traces.samples.__getitem__)
+    rows, finite, silent = np.arange(count), np.ones(count, bool), np.zeros(count, bool)
+    for block in in_blocks(count, length) if by_samples else ():
+        values = samples[rows[block]]
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            finite[block], silent[block] = np.isfinite(values).all(axis=1), ~values.any(axis=1)
     kind = traces.word("trace_kind")
     component = [code for code in _COMPONENTS if code in kind][:1]
     auxiliary = ~np.isin(kind, (*_UNSPECIFIED, *_DEAD, *component))
     dead = ~auxiliary & (np.isin(kind, _DEAD) | silent)
     nan = ~auxiliary & ~dead & ~finite
-    return Screening(samples, ~(auxiliary | dead | nan), dead, auxiliary, nan)
+    return Screening(samples, ~(auxiliary | dead | nan), dead, auxiliary, nan, bool(silent.all()))
 
 
 def require_live(screening: Screening, name: str) -> None:
     """Refuse data with no live trace."""
-    if not screening.samples.any():
+    if screening.blank:
         raise InputError(f"{name} has no live traces: every sample is zero; export the data again")
     if not screening.live.any():
         raise InputError(
@@ -60,17 +71,21 @@ class Duplicates:
 
 
 def find_duplicates(
-    samples: Float[np.ndarray, "trace time"], places: Float[np.ndarray, "trace column"], use: Mask
+    samples: LazySamples | None, places: Float[np.ndarray, "trace column"], use: Mask
 ) -> Duplicates:
     """Of the `use` traces with equal rows of `places`, mark all but one.
 
-    A checksum picks the one to keep, so that the order of the traces does not matter.
+    A checksum picks the one to keep, so that the order of the traces does not matter. Without
+    `samples` the first is kept.
     """
     rows = np.flatnonzero(use)
-    _, group, size = np.unique(places[rows], axis=0, return_inverse=True, return_counts=True)
-    shared = size[group.ravel()] > 1
-    rows, group = rows[shared], group.ravel()[shared]
-    checksum = np.array([zlib.crc32(samples[row].tobytes()) for row in rows], dtype=np.int64)
+    group = distinct_rows(places[rows])[1]
+    shared = np.bincount(group)[group] > 1
+    rows, group = rows[shared], group[shared]
+    checksum = np.zeros(len(rows), np.int64)
+    if samples is not None:
+        for block in in_blocks(len(rows), samples.shape[1]):
+            checksum[block] = [zlib.crc32(trace.data) for trace in samples[rows[block]]]
     order = np.lexsort((checksum, group))
     repeat = np.diff(group[order], prepend=-1) == 0
     mask = np.zeros(len(use), bool)

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 import scipy.fft
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxvel.errors import InputError
+from jaxvel.io.access import LazySamples
 from jaxvel.io.options import ReadOptions
-from jaxvel.io.traces import Traces, require_room
+from jaxvel.io.traces import Traces
 
 STANDARD_SCALARS = 0, 1, 10, 100, 1000, 10000
 _MOST_RECORD_LENGTHS = 10  # by which delays may differ
@@ -71,33 +72,40 @@ def delays(
 
 
 def align(
-    samples: Float[np.ndarray, "trace time"],
-    starts: Float[np.ndarray, " trace"],
+    samples: LazySamples,
+    rows: Int[np.ndarray, " row"],
+    starts: Float[np.ndarray, " row"],
     dt: float,
     name: str,
-) -> Float[np.ndarray, "trace longer"]:
-    """Put traces on one time axis that begins at the earliest of `starts`.
+) -> LazySamples:
+    """The traces at `rows`, on one time axis that begins at the earliest of their `starts`.
 
-    Whole samples of delay become zeros in front; the remainder is a phase shift.
+    Whole samples of delay become zeros in front; the remainder is a phase shift. A trace that
+    holds a NaN or an infinity becomes zero.
     """
-    count, length = samples.shape
-    spread = float(np.ptp(starts))
-    if spread / dt < 1e-3:
-        return samples
+    length, spread = samples.shape[1], float(np.ptp(starts))
     if spread > _MOST_RECORD_LENGTHS * length * dt:
         raise InputError(
             f"{name} has recording delays from {starts.min():g} to {starts.max():g} s for records "
             f"of {length * dt:g} s; correct them, or give one time for all with --t0"
         )
     total = length + math.ceil(spread / dt - 1e-3)
-    require_room(name, count, total)
-    aligned = np.zeros((count, total), samples.dtype)
-    for start in np.unique(starts):
-        rows, shift = starts == start, (start - starts.min()) / dt
-        whole, block = math.floor(shift + 1e-3), samples[rows]
-        if shift - whole > 1e-3:
-            size = scipy.fft.next_fast_len(2 * length, real=True)
-            ramp = np.exp(-2j * np.pi * scipy.fft.rfftfreq(size) * (shift - whole))
-            block = scipy.fft.irfft(scipy.fft.rfft(block, size) * ramp, size)[:, : length + 1]
-        aligned[rows, whole : whole + block.shape[1]] = block[:, : total - whole]
-    return aligned
+    shifts = (starts - starts.min()) / dt
+
+    def read(which: np.ndarray) -> np.ndarray:
+        stored = samples[rows[which]]
+        stored[~np.isfinite(stored).all(axis=1)] = 0
+        if total == length:
+            return stored
+        aligned = np.zeros((len(which), total), samples.dtype)
+        for shift in np.unique(shifts[which]):
+            same = shifts[which] == shift
+            whole, block = math.floor(shift + 1e-3), stored[same]
+            if shift - whole > 1e-3:
+                size = scipy.fft.next_fast_len(2 * length, real=True)
+                ramp = np.exp(-2j * np.pi * scipy.fft.rfftfreq(size) * (shift - whole))
+                block = scipy.fft.irfft(scipy.fft.rfft(block, size) * ramp, size)[:, : length + 1]
+            aligned[same, whole : whole + block.shape[1]] = block[:, : total - whole]
+        return aligned
+
+    return LazySamples((len(rows), total), samples.dtype, read)

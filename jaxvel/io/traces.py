@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Real
 from pydantic import BaseModel, ConfigDict
 
+from jaxvel.io.access import LazySamples
 from jaxvel.survey.memory import require_memory
 
 _WORKING_COPIES = 6  # of the samples in float32, between the file and a Survey
@@ -42,6 +43,7 @@ class Traces:
     Attributes:
         name: What to call the data in messages.
         samples: In a type that holds the stored values; short traces are padded with zeros.
+            From `read_traces` always an array.
         headers: Unscaled header words, by the names that `ReadOptions.header_bytes` takes, and
             zero where absent. Also `file_dt` (microseconds) and `file_units` (1 for metres, 2 for
             feet) from the binary header, and `exact_NAME` for a value that needs no scalar, from
@@ -51,7 +53,7 @@ class Traces:
     """
 
     name: str
-    samples: Real[np.ndarray, "trace time"]
+    samples: Real[np.ndarray, "trace time"] | LazySamples
     headers: Mapping[str, Float[np.ndarray, " trace"]]
     format: FileFormat
     warnings: tuple[str, ...] = ()
@@ -61,10 +63,15 @@ class Traces:
         return self.headers[name] if name in self.headers else np.zeros(len(self.samples))
 
 
-def require_room(name: str, traces: int, samples: int) -> None:
-    """Refuse so many traces of so many samples that reading them would not fit in memory."""
+def reading_bytes(traces: int, samples: int) -> int:
+    """The memory that it takes to read so many traces of so many samples whole."""
+    return int(traces) * (int(samples) * 4 * _WORKING_COPIES + _HEADER_BYTES)
+
+
+def require_room(name: str, traces: int, samples: int, *, stored: bool = False) -> None:
+    """Refuse traces that would not fit in memory. Of `stored` ones only the headers count."""
     require_memory(
-        int(traces) * (int(samples) * 4 * _WORKING_COPIES + _HEADER_BYTES),
+        reading_bytes(traces, 0 if stored else samples),
         what=f"{name}, as {traces:,} traces of {samples:,} samples,",
-        cure="use fewer shots or shorter records",
+        cure="use fewer shots" if stored else "use fewer shots or shorter records",
     )

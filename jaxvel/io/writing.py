@@ -18,7 +18,9 @@ from jaxvel.io.encoding import (
 )
 from jaxvel.io.positions import Positions
 from jaxvel.io.text import shown
+from jaxvel.io.traces import require_room
 from jaxvel.survey import Survey
+from jaxvel.survey.storage import take
 
 _POSITION_ERROR = 1e-3  # of the largest offset: the most that rounding may move a station
 
@@ -35,7 +37,8 @@ def write_survey(path: str | Path, survey: Survey) -> None:
         raise InputError(
             f"the survey for {shown(path)} has no real, live traces; give one that has"
         )
-    samples = np.asarray(survey.traces)[shot, channel]
+    require_room(shown(path), len(shot), survey.traces.shape[-1])
+    samples = take(survey.traces, shot * survey.live.shape[1] + channel)
     stations = np.stack(
         [
             np.asarray(survey.source_station)[shot],

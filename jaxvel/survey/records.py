@@ -1,5 +1,8 @@
 """Shot records and their geometry."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from jaxvel.errors import InputError
 from jaxvel.survey.frame import Frame
+from jaxvel.survey.storage import StoredTraces
 
 
 class Survey(eqx.Module):
@@ -16,7 +20,8 @@ class Survey(eqx.Module):
     downward. Each distinct position is one station, so that operators are shared between shots.
 
     Attributes:
-        traces: Samples; zero where a channel is not live.
+        traces: Samples; zero where a channel is not live. For a survey too large for memory,
+            a `StoredTraces` stands in for the array.
         stations: The distinct source and receiver positions.
         source_station: Each shot's row of `stations`.
         receiver_station: Each channel's row of `stations`.
@@ -54,35 +59,9 @@ class Survey(eqx.Module):
         samples = np.asarray(traces)
         ends = [np.asarray(end, dtype=np.float64) for end in (sources, receivers)]
         _check_traces(samples, ends, dt, t0)
-
-        count = len(samples)
-        stations, station = np.unique(np.concatenate(ends), axis=0, return_inverse=True)
-        source, receiver = station.reshape(2, count)
-        order = np.lexsort((receiver, source))
-        source_station, first, shot, fold = np.unique(
-            source[order], return_index=True, return_inverse=True, return_counts=True
-        )
-        slot = shot, np.arange(count) - first[shot]
         good = np.isfinite(samples).all(axis=1) & samples.any(axis=1)
-
-        shape = len(source_station), fold.max()
-        padded = np.zeros((*shape, samples.shape[1]), dtype=jnp.result_type(float))
-        padded[slot] = samples[order]
-        live = np.zeros(shape, dtype=bool)
-        live[slot] = good[order]
-        padded[~live] = 0
-        receiver_station = np.repeat(receiver[order][first + fold - 1, None], shape[1], axis=1)
-        receiver_station[slot] = receiver[order]
-        return cls(
-            traces=jnp.asarray(padded),
-            stations=jnp.asarray(stations),
-            source_station=jnp.asarray(source_station.astype(np.int32)),
-            receiver_station=jnp.asarray(receiver_station.astype(np.int32)),
-            live=jnp.asarray(live),
-            dt=float(dt),
-            t0=float(t0),
-            frame=frame or Frame(),
-        )
+        read, length = samples.__getitem__, samples.shape[1]
+        return held(stored_survey(read, ends[0], ends[1], good, length, dt, t0, frame or Frame()))
 
     @property
     def sources(self) -> Float[Array, "shot dim"]:
@@ -108,6 +87,62 @@ class Survey(eqx.Module):
     def times(self) -> Float[Array, " time"]:
         """The time of each sample, s."""
         return self.t0 + self.dt * jnp.arange(self.traces.shape[-1], dtype=self.stations.dtype)
+
+
+def stored_survey(
+    read: Callable[[Int[np.ndarray, " row"]], Float[np.ndarray, "row time"]],
+    sources: Float[np.ndarray, "trace dim"],
+    receivers: Float[np.ndarray, "trace dim"],
+    good: Bool[np.ndarray, " trace"],
+    samples: int,
+    dt: float,
+    t0: float,
+    frame: Frame,
+) -> Survey:
+    """Sort traces into shot records without reading them. `read` is asked only for `good` ones."""
+    stations, station = distinct_rows(np.concatenate([sources, receivers]))
+    source, receiver = station.reshape(2, -1)
+    order = np.lexsort((receiver, source))
+    source_station, first, fold = np.unique(source[order], return_index=True, return_counts=True)
+    channel = np.arange(fold.max())
+    trace = order[first[:, None] + np.minimum(channel, fold[:, None] - 1)]
+    live = good[trace] & (channel < fold[:, None])
+    kind = jnp.result_type(float)
+
+    def read_channels(rows: np.ndarray) -> np.ndarray:
+        wanted = live.ravel()[rows]
+        values = read(trace.ravel()[rows[wanted]])
+        if wanted.all():
+            return np.asarray(values, kind)
+        padded = np.zeros((len(rows), samples), kind)
+        padded[wanted] = values
+        return padded
+
+    return Survey(
+        traces=StoredTraces((len(fold), len(channel), samples), kind, read_channels),  # type: ignore[arg-type]
+        stations=jnp.asarray(stations),
+        source_station=jnp.asarray(source_station.astype(np.int32)),
+        receiver_station=jnp.asarray(receiver[trace].astype(np.int32)),
+        live=jnp.asarray(live),
+        dt=float(dt),
+        t0=float(t0),
+        frame=frame,
+    )
+
+
+def held(survey: Survey) -> Survey:
+    """The survey with all its traces in memory."""
+    return replace(survey, traces=jnp.asarray(np.asarray(survey.traces)))
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " row"]]:
+    """The sorted distinct rows and each row's place among them, faster than `np.unique`."""
+    order = np.lexsort(rows.T[::-1])
+    ordered, new = rows[order], np.ones(len(rows), bool)
+    new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    index = np.empty(len(rows), np.intp)
+    index[order] = np.cumsum(new) - 1
+    return ordered[new], index
 
 
 def _check_traces(samples: np.ndarray, ends: list[np.ndarray], dt: float, t0: float) -> None:

@@ -91,3 +91,10 @@ def test_field_data(shared, refused):
     assert (gather.traces.shape, gather.dt, gather.warnings) == ((24, 1100), 0.002, ())
     assert gather.offsets[[0, -1]].tolist() == [-2057, 2023]
     refused(lambda: read_survey(shared / "field/cdp700.su"), "single CMP gather")
+
+
+def test_crosstalk_is_no_direct_wave(shared):
+    facts = describe(shared / "field" / "aluminium-block.npz")
+    assert facts.direct_velocity is None
+    assert len(facts.warnings) == 1
+    assert "crosstalk" in facts.warnings[0]
