@@ -6,6 +6,7 @@ from jaxvel.solvers.driver import invert
 from jaxvel.solvers.focusing import FocusingUpdate
 from jaxvel.solvers.gradient import GradientUpdate
 from jaxvel.solvers.hybrid import Hybrid
+from jaxvel.solvers.midpoint import DixUpdate, HubralUpdate, ReplacementUpdate
 from jaxvel.solvers.priors import LayerPrior, WellTie
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Checkpoint, Result, Round
@@ -16,11 +17,14 @@ __all__ = [
     "AbstractSolver",
     "Change",
     "Checkpoint",
+    "DixUpdate",
     "FocusingUpdate",
     "GradientUpdate",
+    "HubralUpdate",
     "Hybrid",
     "LayerPrior",
     "Problem",
+    "ReplacementUpdate",
     "Result",
     "Round",
     "Stage",
