@@ -1,1 +1,80 @@
-"""Macro velocity models from shot records."""
+"""Macro velocity models from shot records, by closed-form and gradient updates in JAX.
+
+Names load on first use, so that the command line starts without importing JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxvel.analysis import AbstractLoss as AbstractLoss
+    from jaxvel.analysis import Alignment as Alignment
+    from jaxvel.analysis import DifferentialSemblance as DifferentialSemblance
+    from jaxvel.analysis import EnvelopeStack as EnvelopeStack
+    from jaxvel.analysis import FocusTime as FocusTime
+    from jaxvel.analysis import Semblance as Semblance
+    from jaxvel.analysis import StackPower as StackPower
+    from jaxvel.app.saved_run import load_run as load_run
+    from jaxvel.errors import InputError as InputError
+    from jaxvel.io import ReadOptions as ReadOptions
+    from jaxvel.io import load_model as load_model
+    from jaxvel.io import read_survey as read_survey
+    from jaxvel.io import save_model as save_model
+    from jaxvel.io import to_xarray as to_xarray
+    from jaxvel.io import write_survey as write_survey
+    from jaxvel.model import MacroModel as MacroModel
+    from jaxvel.operators import AbstractOperator as AbstractOperator
+    from jaxvel.operators import RayOperator as RayOperator
+    from jaxvel.solvers import AbstractSolver as AbstractSolver
+    from jaxvel.solvers import FocusingUpdate as FocusingUpdate
+    from jaxvel.solvers import GradientUpdate as GradientUpdate
+    from jaxvel.solvers import Hybrid as Hybrid
+    from jaxvel.solvers import LayerPrior as LayerPrior
+    from jaxvel.solvers import Problem as Problem
+    from jaxvel.solvers import Result as Result
+    from jaxvel.solvers import WellTie as WellTie
+    from jaxvel.solvers import invert as invert
+    from jaxvel.survey import Survey as Survey
+
+_EXPORTS = {
+    "analysis": [
+        "AbstractLoss",
+        "Alignment",
+        "DifferentialSemblance",
+        "EnvelopeStack",
+        "FocusTime",
+        "Semblance",
+        "StackPower",
+    ],
+    "app.saved_run": ["load_run"],
+    "errors": ["InputError"],
+    "io": ["ReadOptions", "load_model", "read_survey", "save_model", "to_xarray", "write_survey"],
+    "model": ["MacroModel"],
+    "operators": ["AbstractOperator", "RayOperator"],
+    "solvers": [
+        "AbstractSolver",
+        "FocusingUpdate",
+        "GradientUpdate",
+        "Hybrid",
+        "LayerPrior",
+        "Problem",
+        "Result",
+        "WellTie",
+        "invert",
+    ],
+    "survey": ["Survey"],
+}
+_MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,1 +1,1 @@
-"""The app package."""
+"""Config, run folder, figures, report and command line."""

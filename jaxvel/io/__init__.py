@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxvel.io.description import Description
     from jaxvel.io.files import read_traces
     from jaxvel.io.gathers import read_gather
+    from jaxvel.io.labelled import to_xarray
     from jaxvel.io.models import load_model, save_model
     from jaxvel.io.options import ReadOptions
     from jaxvel.io.reading import describe, read_and_describe, read_survey
@@ -27,6 +28,7 @@ _MODULES = {
     "read_traces": "files",
     "save_model": "models",
     "section_to_xarray": "sections",
+    "to_xarray": "labelled",
     "write_section": "sections",
     "write_survey": "writing",
 }
@@ -41,6 +43,7 @@ __all__ = [
     "read_traces",
     "save_model",
     "section_to_xarray",
+    "to_xarray",
     "write_section",
     "write_survey",
 ]

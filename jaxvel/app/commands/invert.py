@@ -1,0 +1,65 @@
+"""`jaxvel invert`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxvel.app.config import Config, ProblemConfig, SolverConfig
+from jaxvel.app.config_file import anchored, validated
+from jaxvel.app.flags import (
+    Data,
+    Operator,
+    Overwrite,
+    Resume,
+    flag_name,
+    numbers,
+    option,
+    with_reading_flags,
+)
+from jaxvel.io.options import ReadOptions
+
+
+@with_reading_flags
+def invert(
+    data: Data,
+    *,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The run folder to write.")],
+    layers: Annotated[int | None, option(ProblemConfig, "layers", "N")] = None,
+    horizon_times: Annotated[
+        str | None, option(ProblemConfig, "horizon_times", "T1,T2,...")
+    ] = None,
+    picks: Annotated[Path | None, option(ProblemConfig, "picks", "CSV")] = None,
+    start_velocity: Annotated[str | None, option(ProblemConfig, "start_velocity", "V")] = None,
+    start_model: Annotated[Path | None, option(ProblemConfig, "start_model", "PATH")] = None,
+    poisson_ratio: Annotated[str | None, option(ProblemConfig, "poisson_ratio", "R")] = None,
+    gradients: Annotated[str | None, option(ProblemConfig, "gradients", "G1,G2,...")] = None,
+    solver: Annotated[str, option(SolverConfig, "name", "NAME")] = "gradient",
+    schedule: Annotated[str | None, option(SolverConfig, "schedule", "NAME")] = None,
+    loss: Annotated[str | None, option(SolverConfig, "loss", "NAME")] = None,
+    operator: Operator = "rays",
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+    reading: ReadOptions,
+) -> None:
+    """Estimate a macro model from shot records, and write a run folder."""
+    ratios = numbers(poisson_ratio, "--poisson-ratio")
+    content = {
+        "data": {"path": data, **reading.model_dump()},
+        "problem": {
+            "layers": layers,
+            "horizon_times": numbers(horizon_times, "--horizon-times"),
+            "picks": picks,
+            "start_velocity": numbers(start_velocity, "--start-velocity"),
+            "start_model": start_model,
+            "poisson_ratio": ratios,
+            "gradients": numbers(gradients, "--gradients"),
+            "operator": operator,
+        },
+        "solver": {"name": solver, "schedule": schedule, "loss": loss},
+    }
+    config = anchored(validated(Config, content, flag_name), Path())
+
+    from jaxvel.app.running import run_config
+
+    raise typer.Exit(run_config(config, out, overwrite=overwrite, resume=resume))

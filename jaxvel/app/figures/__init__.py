@@ -1,0 +1,1 @@
+"""Matplotlib figures from NumPy arrays. Nothing here redatums, or knows of the page."""

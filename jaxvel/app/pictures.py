@@ -1,0 +1,143 @@
+"""The redatumed data that a run shows: its depth image, CDP gathers and focus panels.
+
+Images and panels always use rays, which are quick; gathers use the problem's own operator.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import fft
+
+from jaxvel.app.layer_table import sample_layers, table_positions
+from jaxvel.app.units import round_step
+from jaxvel.model import MacroModel
+from jaxvel.operators import Arrivals, RayOperator
+from jaxvel.operators.tables import tabulate
+from jaxvel.redatuming.imaging import image_columns
+from jaxvel.redatuming.shots import Extrapolator, prepare_records, redatum_shots
+from jaxvel.solvers import Problem, observe
+from jaxvel.survey import Survey
+
+_RAYS = RayOperator()
+_STRIDE = 8  # depths for each one at which rays are traced
+_FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_DEPTHS = 64, 160, 400
+_GATHERS = 3
+_PANEL_DEPTHS, _PANEL_PERIODS = 24, 2.5
+_TRUSTED = 0.02  # weight below which a CDP trace is not shown
+
+
+@dataclass(frozen=True)
+class DepthImage:
+    """A prestack depth image at local `x` and `z`, m."""
+
+    values: Float[np.ndarray, "x z"]
+    x: Float[np.ndarray, " x"]
+    z: Float[np.ndarray, " z"]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The envelope of the CDP stack along a boundary's normal, which it crosses at mid-length."""
+
+    envelope: Float[np.ndarray, "depth lag"]
+    depths: Float[np.ndarray, " depth"]
+    lags: Float[np.ndarray, " lag"]
+
+
+@dataclass(frozen=True)
+class BoundaryGathers:
+    """CDP gathers at local `x` on one boundary, each with its traces in order of angle."""
+
+    traces: tuple[Float[np.ndarray, "_ lag"], ...]
+    x: Float[np.ndarray, " gather"]
+    lags: Float[np.ndarray, " lag"]
+
+
+def gained_records(problem: Problem) -> Survey:
+    """The real, gained records from which images and panels are made."""
+    reflections = problem.reflections
+    gained = np.asarray(reflections.survey.traces).real * np.asarray(reflections.gain)
+    return eqx.tree_at(lambda s: s.traces, reflections.survey, jax.device_put(gained))
+
+
+def depth_image(problem: Problem, records: Survey, model: MacroModel) -> DepthImage:
+    """The image on a grid of round numbers that suits the model and the wavelength."""
+    origin, along = problem.frame.line_origin, table_positions(model)
+    layers = sample_layers(model, along)
+    wavelength = problem.scales.period * layers["velocity_top"].mean(axis=1)
+    deepest = float(layers["z_base"].max())
+    bottom = max(1.1 * deepest, deepest + 1.5 * wavelength[-1])
+    left, right = along[[0, -1]] + origin
+    width = right - left
+    dx = round_step(np.clip(wavelength.min() / 3, width / _MOST_COLUMNS, width / _FEWEST_COLUMNS))
+    dz = round_step(max(wavelength.min() / 12, bottom / _MOST_DEPTHS))
+    x = dx * np.arange(np.ceil(left / dx), right // dx + 1) - origin
+    z = dz * np.arange(_STRIDE * np.ceil(bottom / dz / _STRIDE) + 1)
+    values = image_columns(records, model, x, z, _RAYS, problem.max_angle, stride=_STRIDE)
+    return DepthImage(np.nan_to_num(np.asarray(values)), x, z)
+
+
+def boundary_gathers(problem: Problem, model: MacroModel) -> list[BoundaryGathers]:
+    """A few of the gathers that the solvers align, on each boundary."""
+    wanted = np.linspace(*problem.lit, 2 * _GATHERS + 1)[1::2]
+    knots = np.rint((wanted - float(model.knots.start)) / float(model.knots.spacing)).astype(int)
+    x = float(model.knots.start) + float(model.knots.spacing) * knots
+    found = []
+    for gathers in jax.device_get(observe(problem, model).gathers):
+        traces = (np.nan_to_num(gathers.traces[k].real)[gathers.trust[k] > _TRUSTED] for k in knots)
+        found.append(BoundaryGathers(tuple(traces), x, gathers.lags))
+    return found
+
+
+def focus_panels(
+    problem: Problem, records: Survey, models: Sequence[MacroModel]
+) -> list[list[Panel]]:
+    """For each model, a panel across each boundary at mid-line; all from one redatuming."""
+    half = math.ceil(_PANEL_PERIODS * problem.scales.period / records.dt)
+    lags = records.dt * np.arange(-half, half + 1)
+    lines = np.array([_normals(m, float(np.mean(problem.lit)), lags[-1]) for m in models])
+    # Each layer's law is continued past its base, so that no contrast bends the panel.
+    layer = np.repeat(np.arange(lines.shape[1]), _PANEL_DEPTHS)
+    tables = [
+        tabulate(_RAYS, model, points.reshape(-1, 2), records.stations, layer)
+        for model, points in zip(models, lines, strict=True)
+    ]
+    sine = math.sin(math.radians(problem.max_angle))
+    stack = np.nan_to_num(np.asarray(_cdp_stack(records, tables, sine, half)))
+    envelopes = np.abs(fft.ifft(2 * fft.rfft(stack, 2 * len(lags)), 2 * len(lags)))[:, : len(lags)]
+    return [
+        [Panel(values, line[:, 1], lags) for values, line in zip(*pair, strict=True)]
+        for pair in zip(envelopes.reshape(*lines.shape[:3], -1), lines, strict=True)
+    ]
+
+
+def _normals(model: MacroModel, x: float, max_lag: float) -> Float[np.ndarray, "boundary point 2"]:
+    along, lines = table_positions(model), []
+    layers = sample_layers(model, along)
+    for depth, velocity in zip(layers["z_base"], layers["velocity_top"], strict=True):
+        z, slope, speed = (
+            np.interp(x, along, v) for v in (depth, np.gradient(depth, along), velocity)
+        )
+        down = np.linspace(-1, 1, _PANEL_DEPTHS) * min(speed * max_lag / 2, 0.8 * abs(z))
+        lines.append(np.stack([x - slope * down, z + down], axis=-1))
+    return np.array(lines)
+
+
+@jax.jit(static_argnames="half")
+def _cdp_stack(
+    survey: Survey, tables: list[Arrivals], max_sine: float, half: int
+) -> Float[Array, "point lag"]:
+    table = jax.tree.map(lambda *parts: jax.numpy.concatenate(parts), *tables)
+    extrapolator = Extrapolator.from_arrivals(survey, table, max_sine)
+    return redatum_shots(
+        prepare_records(survey),
+        extrapolator,
+        first_lag=-half * survey.dt,
+        lags=2 * half + 1,
+        stack=True,
+    )
