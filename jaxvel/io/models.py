@@ -42,8 +42,18 @@ class _FrameRecord(_Record):
 
 class _KnotsRecord(_Record):
     start: float
+    start_y: float | None = None
     spacing: float = Field(gt=0)
     count: int = Field(ge=4)
+    rows: int = Field(default=1, ge=1)
+
+    @model_validator(mode="after")
+    def _check_grid(self) -> Self:
+        if (self.start_y is None) != (self.rows == 1):
+            raise ValueError("knots over an area need both start_y and rows")
+        if self.rows > 1 and (self.count % self.rows or not 4 <= self.rows <= self.count // 4):
+            raise ValueError(f"{self.count} knots in {self.rows} rows are no grid of 4 x 4 or more")
+        return self
 
 
 class _ModelRecord(_Record):
@@ -67,7 +77,8 @@ class _ModelRecord(_Record):
             raise ValueError(f"{len(self.names)} names do not fit {layers} layers")
         if abs(math.hypot(*self.frame.direction) - 1) > 1e-6:
             raise ValueError("the frame's direction is not a unit vector")
-        plain = [self.knots.start, self.knots.spacing, *self.gradient, *np.ravel(self.depth)]
+        plain = [self.knots.start, self.knots.start_y or 0, self.knots.spacing]
+        plain += [*self.gradient, *np.ravel(self.depth)]
         if np.abs(plain).max() > _LARGEST or np.abs(self.log_velocity).max() > math.log(_LARGEST):
             raise ValueError("some numbers are too large for a depth, gradient or log velocity")
         return self
@@ -80,7 +91,8 @@ def save_model(
 
     `names` has one entry for each layer, and optionally one more for the half-space.
     """
-    knots = model.knots
+    knots, start = model.knots, complex(model.knots.start)
+    area = {"start_y": start.imag, "rows": int(knots.rows)} if knots.rows > 1 else {}
     content = {
         "format": FORMAT,
         "version": VERSION,
@@ -91,9 +103,10 @@ def save_model(
         },
         "names": list(names or ()),
         "knots": {
-            "start": float(knots.start),
+            "start": start.real,
             "spacing": float(knots.spacing),
             "count": int(knots.count),
+            **area,
         },
         "depth": _plain(model.depth),
         "log_velocity": _plain(model.log_velocity),
@@ -122,8 +135,14 @@ def load_model(path: str | Path) -> SavedModel:
         )
     record = _validate(text, f"{name} is damaged", cure)
     knots = record.knots
+    start = knots.start if knots.start_y is None else complex(knots.start, knots.start_y)
     model = MacroModel(
-        Knots(jnp.asarray(knots.start, float), jnp.asarray(knots.spacing, float), knots.count),
+        Knots(
+            jnp.asarray(start, type(start)),
+            jnp.asarray(knots.spacing, float),
+            knots.count,
+            knots.rows,
+        ),
         jnp.asarray(record.depth, float),
         jnp.asarray(record.log_velocity, float),
         jnp.asarray(record.gradient, float),

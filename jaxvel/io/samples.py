@@ -60,8 +60,8 @@ def doubt_float_format(raw: UInt8[np.ndarray, "trace byte"], code: int, order: s
     """
     if code not in (IBM, IEEE):
         return None
-    words = np.unique(np.ascontiguousarray(raw).view(order + "u4"))
-    words = words[words & 0xFFFFFF != 0]
+    words = np.sort(np.ascontiguousarray(raw).view(order + "u4").astype(np.uint32), axis=None)
+    words = words[(words & 0xFFFFFF != 0) & np.r_[True, words[1:] != words[:-1]]]
     if len(words) < 500 or not 0.2 < (words >> 31).mean() < 0.8:
         return None
     share = (words & 0xF00000 == 0).mean()

@@ -19,6 +19,7 @@ from jaxvel.io.encoding import (
 from jaxvel.io.positions import Positions
 from jaxvel.io.text import shown
 from jaxvel.io.traces import require_room
+from jaxvel.model.plan import horizontal
 from jaxvel.survey import Survey
 from jaxvel.survey.storage import take
 
@@ -101,9 +102,7 @@ def _on_map(local: np.ndarray, survey: Survey) -> Positions:
     if no station lies on it, and as on the surface otherwise.
     """
     frame, z = survey.frame, local[..., -1]
-    xy = frame.to_map(local[..., 0])
-    if local.shape[-1] == 3:
-        xy += local[..., 1:2] * np.array([-frame.direction[1], frame.direction[0]])
+    xy = frame.to_map(horizontal(local))
     depth = np.stack([z[0] * (z.min() > 0), np.zeros_like(z[1])])
     return Positions(xy, frame.datum - z + depth, depth)
 

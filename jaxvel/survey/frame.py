@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Complex, Float, Inexact
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,8 @@ class Frame:
 
     Attributes:
         origin: Easting and northing of local x = 0.
-        direction: Unit vector of the local x axis, as (east, north).
+        direction: Unit vector of the local x axis, as (east, north). Local y points 90 degrees
+            anticlockwise from it.
         datum: Elevation of local z = 0. Local z points down.
     """
 
@@ -35,7 +36,14 @@ class Frame:
         """
         return self.origin[0] if self.along_x else 0.0
 
-    def to_map(self, x: Float[ArrayLike, "*shape"]) -> Float[np.ndarray, "*shape 2"]:
-        """Easting and northing of the points at local `x` on the line."""
-        along = np.asarray(x, dtype=np.float64)[..., None]
-        return np.asarray(self.origin) + along * np.asarray(self.direction)
+    def to_map(self, x: Inexact[ArrayLike, "*shape"]) -> Float[np.ndarray, "*shape 2"]:
+        """Easting and northing of local `x` on the line, or of complex local x + iy."""
+        turned = np.asarray(x, dtype=np.complex128) * complex(*self.direction)
+        return np.asarray(self.origin) + np.stack([turned.real, turned.imag], axis=-1)
+
+    def to_local(
+        self, easting: Float[ArrayLike, "*#shape"], northing: Float[ArrayLike, "*#shape"]
+    ) -> Complex[np.ndarray, "*shape"]:
+        """Local x + iy of points on the map. For a line, y is the distance to its left."""
+        point = np.asarray(easting, np.float64) + 1j * np.asarray(northing, np.float64)
+        return (point - complex(*self.origin)) / complex(*self.direction)

@@ -24,15 +24,15 @@ def kinematic_survey(
     """Shot records that hold one wavelet for each event: Σ amplitude · wavelet(t − time).
 
     Args:
-        sources: (x, z) of each shot, m.
-        receivers: (x, z) of each shot's channels, or of one fixed spread, m.
+        sources: (x, z) or (x, y, z) of each shot, m.
+        receivers: Those of each shot's channels, or of one fixed spread, m.
         times: Event times, s. NaN leaves an event out of that trace.
         wavelet: The wavelet, evaluated exactly at each sample.
         duration: Time of the last sample, s. The first is at 0.
         dt: Sample interval, s.
         amplitudes: Signed amplitudes, which broadcast against `times`.
     """
-    geometry = Geometry.checked(sources, receivers)
+    geometry = Geometry.checked(sources, receivers, areal=True)
     axis = record_times(wavelet, duration, dt)
     arrivals, shape = np.asarray(times, dtype=float), geometry.receivers.shape[:2]
     if arrivals.shape[1:] != shape:
@@ -60,7 +60,7 @@ def plane_layer_times(
     *,
     depths: Sequence[float],
     velocities: Sequence[float],
-    dips: Sequence[float] | None = None,
+    dips: Sequence[float] | Sequence[Sequence[float]] | None = None,
 ) -> Float[np.ndarray, "boundary shot channel"]:
     """Exact primary reflection times under plane, constant-velocity layers, s.
 
@@ -69,24 +69,31 @@ def plane_layer_times(
     beyond its crossing with another.
 
     Args:
-        sources: (x, z) of each shot, in the top layer, m.
-        receivers: (x, z) of each shot's channels, or of one fixed spread, in the top layer, m.
-        depths: Depth of each boundary at x = 0, m.
+        sources: (x, z) or (x, y, z) of each shot, in the top layer, m.
+        receivers: Those of each shot's channels, or of one fixed spread, in the top layer, m.
+        depths: Depth of each boundary at x = y = 0, m.
         velocities: Velocity of the layer above each boundary, m/s.
         dips: Dip of each boundary, degrees, positive where it deepens with x. Level by default.
+            For (x, y, z) stations each may be a pair: the apparent dips along x and along y.
     """
-    geometry = Geometry.checked(sources, receivers)
+    geometry = Geometry.checked(sources, receivers, areal=True)
     depth, velocity = np.asarray(depths, float), np.asarray(velocities, float)
     dip = np.zeros_like(depth) if dips is None else np.asarray(dips, float)
-    if depth.ndim != 1 or not depth.size or not depth.shape == velocity.shape == dip.shape:
+    dip, stations = dip[:, None] if dip.ndim == 1 else dip, geometry.stations
+    if depth.ndim != 1 or not depth.size or not depth.shape == velocity.shape == dip.shape[:-1]:
         raise InputError(
             f"there are {depth.size} depths, {velocity.size} velocities and {dip.size} dips; "
             "give a list of each, with one entry for each boundary"
         )
-    if not (np.isfinite(depth + velocity) & (velocity > 0) & (np.abs(dip) < 90)).all():
+    axes = stations.shape[-1] - 1
+    if not 1 <= dip.shape[1] <= axes:
+        raise InputError(
+            f"each boundary has {dip.shape[1]} dips; give one, or two with (x, y, z) stations"
+        )
+    if not (np.isfinite(depth + velocity) & (velocity > 0) & (np.abs(dip) < 90).all(axis=1)).all():
         raise InputError("a layer is not physical; give velocities above 0 and dips within ±90°")
-    slope, stations = np.tan(np.radians(dip)), geometry.stations
-    levels = np.concatenate([stations[..., 1:], depth + slope * stations[..., :1]], axis=-1)
+    slope = np.pad(np.tan(np.radians(dip)), ((0, 0), (0, axes - dip.shape[1])))
+    levels = np.concatenate([stations[..., -1:], depth + stations[..., :-1] @ slope.T], axis=-1)
     if (np.diff(levels) <= 0).any():
         raise InputError(
             "a station lies below the first boundary, or boundaries are out of order beneath it; "
@@ -106,31 +113,39 @@ def _reflection_time(
     """The time of the reflection from the last of these planes."""
     down = np.arange(len(depth))
     plane, slowness = np.r_[down, down[-2::-1]], 1 / np.r_[velocity, velocity[::-1]]
-    # Points are complex numbers x + iz. Leg j runs from point j to point j + 1.
-    end = geometry.receivers[..., None, :] @ [1, 1j]
-    start = np.broadcast_to(geometry.sources[:, None, None] @ [1, 1j], end.shape)
-    tangent = 1 + 1j * slope[plane]
-    leg_change = np.diff(np.diag(tangent), axis=0, prepend=0, append=0)
+    # The unknowns are the horizontal positions of the crossings. Leg j joins points j and j + 1.
+    end, count, axes = geometry.receivers[..., None, :], len(plane), slope.shape[1]
+    start = np.broadcast_to(geometry.sources[:, None, None], end.shape)
+    tangent = np.concatenate([np.tile(np.eye(axes), (count, 1, 1)), slope[plane, None]], axis=1)
+    lift = np.einsum("pq,pca->pcqa", np.eye(count), tangent).reshape(count, axes + 1, -1)
+    leg_change = np.diff(lift, axis=0, prepend=0, append=0)
+    metric = leg_change.mT @ leg_change
+    anchors = np.zeros((*end.shape[:2], count, axes + 1))
+    anchors[..., -1] = depth[plane]
+    fixed = np.diff(np.concatenate([start, anchors, end], axis=-2), axis=-2)
 
-    def legs(x: np.ndarray) -> np.ndarray:
-        return np.diff(np.concatenate([start, 1j * depth[plane] + tangent * x, end], axis=-1))
+    def legs(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        leg = fixed + np.tensordot(x, leg_change, (-1, -1))
+        return leg, np.linalg.norm(leg, axis=-1)
 
-    x = start.real + (end - start).real * np.arange(1, len(plane) + 1) / (len(plane) + 1)
+    share = np.arange(1, count + 1)[:, None] / (count + 1)
+    x = (start + (end - start) * share)[..., :-1].reshape(*end.shape[:2], -1)
     for _ in range(100):
-        leg = legs(x)
-        time = np.abs(leg) @ slowness
-        turned = np.conj(leg / np.abs(leg))[..., None] * leg_change  # along and across each leg
-        gradient = slowness @ turned.real
-        hessian = (turned.imag * (slowness / np.abs(leg))[..., None]).mT @ turned.imag
+        leg, length = legs(x)
+        time, stiffness = length @ slowness, slowness / length
+        along = np.einsum("...lc,lcu->...lu", leg / length[..., None], leg_change)
+        gradient = slowness @ along
+        hessian = np.tensordot(stiffness, metric, 1) - (along * stiffness[..., None]).mT @ along
         step = (np.linalg.pinv(hessian, hermitian=True) @ gradient[..., None])[..., 0]
         active = (step * gradient).sum(axis=-1) > 1e-13 * time
         if not active.any():
             break
         for _ in range(40):
-            worse = active & (np.abs(legs(x - step)) @ slowness > time)
+            worse = active & (legs(x - step)[1] @ slowness > time)
             if not worse.any():
                 break
             step[worse] /= 2
         x = x - step
-    ordered = (np.diff(depth + slope * x[..., None]) > 1e-6 * np.ptp(depth)).all(axis=(-2, -1))
+    levels = depth + x.reshape(*end.shape[:2], count, axes) @ slope.T
+    ordered = (np.diff(levels) > 1e-6 * np.ptp(depth)).all(axis=(-2, -1))
     return np.where(ordered & ~active, time, np.nan)

@@ -37,26 +37,29 @@ def test_spreads():
         )
 
 
+@pytest.mark.parametrize("axes", [1, 2])
 @pytest.mark.parametrize("seed", range(5))
-def test_plane_layer_times_match_rays_shot_by_snells_law(seed):
+def test_plane_layer_times_match_rays_shot_by_snells_law(seed, axes):
     rng = np.random.default_rng(seed)
-    depths, dips = np.array([600, 1400, 2300]), rng.uniform(-5, 5, 3)
+    depths, dips = np.array([600, 1400, 2300]), rng.uniform(-5, 5, (3, axes))
     velocities = rng.uniform(2000, 3000, 3)
-    normals = np.stack([-np.sin(np.radians(dips)), np.cos(np.radians(dips))], axis=1)
+    normals = np.c_[-np.tan(np.radians(dips)), np.ones(3)]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    source, down = np.array([-30.0, 50.0, 10.0])[-axes - 1 :], np.eye(axes + 1)[-1]
     for last in range(3):
-        angle = np.radians(rng.uniform(-20, 20))
-        point, time = np.array([50.0, 10.0]), 0.0
-        ray = np.array([np.sin(angle), np.cos(angle)]) / velocities[0]  # a slowness vector
+        point, time = source, 0.0
+        ray = np.r_[rng.uniform(-0.3, 0.3, axes), 1]
+        ray /= np.linalg.norm(ray) * velocities[0]  # a slowness vector
         for leg, plane in enumerate([*range(last + 1), *range(last - 1, -1, -1)]):
             normal = normals[plane]
-            reach = normal @ ([0, depths[plane]] - point) / (normal @ ray)
+            reach = normal @ (depths[plane] * down - point) / (normal @ ray)
             point, time = point + reach * ray, time + reach * ray @ ray
             ray = ray - (normal @ ray) * normal
             sign, layer = (1, plane + 1) if leg < last else (-1, plane)
             ray = ray + sign * np.sqrt(velocities[layer] ** -2 - ray @ ray) * normal
-        reach = -point[1] / ray[1]
+        reach = -point[-1] / ray[-1]
         times = plane_layer_times(
-            [[50, 10]], [point + reach * ray], depths=depths, velocities=velocities, dips=dips
+            [source], [point + reach * ray], depths=depths, velocities=velocities, dips=dips
         )
         assert times[last, 0, 0] == pytest.approx(time + reach * ray @ ray, abs=1e-10)
 
@@ -81,6 +84,20 @@ def test_events_keep_their_times_and_signs_when_shots_are_sorted():
     for shot, sample in [(0, 150), (1, 100)]:
         assert (np.abs(survey.traces[shot]).argmax(axis=-1) == sample).all()
         np.testing.assert_allclose(survey.traces[shot, :, sample], amplitudes, rtol=1e-6)
+
+
+def test_areal_survey_over_a_plane_matches_the_mirror_source():
+    sources = np.array([[0.0, 0, 0], [0, 300, 0]])
+    receivers = split_spread(sources, channels=6, spacing=100)
+    for dips, slope in ([(0, 45)], [0, 1]), ([30], [3**-0.5, 0]):
+        normal = np.r_[slope, -1]
+        mirror = sources - 2 * np.outer(sources @ normal + 400, normal) / (normal @ normal)
+        exact = np.linalg.norm(receivers - mirror[:, None], axis=-1) / 2000
+        times = plane_layer_times(sources, receivers, depths=[400], velocities=[2000], dips=dips)
+        np.testing.assert_allclose(times[0], exact, atol=1e-12)
+    survey = kinematic_survey(sources, receivers, times, **RECORD)
+    np.testing.assert_array_equal(survey.receivers, receivers)
+    np.testing.assert_allclose(0.004 * survey.traces.argmax(axis=-1), exact, atol=0.002)
 
 
 def test_noise_is_seeded_band_limited_and_scaled_by_the_reflections():
@@ -124,6 +141,8 @@ def noisy(ratio, velocity):
         (lambda: planes(depths=[100, 200], velocities=[2000]), "one entry for each"),
         (lambda: planes(depths=[100], velocities=[-1]), "not physical"),
         (lambda: planes(depths=[100], velocities=[2000], dips=[30]), "below the first"),
+        (lambda: planes(depths=[100], velocities=[2000], dips=[(1, 2)]), "has 2 dips"),
+        (lambda: kinematic_survey([[0, 0, 0]], [[9, 0]], [[[1]]], **RECORD), "have a y"),
         (lambda: noisy(-1, None), "noise ratio"),
         (lambda: noisy(0.1, 0), "direct velocity"),
         (lambda: noisy(0.1, 2.0), "nothing follows"),
