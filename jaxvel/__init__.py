@@ -25,6 +25,10 @@ if TYPE_CHECKING:
     from jaxvel.model import MacroModel as MacroModel
     from jaxvel.operators import AbstractOperator as AbstractOperator
     from jaxvel.operators import RayOperator as RayOperator
+    from jaxvel.operators import develop as develop
+    from jaxvel.redatuming import migrate_shots as migrate_shots
+    from jaxvel.redatuming import migrate_target as migrate_target
+    from jaxvel.redatuming import redatum as redatum
     from jaxvel.solvers import AbstractSolver as AbstractSolver
     from jaxvel.solvers import FocusingUpdate as FocusingUpdate
     from jaxvel.solvers import GradientUpdate as GradientUpdate
@@ -50,7 +54,8 @@ _EXPORTS = {
     "errors": ["InputError"],
     "io": ["ReadOptions", "load_model", "read_survey", "save_model", "to_xarray", "write_survey"],
     "model": ["MacroModel"],
-    "operators": ["AbstractOperator", "RayOperator"],
+    "operators": ["AbstractOperator", "RayOperator", "develop"],
+    "redatuming": ["migrate_shots", "migrate_target", "redatum"],
     "solvers": [
         "AbstractSolver",
         "FocusingUpdate",

@@ -16,13 +16,18 @@ _DEFAULTS = {"loss": "alignment", "optimiser": "lbfgs", "learning_rate": None}
 
 
 def build_operator(
-    name: str, survey: Survey, scales: Scales, model: MacroModel
+    name: str, survey: Survey, scales: Scales, model: MacroModel, *, depth: float | None = None
 ) -> AbstractOperator:
-    """The named operator, sampled for this survey and for models like this one."""
+    """The named operator, sampled for this survey and for models like this one.
+
+    It reaches `depth`, m; by default that of the model's deepest boundary.
+    """
     if name not in choices.OPERATORS:
         raise InputError(f"the operator is {name!r}; choose from {', '.join(choices.OPERATORS)}")
     kind = resolve_name(choices.OPERATORS[name])
-    return kind.for_survey(survey, scales, model) if hasattr(kind, "for_survey") else kind()
+    if hasattr(kind, "for_survey"):
+        return kind.for_survey(survey, scales, model, depth=depth)
+    return kind()
 
 
 def solver_defaults(config: SolverConfig) -> dict[str, Any]:

@@ -27,7 +27,7 @@ OPTIMISERS = {
     )
 }
 
-# A class with a `for_survey(survey, scales, model)` is built by it.
+# A class with a `for_survey(survey, scales, model, *, depth)` is built by it.
 OPERATORS = {
     "rays": "jaxvel.operators:RayOperator",
     "beams": "jaxvel.operators:BeamOperator",

@@ -17,6 +17,8 @@ from jaxvel.app.commands.export import export
 from jaxvel.app.commands.info import info
 from jaxvel.app.commands.init import init
 from jaxvel.app.commands.invert import invert
+from jaxvel.app.commands.migrate import migrate
+from jaxvel.app.commands.redatum import redatum
 from jaxvel.app.commands.run import run
 from jaxvel.app.console import say, warn
 from jaxvel.errors import InputError
@@ -28,6 +30,8 @@ COMMANDS = (
     init,
     export,
     compare,
+    redatum,
+    migrate,
 )
 BAD_INPUT, BAD_USAGE, INTERRUPTED = 1, 2, 130
 # Some versions of typer bring their own click, and export only this subclass of its UsageError.

@@ -190,6 +190,61 @@ class CompareConfig(Table):
     )
 
 
+class ExtrapolationConfig(Table):
+    """What redatuming and migration share."""
+
+    model: Path | None = _key("A model.json or a run folder. By default a config's own run.")
+    out: Path | None = _key("The file to write: .sgy, .su, or .npz for traces and .nc for images.")
+    operator: OperatorName | None = _key(
+        f"The operator: {', '.join(choices.OPERATORS)}. By default rays, but phase-shift for "
+        "zero-offset migration."
+    )
+    x_range: tuple[float, float] | None = _key(
+        "First and last x as in layers.csv, m. By default those of the midpoints."
+    )
+    dx: Positive | None = _key("Horizontal spacing, m. By default it follows from the wavelength.")
+    max_angle: float | None = _key(
+        "Waves further from the vertical are left out, degrees; 60 by default.", gt=0, le=90
+    )
+    band: tuple[Positive, Positive] | None = _key(
+        "Lowest and highest frequency, Hz. By default they follow from the dominant frequency."
+    )
+    mute_velocity: Bound | None = _key(
+        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's.", gt=0
+    )
+
+
+class RedatumConfig(ExtrapolationConfig):
+    """What `jaxvel redatum` does. The datum is one of depth, boundary and datum_table."""
+
+    depth: Positive | None = _key("A flat datum at this depth, m.")
+    boundary: int | None = _key("A datum on this boundary of the model, counted from 1.", ge=1)
+    datum_table: Path | None = _key("CSV of a curved datum, with the columns x and z.")
+    duration: Positive | None = _key("Length of the traces, s. By default all that was recorded.")
+    prestack: bool | None = _key("Write a shot record for each point, and not only zero offset.")
+    residual_moveout: bool | None = _key(
+        "Flatten the reflection nearest the datum before stacking."
+    )
+    operator_table: Path | None = _key(
+        "An .npz of the operator: used if it exists, and otherwise written."
+    )
+
+
+class MigrateConfig(ExtrapolationConfig):
+    """What `jaxvel migrate` does."""
+
+    zero_offset: bool | None = _key(
+        "Migrate the output of jaxvel redatum below its datum, in place of shot records."
+    )
+    imaging: Literal["deconvolution", "correlation"] | None = _key(
+        "The imaging condition for shot records: deconvolution (the default) or correlation."
+    )
+    z_range: tuple[float, float] | None = _key(
+        "First and last depth, m. By default down to three wavelengths below the model."
+    )
+    dz: Positive | None = _key("Vertical spacing, m. By default a tenth of the wavelength.")
+
+
 class Config(Table):
     """A whole run. Paths are relative to the config file."""
 
@@ -201,6 +256,8 @@ class Config(Table):
     problem: ProblemConfig = ProblemConfig()
     solver: SolverConfig = SolverConfig()
     compare: CompareConfig | None = None
+    redatum: RedatumConfig | None = None
+    migrate: MigrateConfig | None = None
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:

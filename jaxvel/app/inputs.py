@@ -69,7 +69,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
 
     with clock.timing("records"):
         if config.synthetic is not None:
-            survey, modelled = _modelled(config.synthetic)
+            survey, modelled = modelled_records(config.synthetic)
             title, header, truth = "Modelled survey", "", truth or modelled
             warnings: tuple[str, ...] = ()
         elif config.data is not None:
@@ -129,7 +129,7 @@ def _digest(*values: Any) -> str:
     return digest.hexdigest()[:16]
 
 
-def _modelled(config: SyntheticConfig) -> tuple[Survey, Truth]:
+def modelled_records(config: SyntheticConfig) -> tuple[Survey, Truth]:
     """The records, and the true model where they have their full fold."""
     from jaxvel import synthetic
 

@@ -13,7 +13,6 @@ stays finite at a caustic.
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax

@@ -26,6 +26,7 @@ class OperatorTable(eqx.Module):
         arrivals: The operator's arrivals or, for a wave operator, those of rays, for tapers.
         waves: A wave operator's parameters; None for any other.
         max_frequency: The highest frequency for which the table is sampled, Hz.
+        operator: The name of the operator's class.
     """
 
     model: MacroModel
@@ -34,6 +35,7 @@ class OperatorTable(eqx.Module):
     arrivals: Arrivals
     waves: AbstractWaves | None
     max_frequency: float = eqx.field(static=True)
+    operator: str = eqx.field(static=True)
 
     def green(self, frequency: Float[ArrayLike, ""]) -> Green:
         """The Green's functions at one frequency above 0, Hz.
@@ -82,11 +84,11 @@ def develop(
     require_memory(160 * len(points) * len(stations), what=what, cure="use fewer points")
     check_reach(operator, points, stations)
 
-    waves = None
+    waves, name = None, type(operator).__name__
     if isinstance(operator, AbstractWaveOperator):
         waves, operator = _waves(operator, model, points, stations, max_frequency), RayOperator()
     arrivals = tabulate(operator, model, points, stations)
-    return OperatorTable(model, points, stations, arrivals, waves, float(max_frequency))
+    return OperatorTable(model, points, stations, arrivals, waves, float(max_frequency), name)
 
 
 @eqx.filter_jit
@@ -108,6 +110,6 @@ def check_reach(operator: AbstractOperator, *positions: Float[ArrayLike, "_ 2"])
         slack = 1e-6 * (abs(left) + abs(right))
         if x.min() < left - slack or x.max() > right + slack:
             raise InputError(
-                f"local x from {x.min():g} to {x.max():g} m exceeds the operator's extent, {left:g} "
-                f"to {right:g} m; keep the points under the line"
+                f"local x from {x.min():g} to {x.max():g} m exceeds the operator's extent, "
+                f"{left:g} to {right:g} m; keep the points under the line"
             )

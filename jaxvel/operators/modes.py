@@ -96,7 +96,7 @@ def step_matrix(
 
 @step_matrix.defjvp
 def _step_matrix_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """By divided differences, which stay finite at equal eigenvalues where eigh's own rule fails."""
+    """By divided differences, which stay finite at equal eigenvalues, unlike eigh's own rule."""
     values, modes = jnp.linalg.eigh(primals[0])
     factors, own = jax.jvp(lambda *v: _exponential(values, *v), primals[1:], tangents[1:])
     slopes = jax.jvp(lambda v: _exponential(v, *primals[1:]), (values,), (jnp.ones_like(values),))[

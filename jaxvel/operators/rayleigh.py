@@ -102,8 +102,8 @@ def rayleigh_matrix(
     require_line(nodes, targets)
     if len(nodes) < 2 or not 0 <= layer <= model.layers:
         raise InputError(
-            f"there are {len(nodes)} node(s) in layer {layer}; give 2 or more, in a layer from 0 to "
-            f"{model.layers}"
+            f"there are {len(nodes)} node(s) in layer {layer}; give 2 or more, in a layer from 0 "
+            f"to {model.layers}"
         )
     below = (targets[:, 1] - jnp.interp(targets[:, 0], *nodes.T)).mean() > 0
     side = jnp.where(below, 1, -1).astype(nodes.dtype)

@@ -24,6 +24,7 @@ from jaxvel.redatuming.spectra import (
     angle_taper,
     by_station,
     edge_taper,
+    in_memory,
     joined,
     line_shares,
     product,
@@ -99,7 +100,7 @@ def redatum(
         dt: The output's sample interval, s; by default the survey's.
         prestack: Whether to give every pair of points, and not only zero offset.
         by_shot: Whether to redatum one record at a time (17a to 17d), and not by whole matrices
-            (14a, 16). The result is the same. By default that is done when shots share few stations.
+            (14a, 16). The result is the same. It is the default when shots share few stations.
         max_angle: Waves further than this from the vertical at the datum are left out, degrees.
         delay: Added to the operator's traveltimes, s, such as that of `residual_moveout`.
     """
@@ -125,7 +126,7 @@ def redatum(
     )
     chunks = spectrum.in_chunks(_CHUNK_BYTES // (2 * word * (inputs + outputs)))
     times = dt * jnp.arange(lags, dtype=table.points.dtype)
-    traces = _redatum(survey, table, chunks, times, delay, max_angle, prestack, by_shot)
+    traces = _redatum(in_memory(survey), table, chunks, times, delay, max_angle, prestack, by_shot)
     return Redatumed(traces, table.points, dt, survey.frame)
 
 
@@ -143,8 +144,8 @@ def check_table(survey: Survey, table: OperatorTable, max_frequency: float) -> N
         )
     if table.waves is not None and max_frequency > table.max_frequency * (1 + 1e-6):
         raise InputError(
-            f"the band reaches {max_frequency:g} Hz and the table {table.max_frequency:g} Hz; lower "
-            "the band, or develop the table for a higher max_frequency"
+            f"the band reaches {max_frequency:g} Hz and the table {table.max_frequency:g} Hz; "
+            "lower the band, or develop the table for a higher max_frequency"
         )
 
 

@@ -23,6 +23,7 @@ from jaxvel.redatuming.spectra import (
     angle_taper,
     by_station,
     edge_taper,
+    in_memory,
     joined,
     line_shares,
     product,
@@ -84,6 +85,7 @@ def migrate_shots(
     )
     period = WRAP * (survey.dt * samples + abs(survey.t0))
     spectrum, top = Band.spanning(band, dt=survey.dt, period=period), min(band[1], 0.5 / survey.dt)
+    survey = in_memory(survey)
     spectra = _data_matrices(survey, spectrum)
 
     if isinstance(operator, AbstractSteppingOperator):
@@ -129,9 +131,10 @@ def migrate_target(
     """
     if not isinstance(operator, AbstractSteppingOperator):
         raise InputError(
-            f"{type(operator).__name__} cannot start from a datum; choose phase-shift, eigen or local"
+            f"{type(operator).__name__} cannot start from a datum; choose phase-shift, eigen or "
+            "local"
         )
-    x, z, points = _image_grid(x, z, operator)
+    x, z, _ = _image_grid(x, z, operator)
     check_reach(operator, data.points)
     # Below the record's end the image would repeat, so the period also covers the deepest point.
     shallowest = 0.0 if isinstance(data.points, jax.core.Tracer) else float(data.points[:, 1].min())
@@ -220,7 +223,7 @@ class _Levels(eqx.Module):
         return _Levels(jnp.asarray(depths, z.dtype), jnp.asarray(rows - 1))
 
     def slabs(self, start: Array) -> tuple[Array, Array]:
-        """The top and thickness of the slab above each level, for a field that begins at `start`."""
+        """The top and thickness of the slab above each level, from the depth `start` down."""
         edges = jnp.maximum(jnp.append(start, self.depths), start)
         return edges[:-1], jnp.maximum(jnp.diff(edges), 1e-6 * jnp.abs(edges).max())
 

@@ -13,6 +13,8 @@ from jaxvel.operators import Arrivals
 from jaxvel.operators.hankel import phasor
 from jaxvel.operators.waves import smooth_step
 from jaxvel.survey import Survey
+from jaxvel.survey.records import held
+from jaxvel.survey.storage import StoredTraces
 
 _EDGE = 0.1  # share of the spread that is tapered at each end
 _ROLL_OFF = 0.2  # share of each corner frequency over which the band fades in or out
@@ -40,8 +42,8 @@ class Band(eqx.Module):
         first, last = math.floor(low * period) + 1, math.ceil(high * period)
         if not 0 < last - first <= _MOST_FREQUENCIES:
             raise InputError(
-                f"{low:g} to {high:g} Hz over {period:g} s makes {last - first:,} frequencies; give "
-                f"a band and a duration that make 1 to {_MOST_FREQUENCIES:,}"
+                f"{low:g} to {high:g} Hz over {period:g} s makes {last - first:,} frequencies; "
+                f"give a band and a duration that make 1 to {_MOST_FREQUENCIES:,}"
             )
         frequencies = jnp.asarray(np.arange(first, last) / period)
         inside = jnp.minimum(frequencies / low - 1, 1 - frequencies / high)
@@ -112,8 +114,13 @@ def edge_taper(x: Float[Array, "*set end"], live: Bool[Array, "*set end"], share
     )
 
 
+def in_memory(survey: Survey) -> Survey:
+    """The survey with its traces as an array, if they were left on disk."""
+    return held(survey) if isinstance(survey.traces, StoredTraces) else survey
+
+
 def weighted_records(survey: Survey) -> Float[Array, "shot channel time"]:
-    """The real traces times each receiver's share of the line and the taper at the spread's ends."""
+    """The real traces times each receiver's share of the line, tapered at the spread's ends."""
     x = survey.receivers[..., 0]
     weight = line_shares(x, survey.live) * edge_taper(x, survey.live, _EDGE)
     return survey.traces.real * weight[..., None]

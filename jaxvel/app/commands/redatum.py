@@ -1,0 +1,48 @@
+"""`jaxvel redatum`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from jaxvel.app.commands.extrapolation import (
+    Band,
+    Dx,
+    MaxAngle,
+    Model,
+    MuteVelocity,
+    Source,
+    XRange,
+    settings,
+)
+from jaxvel.app.config import RedatumConfig
+from jaxvel.app.flags import Overwrite, option, with_reading_flags
+from jaxvel.io.options import ReadOptions
+
+
+@with_reading_flags
+def redatum(
+    source: Source,
+    *,
+    model: Model = None,
+    out: Annotated[Path | None, option(RedatumConfig, "out", "FILE")] = None,
+    depth: Annotated[float | None, option(RedatumConfig, "depth", "M")] = None,
+    boundary: Annotated[int | None, option(RedatumConfig, "boundary", "N")] = None,
+    datum_table: Annotated[Path | None, option(RedatumConfig, "datum_table", "CSV")] = None,
+    x_range: XRange = None,
+    dx: Dx = None,
+    duration: Annotated[float | None, option(RedatumConfig, "duration", "SECONDS")] = None,
+    prestack: Annotated[bool | None, option(RedatumConfig, "prestack", "")] = None,
+    residual_moveout: Annotated[bool | None, option(RedatumConfig, "residual_moveout", "")] = None,
+    operator: Annotated[str | None, option(RedatumConfig, "operator", "NAME")] = None,
+    operator_table: Annotated[Path | None, option(RedatumConfig, "operator_table", "NPZ")] = None,
+    max_angle: MaxAngle = None,
+    band: Band = None,
+    mute_velocity: MuteVelocity = None,
+    overwrite: Overwrite = False,
+    reading: ReadOptions,
+) -> None:
+    """Move sources and receivers down to a flat or curved datum, and write the traces."""
+    config, own = settings(source, reading, "redatum", RedatumConfig, locals())
+
+    from jaxvel.app.redatuming import run_redatuming
+
+    run_redatuming(config, own, overwrite=overwrite)
