@@ -30,11 +30,14 @@ if TYPE_CHECKING:
     from jaxvel.redatuming import migrate_target as migrate_target
     from jaxvel.redatuming import redatum as redatum
     from jaxvel.solvers import AbstractSolver as AbstractSolver
+    from jaxvel.solvers import DixUpdate as DixUpdate
     from jaxvel.solvers import FocusingUpdate as FocusingUpdate
     from jaxvel.solvers import GradientUpdate as GradientUpdate
+    from jaxvel.solvers import HubralUpdate as HubralUpdate
     from jaxvel.solvers import Hybrid as Hybrid
     from jaxvel.solvers import LayerPrior as LayerPrior
     from jaxvel.solvers import Problem as Problem
+    from jaxvel.solvers import ReplacementUpdate as ReplacementUpdate
     from jaxvel.solvers import Result as Result
     from jaxvel.solvers import WellTie as WellTie
     from jaxvel.solvers import invert as invert
@@ -58,11 +61,14 @@ _EXPORTS = {
     "redatuming": ["migrate_shots", "migrate_target", "redatum"],
     "solvers": [
         "AbstractSolver",
+        "DixUpdate",
         "FocusingUpdate",
         "GradientUpdate",
+        "HubralUpdate",
         "Hybrid",
         "LayerPrior",
         "Problem",
+        "ReplacementUpdate",
         "Result",
         "WellTie",
         "invert",

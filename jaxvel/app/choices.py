@@ -8,6 +8,9 @@ SOLVERS = {
     "analytic": "jaxvel.solvers:FocusingUpdate",
     "gradient": "jaxvel.solvers:GradientUpdate",
     "hybrid": "jaxvel.solvers:Hybrid",
+    "dix": "jaxvel.solvers:DixUpdate",
+    "hubral": "jaxvel.solvers:HubralUpdate",
+    "replacement": "jaxvel.solvers:ReplacementUpdate",
 }
 
 LOSSES = {

@@ -19,7 +19,9 @@ from jaxvel.app.commands.init import init
 from jaxvel.app.commands.invert import invert
 from jaxvel.app.commands.migrate import migrate
 from jaxvel.app.commands.redatum import redatum
+from jaxvel.app.commands.replace import replace
 from jaxvel.app.commands.run import run
+from jaxvel.app.commands.velan import velan
 from jaxvel.app.console import say, warn
 from jaxvel.errors import InputError
 
@@ -32,6 +34,8 @@ COMMANDS = (
     compare,
     redatum,
     migrate,
+    velan,
+    replace,
 )
 BAD_INPUT, BAD_USAGE, INTERRUPTED = 1, 2, 130
 # Some versions of typer bring their own click, and export only this subclass of its UsageError.

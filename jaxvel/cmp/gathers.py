@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxvel.errors import InputError
-from jaxvel.survey import Reflections, Survey, measure_scales
+from jaxvel.survey import Reflections, Survey, condition, measure_scales
 from jaxvel.survey.memory import require_memory
+from jaxvel.survey.storage import take
 
 
 class CmpGathers(eqx.Module):
@@ -58,8 +59,8 @@ class CmpGathers(eqx.Module):
         """
         if isinstance(records, Survey):
             return sort_traces(records, -np.inf, measure_scales(records).period, x, width)
-        survey = replace(records.survey, traces=records.survey.traces * records.gain)
-        return sort_traces(survey, records.mute, float(records.period), x, width)
+        period = float(records.period)
+        return sort_traces(records.survey, records.mute, period, x, width, gain=records.gain)
 
     @classmethod
     def from_offsets(
@@ -69,9 +70,22 @@ class CmpGathers(eqx.Module):
         *,
         dt: float,
         t0: float = 0.0,
+        conditioned: bool = False,
     ) -> "CmpGathers":
-        """One gather at x = 0, from its traces and full offsets in metres."""
-        return cls.from_survey(survey_of_gather(traces, offsets, dt=dt, t0=t0), x=[0.0])
+        """One gather at x = 0, from its traces and full offsets in metres.
+
+        If `conditioned`, it is band-passed, muted and gained like a line; see `condition`.
+        """
+        half = np.abs(np.asarray(offsets, float)) / 2
+        if half.ndim != 1 or np.shape(traces)[:1] != half.shape:
+            raise InputError(
+                f"traces of shape {np.shape(traces)} have offsets of shape {half.shape}; give one "
+                "offset for each row of samples"
+            )
+        receivers = np.stack([half, np.zeros_like(half)], axis=-1)
+        survey = Survey.from_traces(traces, receivers * [-1, 1], receivers, dt=dt, t0=t0)
+        records = condition(survey, measure_scales(survey)) if conditioned else survey
+        return cls.from_survey(records, x=[0.0])
 
     @property
     def live(self) -> Bool[Array, "gather trace"]:
@@ -104,24 +118,6 @@ class CmpGathers(eqx.Module):
         )
 
 
-def survey_of_gather(
-    traces: Float[ArrayLike, "trace time"],
-    offsets: Float[ArrayLike, " trace"],
-    *,
-    dt: float,
-    t0: float,
-) -> Survey:
-    """One gather laid out about x = 0, so that it can be conditioned like any line."""
-    half = np.abs(np.asarray(offsets, float)) / 2
-    if half.ndim != 1 or np.shape(traces)[:1] != half.shape:
-        raise InputError(
-            f"traces of shape {np.shape(traces)} have offsets of shape {half.shape}; give one "
-            "offset for each row of samples"
-        )
-    receivers = np.stack([half, np.zeros_like(half)], axis=-1)
-    return Survey.from_traces(traces, receivers * [-1, 1], receivers, dt=dt, t0=t0)
-
-
 def require_line(survey: Survey) -> None:
     """Refuse a survey whose stations cover an area."""
     if survey.stations.shape[1] != 2:
@@ -148,6 +144,8 @@ def sort_traces(
     period: float,
     x: Float[ArrayLike, " gather"] | None,
     width: float | None,
+    *,
+    gain: Float[Array, "shot channel time"] | None = None,
 ) -> CmpGathers:
     """`CmpGathers.from_survey`, for any traces with their mute times and dominant period."""
     require_line(survey)
@@ -194,7 +192,10 @@ def sort_traces(
         centres,
         z,
     )
-    traces = np.asarray(survey.traces)[shot[rows], channel[rows]] * live[..., None]
+    rows = np.ravel_multi_index((shot[rows], channel[rows]), survey.live.shape)
+    traces = take(survey.traces, rows) * live[..., None]
+    if gain is not None:
+        traces *= take(gain, rows)
     offsets, start_times, aside, buried, midpoints, datum = (
         jnp.asarray(v, float) for v in geometry
     )

@@ -1,5 +1,6 @@
 """Velocity replacement as a correction for a seabed or a weathered layer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import equinox as eqx
@@ -10,13 +11,16 @@ from jaxtyping import Float
 from jaxvel.cmp.extrapolation import Surface, extrapolate
 from jaxvel.cmp.gathers import CmpGathers, full_fold_width, natural_width, require_line, sort_traces
 from jaxvel.cmp.interpolation import interpolate_traces
+from jaxvel.cmp.moveout import per_gather
 from jaxvel.cmp.replacement import APERTURE, layer_velocities, regular_offsets
 from jaxvel.cmp.sampling import advanced, smooth_step
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.survey import Scales, Survey, measure_scales
+from jaxvel.survey.records import held
 
 _BLOCK = 16  # gathers at a time
+_FADE = 0.12  # of the largest offset
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,13 @@ class _Rays:
     upper: Float[np.ndarray, " bin"]
 
 
-def replace_top_layer(survey: Survey, model: MacroModel) -> Survey:
+def replace_top_layer(
+    survey: Survey,
+    model: MacroModel,
+    *,
+    velocity: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Survey:
     """The records as they would be if the model's top layer had the velocity of the one below.
 
     Each CMP gather is interpolated, taken down to the first boundary, and brought up through the
@@ -41,7 +51,9 @@ def replace_top_layer(survey: Survey, model: MacroModel) -> Survey:
 
     Args:
         survey: Raw shot records along a line.
-        model: The top layer, and below it the replacement velocity, in the survey's frame.
+        model: The top layer, in the survey's frame.
+        velocity: The replacement velocity, m/s; by default that of the model's next layer.
+        progress: Called after each block of gathers with the number done and the total.
 
     Returns:
         The same traces' positions, all on the new datum, whose elevation is `frame.datum`.
@@ -57,7 +69,7 @@ def replace_top_layer(survey: Survey, model: MacroModel) -> Survey:
     offset = np.asarray(survey.offsets, float)[shot, channel]
     place = (midpoint - midpoint.min()) / spacing
     x = midpoint.min() + spacing * np.arange(_BLOCK * (int(place.max() + 1) // _BLOCK + 1))
-    lower = float(np.mean(np.asarray(layer_velocities(model, jnp.asarray(x, float)))[1]))
+    lower = _replacement_velocity(model, x, velocity)
     rays = _vertical_rays(survey, model, x, lower)
     depth = np.asarray(model.depths(x))[0]
     datum = float(np.mean(depth - lower * rays.time / 2))
@@ -67,16 +79,15 @@ def replace_top_layer(survey: Survey, model: MacroModel) -> Survey:
         min(rays.upper.min(), lower) * scales.period,
         (_BLOCK, survey.traces.shape[-1]),
     )
-    muted, corrected = _without_direct_wave(survey, scales), np.zeros_like(survey.traces)
+    muted = _without_direct_wave(held(survey), scales)
+    corrected = np.zeros_like(muted.traces)
+    width = full_fold_width(survey)
     for start in range(0, len(x), _BLOCK):
         block = _Rays(*(v[start : start + _BLOCK] for v in vars(rays).values()))
         centres = np.clip(block.emergence, midpoint.min(), midpoint.max())
-        try:
-            gathers = sort_traces(muted, -np.inf, scales.period, centres, full_fold_width(survey))
-        except InputError:
-            if np.abs(midpoint[:, None] - centres).min() < spacing / 2:
-                raise
+        if np.abs(midpoint[:, None] - centres).min() > 0.49 * width:
             continue  # a gap in the line
+        gathers = sort_traces(muted, -np.inf, scales.period, centres, width)
         moved = _replaced(gathers, block, model, offsets, lower, datum, scales.max_offset)
         # Each trace is read from the two gathers beside its midpoint.
         for side in (0, 1):
@@ -85,6 +96,8 @@ def replace_top_layer(survey: Survey, model: MacroModel) -> Survey:
             share = 1 - np.abs(place[mine] - start - index[mine])
             traces = _at_offsets(moved, index[mine], offset[mine] / offsets[1])
             corrected[shot[mine], channel[mine]] += share[:, None] * traces
+        if progress is not None:
+            progress(start + _BLOCK, len(x))
 
     frame = replace(survey.frame, datum=survey.frame.datum - datum)
     sources, receivers = (
@@ -94,6 +107,16 @@ def replace_top_layer(survey: Survey, model: MacroModel) -> Survey:
     return Survey.from_traces(
         corrected[shot, channel], sources, receivers, dt=survey.dt, t0=survey.t0, frame=frame
     )
+
+
+def _replacement_velocity(model: MacroModel, x: np.ndarray, given: float | None) -> float:
+    if given is not None:
+        return float(per_gather(given, (), "replacement velocities"))
+    if model.layers == 1 and np.allclose(model.continued().log_velocity, model.log_velocity):
+        raise InputError(
+            "the model has no other velocity below its top layer; give the replacement velocity"
+        )
+    return float(np.mean(np.asarray(layer_velocities(model, jnp.asarray(x, float)))[1]))
 
 
 def _vertical_rays(survey: Survey, model: MacroModel, x: np.ndarray, lower: float) -> _Rays:
@@ -143,7 +166,8 @@ def _replaced(
     )
     regular = interpolate_traces(level, offsets, time=time / 2, velocity=2 * upper, damping=0.1)
     recorded = gathers.offsets.max(axis=1, keepdims=True)
-    fade = smooth_step(1 + (recorded - regular.offsets) / (0.1 * reach))
+    # An abrupt end of the strong post-critical reflection would diffract across the gather.
+    fade = smooth_step((recorded - regular.offsets) / (_FADE * reach))
     regular = replace(regular, traces=regular.traces * fade[..., None])
 
     spacing, pairs = jnp.full_like(x, offsets[1] / 2), len(offsets)

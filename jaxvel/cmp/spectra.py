@@ -15,7 +15,7 @@ from jaxvel.redatuming.kernel import PaddedTraces
 from jaxvel.survey.memory import require_memory
 
 LEAST_FOLD = 4
-_TRIALS = 160
+TRIALS = 160
 
 
 class Spectra(eqx.Module):
@@ -60,7 +60,7 @@ def velocity_spectra(
         reach = float(gathers.offsets.max())
         if not reach > 0 or not gathers.end > 0:
             raise InputError("the gathers have no offsets or no times above 0; give shot records")
-        velocities = reach / gathers.end * np.geomspace(0.5, 40, _TRIALS)
+        velocities = reach / gathers.end * np.geomspace(0.5, 40, TRIALS)
     if not isinstance(velocities, jax.core.Tracer):
         trial = np.asarray(velocities, float)
         if trial.ndim != 1 or not trial.size or not (np.diff(trial, prepend=0) > 0).all():

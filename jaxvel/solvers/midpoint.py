@@ -16,7 +16,7 @@ from jaxvel.cmp.moveout import check_stretch
 from jaxvel.cmp.replacement import measure_after_replacement
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
-from jaxvel.solvers.base import AbstractSolver, Stage, Update
+from jaxvel.solvers.base import AbstractSolver, Schedule, Stage, Update
 from jaxvel.solvers.focusing import fit_ties
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.view import View
@@ -124,6 +124,8 @@ class AbstractMidpointSolver(AbstractSolver):
 class DixUpdate(AbstractMidpointSolver):
     """Semblance along the horizons, then Dix's formula, which takes all layers to be level."""
 
+    schedule: Schedule = eqx.field(static=True, default="cascaded", kw_only=True)
+
     @property
     def name(self) -> str:
         return "dix"
@@ -136,6 +138,8 @@ class DixUpdate(AbstractMidpointSolver):
 
 class HubralUpdate(AbstractMidpointSolver):
     """Semblance along the horizons, then Hubral's method, which takes boundaries to be planes."""
+
+    schedule: Schedule = eqx.field(static=True, default="cascaded", kw_only=True)
 
     @property
     def name(self) -> str:
