@@ -1,9 +1,20 @@
+import os
 from pathlib import Path
+from typing import Any, NamedTuple
 
-import jax
 import pytest
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+CHECKOUT = Path(__file__).resolve().parents[1]
+SHARED = CHECKOUT.parent / "shared"
+
+# JAX reads these when it is imported, here and in every process that a test starts.
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CHECKOUT / ".jax_cache")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+
+class Case(NamedTuple):
+    survey: Any
+    model: Any
 
 
 @pytest.fixture(scope="session")
@@ -16,5 +27,33 @@ def shared():
 
 @pytest.fixture
 def float64():
+    import jax
+
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="session")
+def small_survey():
+    """`.survey` of 24 shots by 32 channels over two plane layers, and the true `.model`.
+
+    Inversions that use it share their compiled programs.
+    """
+    import numpy as np
+
+    from jaxvel import MacroModel, synthetic
+
+    depths, velocities, dips = [400.0, 700.0], [2000.0, 2500.0], [0.0, 3.0]
+    sources = np.stack([80.0 * np.arange(24), np.zeros(24)], axis=-1)
+    receivers = synthetic.split_spread(sources, channels=32, spacing=40.0)
+    times = synthetic.plane_layer_times(
+        sources, receivers, depths=depths, velocities=velocities, dips=dips
+    )
+    wavelet = synthetic.Ricker(20.0)
+    survey = synthetic.kinematic_survey(
+        sources, receivers, times, wavelet=wavelet, duration=1.0, dt=0.004
+    )
+    survey = synthetic.add_noise(survey, 0.05, wavelet=wavelet, direct_velocity=None, seed=0)
+    x = np.array([-800.0, 2600.0])
+    planes = [depth + x * np.tan(np.radians(dip)) for depth, dip in zip(depths, dips, strict=True)]
+    return Case(survey, MacroModel.from_layers(x, planes, velocities))

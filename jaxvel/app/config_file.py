@@ -99,7 +99,8 @@ def _rank(error: Mapping[str, Any]) -> tuple[bool, bool, int]:
 def _cure_for(kind: type[BaseModel], keys: list[str]) -> str:
     every, key = dict(tables(kind)), keys[-1].lower().replace("-", "_")
     here = every[".".join(keys[:-1])].model_fields
-    homes = [name for name, table in every.items() if key in table.model_fields]
+    # A key of a well or a prior, such as layer or velocity, is more likely a slip for a near one.
+    homes = [n for n, table in every.items() if key in table.model_fields and "." not in n]
     if homes and key not in here:
         home = next((name for name in homes if name != "synthetic"), homes[0])
         return f"move it to [{home}]" if home else "move it above the first table"

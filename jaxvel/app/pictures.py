@@ -7,8 +7,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import fft
@@ -25,9 +25,10 @@ from jaxvel.survey import Survey
 
 _RAYS = RayOperator()
 _STRIDE = 8  # depths for each one at which rays are traced
-_FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_DEPTHS = 64, 160, 400
+_FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_DEPTHS = 64, 100, 320
+_AMPLE_SHOTS, _LEAST_FOLD = 48, 12
 _GATHERS = 3
-_PANEL_DEPTHS, _PANEL_PERIODS = 24, 2.5
+_PANEL_DEPTHS, _PANEL_PERIODS = 32, 3.5
 _TRUSTED = 0.02  # weight below which a CDP trace is not shown
 
 
@@ -59,10 +60,13 @@ class BoundaryGathers:
 
 
 def gained_records(problem: Problem) -> Survey:
-    """The real, gained records from which images and panels are made."""
-    reflections = problem.reflections
-    gained = np.asarray(reflections.survey.traces).real * np.asarray(reflections.gain)
-    return eqx.tree_at(lambda s: s.traces, reflections.survey, jax.device_put(gained))
+    """The real, gained records for images and panels; every few shots, where the fold is ample."""
+    survey, gain = jax.device_get((problem.reflections.survey, problem.reflections.gain))
+    step = max(min(math.ceil(len(survey.live) / _AMPLE_SHOTS), problem.shots // _LEAST_FOLD), 1)
+    traces = survey.traces[::step].real * gain[::step]
+    shots = survey.source_station[::step], survey.receiver_station[::step], survey.live[::step]
+    # All stations stay, so that the operator's program is the one that the inversion compiled.
+    return jax.device_put(Survey(traces, survey.stations, *shots, survey.dt, survey.t0))
 
 
 def depth_image(problem: Problem, records: Survey, model: MacroModel) -> DepthImage:
@@ -75,10 +79,11 @@ def depth_image(problem: Problem, records: Survey, model: MacroModel) -> DepthIm
     left, right = along[[0, -1]] + origin
     width = right - left
     dx = round_step(np.clip(wavelength.min() / 3, width / _MOST_COLUMNS, width / _FEWEST_COLUMNS))
-    dz = round_step(max(wavelength.min() / 12, bottom / _MOST_DEPTHS))
+    dz = round_step(max(wavelength.min() / 9, bottom / _MOST_DEPTHS))
     x = dx * np.arange(np.ceil(left / dx), right // dx + 1) - origin
     z = dz * np.arange(_STRIDE * np.ceil(bottom / dz / _STRIDE) + 1)
-    values = image_columns(records, model, x, z, _RAYS, problem.max_angle, stride=_STRIDE)
+    beside = x + 1e-3 * dx  # a ray to a point that lies on a station has no direction
+    values = image_columns(records, model, beside, z, _RAYS, problem.max_angle, stride=_STRIDE)
     return DepthImage(np.nan_to_num(np.asarray(values)), x, z)
 
 
@@ -132,7 +137,7 @@ def _normals(model: MacroModel, x: float, max_lag: float) -> Float[np.ndarray, "
 def _cdp_stack(
     survey: Survey, tables: list[Arrivals], max_sine: float, half: int
 ) -> Float[Array, "point lag"]:
-    table = jax.tree.map(lambda *parts: jax.numpy.concatenate(parts), *tables)
+    table = jax.tree.map(lambda *parts: jnp.concatenate(parts), *tables)
     extrapolator = Extrapolator.from_arrivals(survey, table, max_sine)
     return redatum_shots(
         prepare_records(survey),

@@ -25,7 +25,7 @@ def convergence_figure(history: Sequence[Round], start: np.ndarray) -> Figure:
         alone = own[0].first_layer == own[0].last_layer
         shade = colour(own[0].first_layer - 1) if alone else "black"
         loss.plot(at, [r.misalignment for r in own], ".-", color=shade)
-        change.plot(at, [max(100 * r.change, 1e-4) for r in own], ".-", color=shade)
+        change.plot(at, [max(100 * r.change, 2e-3) for r in own], ".-", color=shade)
     _logarithmic(change)
     for cell, words in zip(
         axes[0],

@@ -1,0 +1,55 @@
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from jaxvel import write_survey
+from jaxvel.app.cli import main
+from jaxvel.survey import Frame
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def error(self):
+        """The message of a refusal, checked to be one line with a non-zero exit."""
+        assert self.code in (1, 2), self
+        assert self.err.startswith("error: "), self.err
+        assert self.err.count("\n") == 1, self.err
+        return self.err
+
+
+@pytest.fixture
+def jaxvel(capsys):
+    """Run the command line in this process."""
+
+    def call(*words):
+        capsys.readouterr()
+        return Outcome(main([str(word) for word in words]), *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def line(small_survey, tmp_path_factory):
+    """The small survey as SEG-Y, with x moved by 5000 m. truth.csv lies beside it."""
+    path = tmp_path_factory.mktemp("line") / "line.sgy"
+    write_survey(path, dataclasses.replace(small_survey.survey, frame=Frame((5000.0, 0.0))))
+    rows = ["layer,x,z_top,z_base,velocity_top,gradient"]
+    for x in range(400, 1500, 50):
+        rows.append(f"1,{5000 + x},0,400,2000,0")
+        rows.append(f"2,{5000 + x},400,{700 + x * np.tan(np.radians(3))},2500,0")
+    path.with_name("truth.csv").write_text("\n".join(rows))
+    return path
+
+
+@pytest.fixture(scope="session")
+def finished(line, tmp_path_factory):
+    """The folder of `jaxvel invert line.sgy --layers 2`. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("finished") / "run"
+    assert main(["invert", str(line), "--layers", "2", "--out", str(folder)]) == 0
+    return folder
