@@ -18,7 +18,10 @@ from jaxvel.io.encoding import (
 )
 from jaxvel.io.positions import Positions
 from jaxvel.io.text import shown
+from jaxvel.io.traces import require_room
+from jaxvel.model.plan import horizontal
 from jaxvel.survey import Survey
+from jaxvel.survey.storage import take
 
 _POSITION_ERROR = 1e-3  # of the largest offset: the most that rounding may move a station
 
@@ -35,7 +38,8 @@ def write_survey(path: str | Path, survey: Survey) -> None:
         raise InputError(
             f"the survey for {shown(path)} has no real, live traces; give one that has"
         )
-    samples = np.asarray(survey.traces)[shot, channel]
+    require_room(shown(path), len(shot), survey.traces.shape[-1])
+    samples = take(survey.traces, shot * survey.live.shape[1] + channel)
     stations = np.stack(
         [
             np.asarray(survey.source_station)[shot],
@@ -98,9 +102,7 @@ def _on_map(local: np.ndarray, survey: Survey) -> Positions:
     if no station lies on it, and as on the surface otherwise.
     """
     frame, z = survey.frame, local[..., -1]
-    xy = frame.to_map(local[..., 0])
-    if local.shape[-1] == 3:
-        xy += local[..., 1:2] * np.array([-frame.direction[1], frame.direction[0]])
+    xy = frame.to_map(horizontal(local))
     depth = np.stack([z[0] * (z.min() > 0), np.zeros_like(z[1])])
     return Positions(xy, frame.datum - z + depth, depth)
 
