@@ -60,7 +60,9 @@ def pick_foci(
 
     def level(step: Array) -> Array:
         down = step * unit / jnp.sqrt(1 + square(points.slope))
-        time = traces.times(operator, model, position(points.x - points.slope * down, points.z + down))
+        time = traces.times(
+            operator, model, position(points.x - points.slope * down, points.z + down)
+        )
         # The window follows the event, which comes earlier as the depth point descends.
         moved = traces.advanced(time - traces.time - (2 * step * unit / velocity)[:, None])
         panel = stack_power(moved.envelopes, moved.trust)

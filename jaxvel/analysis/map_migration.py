@@ -36,7 +36,9 @@ def map_migrate(
     pattern = np.linspace(-1, 1, side)
     pattern = pattern if knots.rows == 1 else np.add.outer(1j * pattern, pattern).ravel()
 
-    weights = np.where(horizons.seen[layer], 1, 0.3) * (horizons.widths / knots.spacing) ** len(knots.shape)
+    weights = np.where(horizons.seen[layer], 1, 0.3) * (horizons.widths / knots.spacing) ** len(
+        knots.shape
+    )
     shape = jax.device_get(outline(model, number, np.asarray(horizons.period, real)))
     values = np.stack([horizons.times[layer], horizons.z])
     curves = knots.fit(horizons.x, values, weights=weights, smoothing=shape.stiffness / 4)
@@ -101,7 +103,9 @@ class NormalRays(eqx.Module):
     cosine: Float[Array, "boundary knot"]
 
     @staticmethod
-    def through(model: MacroModel, emergence: Float[np.ndarray, "boundary knot dim"]) -> "NormalRays":
+    def through(
+        model: MacroModel, emergence: Float[np.ndarray, "boundary knot dim"]
+    ) -> "NormalRays":
         """Trace from the knots of the model's boundaries to the given surface positions."""
         model, points, layer = _knot_points(model)
         found = crossings(model, points, emergence.reshape(len(points), 1, -1), layer)
@@ -136,7 +140,9 @@ class NormalRays(eqx.Module):
 
         time = self.time + delay / 2
         inputs = jnp.arange(old.layers), self.emergence, self.crossings, time, self.cosine
-        return eqx.tree_at(lambda m: m.depth, model, jax.lax.scan(jax.checkpoint(place), old.depth, inputs)[0])
+        return eqx.tree_at(
+            lambda m: m.depth, model, jax.lax.scan(jax.checkpoint(place), old.depth, inputs)[0]
+        )
 
 
 @jax.jit

@@ -39,7 +39,16 @@ def retrack(
     depth = tops[layer + 1]
     z = depth[:, None] + step * np.arange(-_HALF, _HALF + 1)
     image = image_chunks(
-        chunks, model, x, z, operator, _MAX_ANGLE, reach=reach, layer=layer, stride=_PERIOD, analytic=True
+        chunks,
+        model,
+        x,
+        z,
+        operator,
+        _MAX_ANGLE,
+        reach=reach,
+        layer=layer,
+        stride=_PERIOD,
+        analytic=True,
     )
     # The reflectors above and below are the other boundaries' to follow.
     below = tops[layer + 2] if layer + 2 < len(tops) else np.full_like(depth, np.inf)

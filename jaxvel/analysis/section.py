@@ -91,7 +91,9 @@ def stack_section(reflections: Reflections, scales: Scales) -> Section:
         before = before[_BLOCK // 2 :] if block > 0 else own[[0] * (_BLOCK // 2)]
         after = after[: _BLOCK // 2] if block < around[2] else own[[-1] * (_BLOCK // 2)]
         smooth = ndimage.gaussian_filter1d(np.concatenate([before, own, after]), 2, axis=0)
-        smooth = ndimage.gaussian_filter(smooth[_BLOCK // 2 : -_BLOCK // 2], (0, 0.7, 0.7), mode="nearest")
+        smooth = ndimage.gaussian_filter(
+            smooth[_BLOCK // 2 : -_BLOCK // 2], (0, 0.7, 0.7), mode="nearest"
+        )
         gather, gain, _ = scanned(block)
         velocity = trials[smooth.argmax(axis=-1)]
         total, fold = (np.asarray(v) for v in _scan(*gather, velocity[..., None])[1:])
@@ -133,7 +135,10 @@ def _areal_bins(
     low, extent = places.min(axis=0), np.ptp(places, axis=0)
     fold = min(_LEAST_FOLD, len(order))
     step = max(np.sqrt(extent.prod() * fold / len(order)), extent.max() / _MOST_SIDE)
-    axes = (a + (e % step) / 2 + step * np.arange(e // step + 1) for a, e in zip(low, extent, strict=True))
+    axes = (
+        a + (e % step) / 2 + step * np.arange(e // step + 1)
+        for a, e in zip(low, extent, strict=True)
+    )
     nodes = np.stack(np.meshgrid(*axes), axis=-1)
     nodes[1::2] = nodes[1::2, ::-1].copy()
     distance, nearest = spatial.KDTree(places).query(nodes.reshape(-1, 2), np.arange(fold) + 1)
@@ -158,7 +163,9 @@ def _scan(
     def one_bin(inputs: tuple) -> tuple[Array, Array, Array]:
         rows, geometry, velocity = inputs
         slowness = 1 / velocity.reshape(-1)
-        curves = Hyperbolas(rows, *geometry, time=centre, slowness=slowness, latest=_LATEST, dt=dt, t0=t0)
+        curves = Hyperbolas(
+            rows, *geometry, time=centre, slowness=slowness, latest=_LATEST, dt=dt, t0=t0
+        )
         total = curves.stack(traces)
         mean = power(total).mean(axis=1) / jnp.maximum(curves.fold, 1)
         return mean.reshape(windows, trials), total[::trials], curves.fold[::trials]

@@ -103,7 +103,9 @@ def _best_path(
     for k in range(1, traces):
         # A jump comes from the best sample within reach. Its number rides in the score's low digits.
         ranked = np.rint(np.maximum(score - score.max(), -1e6) * 100) * samples + index
-        sources[-1] = ndimage.maximum_filter1d(ranked, 2 * round(_LONGEST_JUMP * period) + 1) % samples
+        sources[-1] = (
+            ndimage.maximum_filter1d(ranked, 2 * round(_LONGEST_JUMP * period) + 1) % samples
+        )
         # A slip of phase costs more than it forgoes, or the path would drift between cycles.
         pair = root[k - 1][sources] * np.conj(root[k])
         total = score[sources] + (2 * pair.real - np.abs(pair)) - costs[k - 1]

@@ -92,11 +92,16 @@ class Knots(eqx.Module):
             grid = jnp.moveaxis((near * weights).sum(axis=-1), -1, axis)
         return grid.reshape(values.shape)
 
-    def partials(self, values: Inexact[Array, "knot *shape"]) -> list[Inexact[Array, "knot *shape"]]:
+    def partials(
+        self, values: Inexact[Array, "knot *shape"]
+    ) -> list[Inexact[Array, "knot *shape"]]:
         """The derivative along each horizontal axis of values known at the knots."""
         grid = values.reshape(*self.shape[::-1], *values.shape[1:])
         axes = reversed(range(len(self.shape)))
-        return [jnp.asarray(jnp.gradient(grid, axis=k)).reshape(values.shape) / self.spacing for k in axes]
+        return [
+            jnp.asarray(jnp.gradient(grid, axis=k)).reshape(values.shape) / self.spacing
+            for k in axes
+        ]
 
     @jax.jit
     def evaluate(
@@ -132,7 +137,11 @@ class Knots(eqx.Module):
         value = [v**3 / 6, 2 / 3 - u**2 + u**3 / 2, 2 / 3 - v**2 + v**3 / 2, u**3 / 6]
         slope = [-(v**2) / 2, u * (1.5 * u - 2), v * (2 - 1.5 * v), u**2 / 2]
         bend = [v, 3 * u - 2, 3 * v - 2, u]
-        return cell.astype(jnp.int32), [value, [scale * w for w in slope], [scale**2 * w for w in bend]]
+        return cell.astype(jnp.int32), [
+            value,
+            [scale * w for w in slope],
+            [scale**2 * w for w in bend],
+        ]
 
     def basis(self, x: Inexact[ArrayLike, " point"]) -> Float[Array, "point knot"]:
         """The matrix that turns coefficients into values at `x`."""

@@ -143,7 +143,9 @@ class Paths(eqx.Module):
 
     def time(self, model: MacroModel) -> Float[Array, "point ray"]:
         """One-way traveltime, s."""
-        return self.total(leg_time(model, numbers(model.layers + 1), *self.ends(model), self.rounding))
+        return self.total(
+            leg_time(model, numbers(model.layers + 1), *self.ends(model), self.rounding)
+        )
 
     def total(self, times: Float[Array, "leg point ray"]) -> Float[Array, "point ray"]:
         """The sum over the legs that lie on the way."""
@@ -194,7 +196,11 @@ def trace(
     unknown = jnp.zeros((model.layers, *surface[0].shape), surface[0].dtype)
     paths = Paths(surface, unknown, (horizontal(points)[:, None], points[:, -1:]), layer[:, None])
     fixed_model, fixed, candidates = lax.stop_gradient((model, paths, candidates))
-    guess = _straight(fixed_model, fixed) if candidates is None else _search(fixed_model, fixed, candidates)
+    guess = (
+        _straight(fixed_model, fixed)
+        if candidates is None
+        else _search(fixed_model, fixed, candidates)
+    )
     return paths.moved(_polish(fixed_model, fixed.moved(guess)))
 
 
@@ -241,7 +247,9 @@ def _search(model: MacroModel, paths: Paths, candidates: Array) -> Array:
 def _snell(model: MacroModel, paths: Paths) -> Array:
     """The gradient of the time in the crossings: the jump in slowness along each boundary."""
     legs, slope = paths.legs(model), model.boundary(numbers(model.layers), paths.crossings)[1]
-    jump = [arriving[:-1] - leaving[1:] for arriving, leaving in zip(legs.end, legs.start, strict=True)]
+    jump = [
+        arriving[:-1] - leaving[1:] for arriving, leaving in zip(legs.end, legs.start, strict=True)
+    ]
     return jnp.where(paths.crossed, jump[0] + slope * jump[1], 0)
 
 

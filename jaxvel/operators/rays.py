@@ -117,7 +117,9 @@ class _Fan(eqx.Module):
             for t, s in zip(tangents, secants, strict=True)
         )
         interpolating = jnp.asarray(_interpolation_matrix(self.knots.shape), values.dtype)
-        coefficients = jnp.matmul(values.reshape(-1, values.shape[-1]), interpolating, precision="highest")
+        coefficients = jnp.matmul(
+            values.reshape(-1, values.shape[-1]), interpolating, precision="highest"
+        )
         curve = np.arange(len(coefficients)).reshape(*values.shape[:-1], 1)
         value, slope, _ = self.knots.evaluate(coefficients, curve, join(*along))
         slopes = zip(parts(slope), secants, strict=True)
@@ -186,7 +188,9 @@ def _refracted_arrivals(model: MacroModel, fan: _Fan) -> Arrivals:
         jnp.abs(p[1][part] - dot(slope, p[0][part])) + 1e-3 * slowness
         for p, part in ((legs.end, slice(-1)), (legs.start, slice(1, None)))
     )
-    losses = reduce(jnp.multiply, jnp.where(paths.crossed, 2 * jnp.sqrt(above * below) / (above + below), 1))
+    losses = reduce(
+        jnp.multiply, jnp.where(paths.crossed, 2 * jnp.sqrt(above * below) / (above + below), 1)
+    )
 
     time, x, (sine, cosine), velocity = fan.interpolated(model)
     (losses, *projection), (_, *spread) = fan.spline(jnp.stack([losses, *parts(take_off)]), x)

@@ -52,7 +52,9 @@ def tabulate(
         table = jax.lax.map(block, blocks)
     else:
         table = jax.tree.map(lambda *leaves: np.stack(leaves), *map(block, blocks))
-    return jax.device_put(jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count, :width], table))
+    return jax.device_put(
+        jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count, :width], table)
+    )
 
 
 @eqx.filter_jit

@@ -102,7 +102,9 @@ class CdpTraces(eqx.Module):
     def advanced(self, time: Float[Array, "point shot"]) -> Gathers:
         """The gathers when each two-way time has grown by `time`, s."""
         lags = self.gathers.lags
-        turn = (time / (lags[1] - lags[0]))[..., None] * (2 * np.pi * _FREQUENCIES).astype(time.dtype)
+        turn = (time / (lags[1] - lags[0]))[..., None] * (2 * np.pi * _FREQUENCIES).astype(
+            time.dtype
+        )
         traces = in_time(self.spectra * jax.lax.complex(jnp.cos(turn), jnp.sin(turn)))
         return eqx.tree_at(lambda g: g.traces, self.gathers, traces)
 

@@ -104,7 +104,11 @@ def focus_panel(
 
 
 def datum_line(
-    model: MacroModel, x: complex, depths: Float[ArrayLike, " point"], *, normal_to: int | None = None
+    model: MacroModel,
+    x: complex,
+    depths: Float[ArrayLike, " point"],
+    *,
+    normal_to: int | None = None,
 ) -> Float[Array, "point dim"]:
     """Points at `depths` on the vertical through `x`.
 
@@ -177,10 +181,14 @@ def image_columns(
     records, pieces = prepare_records(survey), []
     width = -(-count // -(-count * samples * len(survey.stations) // _TABLE_ENTRIES))
     for start in range(0, count, width):
-        points = grid[np.arange(start, start + width) % count][:, coarse].reshape(-1, grid.shape[-1])
+        points = grid[np.arange(start, start + width) % count][:, coarse].reshape(
+            -1, grid.shape[-1]
+        )
         table = tabulate(operator, model, points, survey.stations, layer)
         sine = np.asarray(math.sin(math.radians(max_angle)), depths.dtype)
-        pieces.append(_image_piece(records, table, spread, sine, np.asarray(time, sine.dtype), stack))
+        pieces.append(
+            _image_piece(records, table, spread, sine, np.asarray(time, sine.dtype), stack)
+        )
     return _joined(pieces, count)
 
 
@@ -207,9 +215,18 @@ def image_chunks(
     z, near = np.broadcast_to(z, (len(x), z.shape[-1])), chunks.reached(x, reach)
     shots = () if stack else (len(chunks.reflections.mute) + 1,)  # the last takes the padding
     image = np.zeros((*shots, *z.shape), np.complex64 if analytic else np.float32)
-    options = operator, max_angle, stack, None if layer is None else np.array(layer), stride, analytic
+    options = (
+        operator,
+        max_angle,
+        stack,
+        None if layer is None else np.array(layer),
+        stride,
+        analytic,
+    )
     for batch in chunks:
-        parts = batch.run(_image_chunk, [(x[near[n]], z[near[n]]) for n in batch.numbers], model, *options)
+        parts = batch.run(
+            _image_chunk, [(x[near[n]], z[near[n]]) for n in batch.numbers], model, *options
+        )
         for number, part in zip(batch.numbers, parts, strict=True):
             image[near[number] if stack else np.ix_(chunks.shots[number], near[number])] += part
     return image if stack else image[:-1]
@@ -227,7 +244,9 @@ def _image_chunk(
     analytic: bool,
 ) -> Array:
     survey = chunk.reflections.gained(analytic)
-    return image_columns(survey, model, *grid, operator, max_angle, stack=stack, layer=layer, stride=stride)
+    return image_columns(
+        survey, model, *grid, operator, max_angle, stack=stack, layer=layer, stride=stride
+    )
 
 
 @eqx.filter_jit

@@ -159,7 +159,9 @@ def _shares(survey: Survey) -> Float[Array, "shot channel"]:
         bell = jnp.exp(-0.5 * square(shot[0][:, None] - shot[0]) / (1.5 * spacing) ** 2)
         return jnp.where(shot[1], bell, 0).sum(axis=1)
 
-    return 2 * jnp.pi * (1.5 * spacing) ** 2 / jnp.maximum(jax.lax.map(density, (x, survey.live)), 1)
+    return (
+        2 * jnp.pi * (1.5 * spacing) ** 2 / jnp.maximum(jax.lax.map(density, (x, survey.live)), 1)
+    )
 
 
 def _filter_bank(traces: Inexact[Array, "channel time"]) -> Inexact[Array, "band channel time"]:

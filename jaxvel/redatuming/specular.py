@@ -79,7 +79,12 @@ def specular_sums(
         for layer, points in enumerate(boundaries):
             trust = station_trust[layer].astype(real)
             each = [
-                (jax.tree.map(partial(np.take, indices=near[n]), points), grids[n], trust[chunks.stations[n]], time)
+                (
+                    jax.tree.map(partial(np.take, indices=near[n]), points),
+                    grids[n],
+                    trust[chunks.stations[n]],
+                    time,
+                )
                 for n, time in zip(batch.numbers, earlier, strict=True)
             ]
             options = np.array(layer, np.int32), np.array(max_sine, real), shots
@@ -87,12 +92,16 @@ def specular_sums(
             earlier = [result[2] for result in results]
             for number, (sums, normals, _) in zip(batch.numbers, results, strict=True):
                 if layer not in best:
-                    best[layer] = _empty(sums, points, shots, np.median(np.asarray(survey.stations)[:, -1]))
+                    best[layer] = _empty(
+                        sums, points, shots, np.median(np.asarray(survey.stations)[:, -1])
+                    )
                 _merge(best[layer], (sums, normals), near[number])
     return [(s.ordered(np.where(s.fold > 0, s.angle, 2), shots), n) for s, n in best.values()]
 
 
-def _empty(like: ShotSums, points: DepthPoints, shots: int, datum: float) -> tuple[ShotSums, Normals]:
+def _empty(
+    like: ShotSums, points: DepthPoints, shots: int, datum: float
+) -> tuple[ShotSums, Normals]:
     sums = jax.tree.map(lambda v: np.zeros((len(points.x), shots, *v.shape[2:]), v.dtype), like)
     overhead = position(points.x, datum).astype(points.z.dtype)
     sums.stations[:] = overhead[:, None, None]
@@ -119,7 +128,9 @@ def _redatum(
     shots: int,
 ) -> tuple[ShotSums, Normals, Array]:
     points, stations = position(own[0].x, own[0].z), chunk.reflections.survey.stations
-    return _sums(chunk, *own, tabulate(operator, model, points, stations, layer), max_sine, shots=shots)
+    return _sums(
+        chunk, *own, tabulate(operator, model, points, stations, layer), max_sine, shots=shots
+    )
 
 
 @jax.jit(static_argnames="shots")

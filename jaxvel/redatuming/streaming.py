@@ -130,7 +130,9 @@ class Chunks:
         live = np.asarray(survey.live)[shots] & real[:, None]
         fields = read(survey.traces), np.asarray(survey.stations)[stations], ends[:, 0], ends[:, 1:]
         part = Survey(*fields, live, survey.dt, survey.t0)
-        reflections = Reflections(part, read(whole.gain), np.asarray(whole.mute)[shots], whole.period)
+        reflections = Reflections(
+            part, read(whole.gain), np.asarray(whole.mute)[shots], whole.period
+        )
         return Chunk(reflections, PaddedTraces(part.traces, LONG_LAGS))
 
 

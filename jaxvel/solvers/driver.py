@@ -68,7 +68,12 @@ def _round(problem: Problem, stage: Stage, state: Checkpoint) -> Checkpoint:
     if stage.placement == "mend" and done == 0 and model is state.model:
         return replace(state, stage=state.stage + 1)
 
-    view = observe(problem, model, narrow=not stage.final, boundaries=None if stage.final else stage.layers.stop)
+    view = observe(
+        problem,
+        model,
+        narrow=not stage.final,
+        boundaries=None if stage.final else stage.layers.stop,
+    )
     free, linear = state.free, Linearisation(problem, view) if stage.final else None
     if linear is not None:
         asked = np.broadcast_to(free[:, :1], free.shape)
@@ -139,7 +144,9 @@ def _tie_delays(problem: Problem, view: View, stage: Stage) -> Change:
         residuals, stiffness = view.residuals[layer], view.outlines[layer].stiffness
         weights = np.asarray(residuals.delay_weight) + 0.01
         delays = np.asarray(residuals.delay) * (1 - 0.01 / weights)
-        change.delay[layer] = knots.fit(view.outlines[layer].points.x, delays, weights=weights, smoothing=stiffness)
+        change.delay[layer] = knots.fit(
+            view.outlines[layer].points.x, delays, weights=weights, smoothing=stiffness
+        )
     return change
 
 

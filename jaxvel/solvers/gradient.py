@@ -80,7 +80,9 @@ def _descend(
         )
         evaluations += jnp.asarray(optax.tree.get(state, "num_linesearch_steps", 1), jnp.int32)
         if searches:
-            primed = optax.tree.set(fresh, **{k: optax.tree.get(state, k) for k in ("value", "grad")})
+            primed = optax.tree.set(
+                fresh, **{k: optax.tree.get(state, k) for k in ("value", "grad")}
+            )
             state = optax.tree.where(count < 0, primed, state)
         return count + 1, evaluations, parameters + move, state, objective.size_of(move)
 

@@ -30,7 +30,14 @@ def wolfe_search(most: int) -> optax.GradientTransformationExtraArgs:
         return SearchState(jnp.asarray(jnp.inf, params.dtype), jnp.zeros_like(params), jnp.int32(0))
 
     def update(
-        updates: Any, state: Any, params: Any, *, value: Array, grad: Array, value_fn: Callable, **_: Any
+        updates: Any,
+        state: Any,
+        params: Any,
+        *,
+        value: Array,
+        grad: Array,
+        value_fn: Callable,
+        **_: Any,
     ) -> tuple[Array, SearchState]:
         slope = grad @ updates
 

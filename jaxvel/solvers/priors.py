@@ -127,11 +127,14 @@ class Priors:
     def misfit(self, model: MacroModel) -> Float[np.ndarray, " observation"]:
         """The model's distance from each well tie and gradient prior, in standard deviations."""
         free = np.flatnonzero(self.free_gradient)
-        misfits = [(np.asarray(model.gradient)[free] - self.gradient_mean[free]) / self.gradient_std[free]]
+        misfits = [
+            (np.asarray(model.gradient)[free] - self.gradient_mean[free]) / self.gradient_std[free]
+        ]
         for well, place in zip(self.wells, self.well_positions, strict=True):
             x, k = np.array([place]), well.layer
             depth, time = (
-                np.pad(np.ravel(v), (1, 0)).astype(float) for v in (model.depths(x), model.vertical_integrals(x)[0])
+                np.pad(np.ravel(v), (1, 0)).astype(float)
+                for v in (model.depths(x), model.vertical_integrals(x)[0])
             )
             velocity = 2 * (depth[k] - depth[k - 1]) / (time[k] - time[k - 1] + 1e-30)
             for value, measured in ((depth[k], well.depth), (velocity, well.velocity)):

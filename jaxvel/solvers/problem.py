@@ -115,7 +115,9 @@ class Problem:
                 "give horizon times, and another method for the boundaries"
             )
         scales = measure_scales(survey)
-        reflections = condition(survey, scales, band=band, mute_velocity=mute_velocity, memory=memory)
+        reflections = condition(
+            survey, scales, band=band, mute_velocity=mute_velocity, memory=memory
+        )
         chunks = Chunks(reflections, memory=memory, devices=devices)
         origin = survey.frame.line_origin
         section = stack_section(reflections, scales)
@@ -169,7 +171,10 @@ class Problem:
         """
         low, high = self.lit
         x = outline(self.start, np.array(0, np.int32), self.reflections.period).points.x
-        axes = [2 * v / e - 1 for v, e in zip(parts(np.asarray(x) - low), parts(high - low), strict=True)]
+        axes = [
+            2 * v / e - 1
+            for v, e in zip(parts(np.asarray(x) - low), parts(high - low), strict=True)
+        ]
         highest = _HIGHEST_ORDER if len(axes) == 1 else _HIGHEST_AREAL_ORDER
         resolvable = int(min(min(parts(high - low)) / self.scales.max_offset + 1, highest))
         degree = resolvable if self.lateral_order is None else self.lateral_order
@@ -178,7 +183,9 @@ class Problem:
             basis[1:2] = along
         if len(bases) == 1:
             return bases[0]
-        return np.array([bases[0][n - k] * bases[1][k] for n in range(degree + 1) for k in range(n + 1)])
+        return np.array(
+            [bases[0][n - k] * bases[1][k] for n in range(degree + 1) for k in range(n + 1)]
+        )
 
     def map_migrated(self, model: MacroModel, layers: range) -> MacroModel:
         """The model with these boundaries (from 0) put on their time horizons, top down."""
@@ -197,7 +204,9 @@ class Problem:
             np.clip(np.asarray(model.log_velocity), velocity[:, :1], velocity[:, 1:]),
             np.clip(np.asarray(model.gradient), *priors.gradient[rows].T),
         )
-        return MacroModel(model.knots, *jax.device_put([v.astype(model.depth.dtype) for v in clipped]))
+        return MacroModel(
+            model.knots, *jax.device_put([v.astype(model.depth.dtype) for v in clipped])
+        )
 
 
 def _layer_count(
@@ -247,7 +256,9 @@ def _check_options(boundaries: str, lateral_order: int | None, max_angle: float)
 def _check_geometry(survey: Survey) -> None:
     live = np.asarray(survey.live)
     x = horizontal(np.asarray(survey.stations))
-    offsets = np.abs(x[np.asarray(survey.receiver_station)].T - x[np.asarray(survey.source_station)]).T[live]
+    offsets = np.abs(
+        x[np.asarray(survey.receiver_station)].T - x[np.asarray(survey.source_station)]
+    ).T[live]
     if len(offsets) and np.ptp(offsets) <= 1e-3 * offsets.max():
         raise InputError(
             f"every trace has the offset {offsets.max():g} m, so there is no moveout to give a "

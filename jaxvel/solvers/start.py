@@ -55,7 +55,9 @@ def _knots(horizons: Horizons, wavelength: float) -> Knots:
     if isinstance(extent, complex):
         spacing = max(wavelength, math.sqrt(extent.real * extent.imag / _MOST_CELLS))
         spacing = min(spacing, max(extent.real, extent.imag) / 6)
-        columns, rows = (math.ceil(e / spacing) + 2 * _AREAL_MARGIN + 1 for e in (extent.real, extent.imag))
+        columns, rows = (
+            math.ceil(e / spacing) + 2 * _AREAL_MARGIN + 1 for e in (extent.real, extent.imag)
+        )
         count, start = columns * rows, (low + high - spacing * complex(columns - 1, rows - 1)) / 2
     else:
         cells = extent / max(wavelength / 2, extent / len(horizons.x))

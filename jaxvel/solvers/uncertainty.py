@@ -57,9 +57,13 @@ class Linearisation:
         self.spread[:, -2] /= time
         self.spread[:, -1] = _HORIZON_ERROR * period
         steps = self.spread * np.r_[np.full(len(self.modes), 0.01), 0.1, 4]
-        slopes, self.log_velocity, self.depth, self.prior_slopes = _sensitivities(problem, view, steps)
+        slopes, self.log_velocity, self.depth, self.prior_slopes = _sensitivities(
+            problem, view, steps
+        )
         total = weight.sum(axis=-1, keepdims=True) + 1e-9
-        slopes = slopes[:, :, None] - (slopes[:, :, None] * weight).sum(axis=-1, keepdims=True) / total
+        slopes = (
+            slopes[:, :, None] - (slopes[:, :, None] * weight).sum(axis=-1, keepdims=True) / total
+        )
         self.x = view.outlines[0].points.x
         self.apart = np.abs(self.x[:, None] - self.x) / float(view.model.knots.spacing)
         # Axes: parameter, boundary, measure, point, shot. Times are in periods from here on.

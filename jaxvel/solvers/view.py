@@ -56,7 +56,11 @@ def observe(
 
     With `narrow`, leave out the angles that skip cycles.
     """
-    survey, horizons, period = problem.reflections.survey, problem.horizons, problem.reflections.period
+    survey, horizons, period = (
+        problem.reflections.survey,
+        problem.horizons,
+        problem.reflections.period,
+    )
     layers = range(boundaries or model.layers)
     outlines = jax.device_get([outline(model, np.int32(layer), period) for layer in layers])
     # A ray that starts beyond the tracked horizons crosses an overburden that is only a guess.
