@@ -17,6 +17,8 @@ from jaxvel.model.plan import corners, parts
 _CANDIDATES = 12
 _MACRO_SHARE = 0.45  # of the clearest event's clarity, or of the strongest one's amplitude
 _ABOVE_NOISE = 2.0  # times the section's median clarity
+_LEAST_CLARITY = 1.5  # likewise; in a section full of reflections, that median is no noise
+_LEAST_LEVERAGE = 0.2  # clarity times periods of moveout for a tenth of the interval velocity
 _THINNEST = 3.0  # periods; a thinner layer has too little moveout of its own
 
 
@@ -93,7 +95,7 @@ class _Event:
 class _Tracker:
     """Follows events one after another, erasing each from its copy of the section."""
 
-    def __init__(self, section: Section, period: float):
+    def __init__(self, section: Section, period: float) -> None:
         self.section, self.dt = section, section.times[1] - section.times[0]
         self.period = period / self.dt
         self.remaining = section.clarity * np.exp(1j * np.angle(section.stack))
@@ -165,7 +167,7 @@ def find_horizons(
         events = [tracker.next(guide, everywhere=picks is not None) for guide in guides]
     else:
         candidates = [tracker.next() for _ in range(max(_CANDIDATES, 2 * (layers or 0)))]
-        events = _choose(candidates, period, layers)
+        events = _choose(candidates, period, section.max_offset, layers)
     events.sort(key=lambda event: event.time)
 
     along = np.cumsum(np.abs(np.diff(section.x, prepend=section.x[0])))
@@ -182,21 +184,24 @@ def find_horizons(
     return Horizons(section.x, section.z, ordered, seen, velocity, clarity, period)
 
 
-def _choose(candidates: list[_Event], period: float, layers: int | None) -> list[_Event]:
+def _choose(candidates: list[_Event], period: float, offset: float, layers: int | None) -> list[_Event]:
     candidates = sorted(candidates, key=lambda event: -event.clarity)
     clearest = candidates[0].clarity
     strongest = max(e.amplitude for e in candidates if e.clarity >= _MACRO_SHARE * clearest)
 
     def rank(event: _Event) -> float:
         loud = min(event.amplitude / strongest, 1) * min(event.clarity / (2 * _ABOVE_NOISE), 1)
-        return max(event.clarity / clearest, 0.7 * loud)
+        clear = event.clarity / clearest
+        return max(clear, 0.7 * loud, (clear + loud) / 2)
 
     chosen: list[_Event] = []
     passed_over: list[_Event] = []
     for event in sorted(candidates, key=rank, reverse=True):
         if any(_gap(event, other) < 1.5 * period for other in chosen) or event.time < 2 * period:
             continue
-        macro = rank(event) >= _MACRO_SHARE and event.clarity >= _ABOVE_NOISE
+        macro = rank(event) >= _MACRO_SHARE and event.clarity >= _LEAST_CLARITY
+        if event.clarity < 2 * _ABOVE_NOISE:
+            macro &= event.clarity * _leverage(event, chosen, offset) > _LEAST_LEVERAGE * period
         thin = any(_gap(event, other) < _THINNEST * period for other in chosen)
         doubtful = thin or _is_multiple(event, candidates, period) or not _fits(event, chosen)
         if not doubtful and (macro or layers is not None or not chosen):
@@ -215,6 +220,12 @@ def _choose(candidates: list[_Event], period: float, layers: int | None) -> list
             "--layers, or name the horizons with --horizon-times"
         )
     return ranked[: layers or 1]
+
+
+def _leverage(event: _Event, chosen: list[_Event], offset: float) -> float:
+    """The moveout at `offset` that a tenth of the velocity of the layer above the event makes, s."""
+    top = max((other.time for other in chosen if other.time < event.time), default=0)
+    return 0.1 * (offset / (event.velocity * event.time)) ** 2 * (event.time - top)
 
 
 def _gap(event: _Event, other: _Event) -> float:

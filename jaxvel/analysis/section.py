@@ -38,6 +38,7 @@ class Section:
         clarity: The stack's envelope over the level that incoherent traces would give.
         amplitude: The envelope with the gain undone.
         velocity: Stacking velocity, m/s.
+        max_offset: The largest offset in it, m.
     """
 
     x: Inexact[np.ndarray, " bin"]
@@ -47,6 +48,7 @@ class Section:
     clarity: Float[np.ndarray, "bin time"]
     amplitude: Float[np.ndarray, "bin time"]
     velocity: Float[np.ndarray, "bin time"]
+    max_offset: float
 
 
 def stack_section(reflections: Reflections, scales: Scales) -> Section:
@@ -104,7 +106,8 @@ def stack_section(reflections: Reflections, scales: Scales) -> Section:
         return stack, clarity, np.abs(stack) / np.maximum(gain, 1e-30), velocity
 
     fields = zip(*map(stacked, range(len(blocks))), strict=True)
-    return Section(x, z, times, *(np.concatenate(field)[: len(x)] for field in fields))
+    stack, clarity, amplitude, velocity = (np.concatenate(field)[: len(x)] for field in fields)
+    return Section(x, z, times, stack, clarity, amplitude, velocity, float(offset[rows].max()))
 
 
 def _bins(

@@ -1,7 +1,8 @@
 """Uniform cubic B-splines along a line or over an area."""
 
 import math
-from functools import cache, reduce
+from collections.abc import Sequence
+from functools import cache
 
 import equinox as eqx
 import jax
@@ -115,33 +116,29 @@ class Knots(eqx.Module):
         Over an area the second derivative is the mean over all directions.
         """
         offsets = parts(jnp.asarray(x, self.start.dtype) - self.start)
-        cells, weights = zip(*map(self._weights, offsets, self.shape), strict=True)
-        first = jnp.asarray(curve, jnp.int32) * self.count + cells[0]
+        cells, fractions, rates = zip(*map(self._locate, offsets, self.shape), strict=True)
+        grid = coefficients.reshape(-1, *self.shape[::-1])
+        table = _powers(grid, 1) if self.rows == 1 else _powers(_powers(grid, 2), 1)
+        index = jnp.asarray(curve, jnp.int32)
+        for cell, count in zip(cells[::-1], self.shape[::-1], strict=True):
+            index = index * (count - 3) + cell
+        table = table.reshape(-1, 4 ** len(cells))
+        powers = jnp.unstack(table.at[index].get(mode="clip", wrap_negative_indices=False), axis=-1)
         if self.rows == 1:
-            value, slope, bend = (_mix(_four(coefficients, first), w) for w in weights[0])
-            return value, slope, bend
-        rows = [_four(coefficients, first + (cells[1] + k) * self.shape[0]) for k in range(4)]
-        level, sloped, bent = ([_mix(row, w) for row in rows] for w in weights[0])
-        across, turn, curl = weights[1]
-        slope = lax.complex(_mix(sloped, across), _mix(level, turn))
-        return _mix(level, across), slope, (_mix(bent, across) + _mix(level, curl)) / 2
+            return _cubic(powers, fractions[0], rates[0])
+        rows = (_cubic(powers[k::4], fractions[0], rates[0]) for k in range(4))
+        level, sloped, bent = (_cubic(v, fractions[1], rates[1]) for v in zip(*rows, strict=True))
+        return level[0], lax.complex(sloped[0], level[1]), (bent[0] + level[2]) / 2
 
-    def _weights(self, offset: Array, count: int) -> tuple[Array, list[list[Array]]]:
-        """The first of the four knots that matter, and their weights in three derivatives."""
+    def _locate(self, offset: Array, count: int) -> tuple[Array, Array, Array]:
+        """The cell, the fraction of it, and that fraction's rate of change with position."""
         rate = 1 / self.spacing
-        position = offset * rate - 1
-        scale = jnp.where((position >= 0) & (position <= count - 3), rate, 0)
-        position = jnp.where(position < 0, 0, jnp.where(position > count - 3, count - 3, position))
-        cell = jnp.minimum(jnp.floor(lax.stop_gradient(position)), count - 4)
-        u, v = position - cell, cell + 1 - position
-        value = [v**3 / 6, 2 / 3 - u**2 + u**3 / 2, 2 / 3 - v**2 + v**3 / 2, u**3 / 6]
-        slope = [-(v**2) / 2, u * (1.5 * u - 2), v * (2 - 1.5 * v), u**2 / 2]
-        bend = [v, 3 * u - 2, 3 * v - 2, u]
-        return cell.astype(jnp.int32), [
-            value,
-            [scale * w for w in slope],
-            [scale**2 * w for w in bend],
-        ]
+        position = lax.stop_gradient(offset * rate - 1)
+        rate = jnp.where((position >= 0) & (position <= count - 3), rate, 0)
+        position = jnp.clip(position, 0, count - 3)
+        cell = jnp.minimum(jnp.floor(position), count - 4)
+        moved = rate * (offset - lax.stop_gradient(offset))  # zero, but carries the derivative
+        return cell.astype(jnp.int32), position - cell + moved, rate
 
     def basis(self, x: Inexact[ArrayLike, " point"]) -> Float[Array, "point knot"]:
         """The matrix that turns coefficients into values at `x`."""
@@ -165,7 +162,7 @@ class Knots(eqx.Module):
         basis = self.basis(x)
         values = jnp.asarray(values, basis.dtype)
         weighted = basis.T if weights is None else basis.T * jnp.asarray(weights)
-        normal, unused = weighted @ basis, weighted.sum(axis=1) == 0
+        normal, unused = weighted @ basis, weighted.sum(axis=1) < 1e-6
         for order in (1, 2):
             index, stencil = _stencils(self.shape, order)
             share = jnp.where(unused[index].all(axis=1), 0.05, 0) if order == 1 else jnp.ones(1)
@@ -176,16 +173,16 @@ class Knots(eqx.Module):
         return mean + jnp.linalg.solve(normal, weighted @ (values - mean).T).T
 
 
-def _four(coefficients: Array, first: Array) -> list[Array]:
-    """Four successive coefficients from each flat index."""
-    flat = coefficients.reshape(-1)
-    table = jnp.stack([flat[k : len(flat) - 3 + k] for k in range(4)], axis=-1)
-    rows = jnp.take(table, first, axis=0, mode="clip")
-    return [rows[..., k] for k in range(4)]
+def _powers(grid: Array, axis: int) -> Array:
+    """Each cell's cubic along one axis, as a new last axis of coefficients of rising powers."""
+    a, b, c, d = (lax.slice_in_dim(grid, k, grid.shape[axis] - 3 + k, axis=axis) for k in range(4))
+    bend = (a - b) + (c - b)
+    return jnp.stack([b + bend / 6, (c - a) / 2, bend / 2, ((d - a) - 3 * (c - b)) / 6], axis=-1)
 
 
-def _mix(values: list[Array], weights: list[Array]) -> Array:
-    return reduce(jnp.add, map(jnp.multiply, values, weights))
+def _cubic(powers: Sequence[Array], u: Array, rate: Array) -> tuple[Array, Array, Array]:
+    a, b, c, d = powers
+    return a + u * (b + u * (c + u * d)), rate * (b + u * (2 * c + 3 * u * d)), rate**2 * (2 * c + 6 * u * d)
 
 
 def _indices(shape: tuple[int, ...]) -> list[np.ndarray]:

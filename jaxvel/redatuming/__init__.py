@@ -11,6 +11,7 @@ from jaxvel.redatuming.imaging import (
     image_gathers,
     migrate,
 )
+from jaxvel.redatuming.marine import redatum_marine
 from jaxvel.redatuming.migration import migrate_shots, migrate_target
 from jaxvel.redatuming.residual import ResidualMoveout, residual_moveout
 
@@ -28,5 +29,6 @@ __all__ = [
     "migrate_shots",
     "migrate_target",
     "redatum",
+    "redatum_marine",
     "residual_moveout",
 ]

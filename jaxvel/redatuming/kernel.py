@@ -33,7 +33,7 @@ class PaddedTraces(eqx.Module):
     span: int = eqx.field(static=True)
     parts: int = eqx.field(static=True)
 
-    def __init__(self, traces: Inexact[Array | np.ndarray, "*trace time"], lags: int):
+    def __init__(self, traces: Inexact[Array | np.ndarray, "*trace time"], lags: int) -> None:
         rows, on_host = traces.reshape(-1, traces.shape[-1]), isinstance(traces, np.ndarray)
         padded = (np if on_host else jnp).pad(rows, ((0, 0), (lags + 1, lags + 1)))
         self.lags, self.span = lags, padded.shape[1]

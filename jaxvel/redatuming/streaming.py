@@ -60,7 +60,7 @@ class Chunks:
         stations: The survey's stations that make up each chunk's, in its order.
     """
 
-    def __init__(self, reflections: Reflections, *, memory: float | None = None, devices: int = 1):
+    def __init__(self, reflections: Reflections, *, memory: float | None = None, devices: int = 1) -> None:
         survey, self.reflections = reflections.survey, reflections
         self._mesh = _mesh(devices)
         count, channels, samples = survey.traces.shape

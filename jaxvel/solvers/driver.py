@@ -22,7 +22,8 @@ from jaxvel.solvers.view import View, observe
 _DEFAULT = GradientUpdate()
 _APPROACH_TOLERANCE = 5e-3  # relative change of velocity that ends a stage
 _FINAL_TOLERANCE = 5e-4
-_INSIGNIFICANT = 0.2  # standard deviations; a smaller change also ends the final stage
+_LOOSEST_TOLERANCE = 0.03
+_INSIGNIFICANT = 0.3  # standard deviations; a smaller change also ends the final stage
 _RUNAWAY = 10.0  # times, or a tenth of, the stacking velocities
 
 
@@ -92,7 +93,7 @@ def _round(problem: Problem, stage: Stage, state: Checkpoint) -> Checkpoint:
     tolerance = np.full(model.layers, _APPROACH_TOLERANCE)
     if linear is not None:
         spread = np.median(linear.uncertainty(free).velocity_std / np.exp(velocity), axis=1)
-        tolerance = np.clip(_INSIGNIFICANT * spread, _FINAL_TOLERANCE, _APPROACH_TOLERANCE)
+        tolerance = np.clip(_INSIGNIFICANT * spread, _FINAL_TOLERANCE, _LOOSEST_TOLERANCE)
     # Boundaries that are still on the move have not yet shown their effect on the velocities.
     fresh = done == 0 and stage.final
     settled = bool((change < tolerance).all()) and not fresh

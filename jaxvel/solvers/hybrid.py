@@ -16,7 +16,7 @@ class Hybrid(AbstractSolver):
     first: AbstractSolver
     second: AbstractSolver
 
-    def __init__(self, first: AbstractSolver, second: AbstractSolver):
+    def __init__(self, first: AbstractSolver, second: AbstractSolver) -> None:
         self.first, self.second = first, second
         self.schedule, self.max_rounds = first.schedule, second.max_rounds
 

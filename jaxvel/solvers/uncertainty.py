@@ -13,16 +13,19 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvel.model import MacroModel
+from jaxvel.model.plan import horizontal
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.view import View
 
 # In periods. These three are calibrated by experiments/calibration.py.
-_FALSE_MOVEOUT = 0.008
+_FALSE_MOVEOUT = 0.004
 _HORIZON_ERROR = 0.02
-_SCATTER_SHARE = 0.5
+_SCATTER_SHARE = 0.25
+_BEYOND = 0.15  # depths
 _CORRELATED_KNOTS = 8
 _SIGNIFICANT = 4.0  # standard deviations at which a lateral mode is admitted
+_LOOSE_MODE = 0.01  # a mode needs one more for each this much of its own standard deviation
 _SMALLEST_MODE = 0.004  # in log velocity; less than this is not worth a parameter
 _IGNORANCE = 0.5  # standard deviation of a log velocity, or of a gradient times its layer's time
 
@@ -47,11 +50,11 @@ class Uncertainty:
 class Linearisation:
     """The normal equations of a view, in each layer's lateral modes, gradient and horizon time."""
 
-    def __init__(self, problem: Problem, view: View):
+    def __init__(self, problem: Problem, view: View) -> None:
         self.problem, self.view, self.modes = problem, view, problem.modes
         layers, period = view.model.layers, problem.scales.period
         self.shape = layers, len(self.modes) + 2
-        weight = np.stack([r.weight for r in view.residuals])
+        weight = np.stack([r.weight * _inside(problem, view, k) for k, r in enumerate(view.residuals)])
         time = np.maximum(np.diff(np.asarray(view.rays.time).mean(axis=1), prepend=0) * 2, period)
         self.spread = np.full(self.shape, _IGNORANCE)
         self.spread[:, -2] /= time
@@ -60,15 +63,12 @@ class Linearisation:
         slopes, self.log_velocity, self.depth, self.prior_slopes = _sensitivities(
             problem, view, steps
         )
-        total = weight.sum(axis=-1, keepdims=True) + 1e-9
-        slopes = (
-            slopes[:, :, None] - (slopes[:, :, None] * weight).sum(axis=-1, keepdims=True) / total
-        )
+        slopes = _about_mean(slopes[:, :, None], weight)
         self.x = view.outlines[0].points.x
         self.apart = np.abs(self.x[:, None] - self.x) / float(view.model.knots.spacing)
         # Axes: parameter, boundary, measure, point, shot. Times are in periods from here on.
         self.slopes, self.weight = slopes.astype(float) / period, weight.astype(float)
-        self.lag = np.stack([r.lag for r in view.residuals]) / period
+        self.lag = _about_mean(np.stack([r.lag for r in view.residuals]), weight) / period
         weighted = self.slopes * self.weight
         self.normal = weighted.reshape(len(slopes), -1) @ self.slopes.reshape(len(slopes), -1).T
         self.pull = np.einsum("nbmps,bmps->n", weighted, self.lag)
@@ -94,7 +94,8 @@ class Linearisation:
                 step, covariance = self._solve(trial)
                 k = np.ravel_multi_index((layer, mode), self.shape)
                 if abs(step[k]) > _SMALLEST_MODE:
-                    scores[layer, mode] = abs(step[k]) / np.sqrt(covariance[k, k])
+                    std = np.sqrt(covariance[k, k])
+                    scores[layer, mode] = abs(step[k]) / std - std / _LOOSE_MODE
             if scores.max() < _SIGNIFICANT:
                 return free
             # A layer's variation shows in every boundary below it, so look from the top.
@@ -178,6 +179,22 @@ class Linearisation:
         slopes = self.prior_slopes
         innovation = slopes @ covariance @ slopes.T + np.eye(len(slopes))
         return slopes, np.linalg.solve(innovation, slopes @ covariance).T
+
+
+def _about_mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    mean = np.einsum("...s,...s->...", values, weight) / (weight.sum(axis=-1) + 1e-9)
+    return values - mean[..., None]
+
+
+def _inside(problem: Problem, view: View, layer: int) -> Float[np.ndarray, "point shot"]:
+    """1 for the traces whose rays stay under the tracked horizons, falling quickly to 0 beyond.
+
+    The guessed overburden there would pass for lateral variation.
+    """
+    stations, depth = view.traces[layer].stations, view.outlines[layer].points.z.mean()
+    outside = problem.horizons.coverage(horizontal(np.ravel(stations).reshape(-1, stations.shape[-1])))[1]
+    outside = outside.reshape(len(stations), -1, 2).max(axis=-1) * (layer > 0)
+    return np.exp(-((outside / (_BEYOND * depth)) ** 2)).astype(stations.dtype)
 
 
 def _change(parameters: Float[np.ndarray, "layer mode+2"], knots: int) -> Change:

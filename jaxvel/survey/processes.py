@@ -28,7 +28,7 @@ class SharedTraces(StoredTraces):
         own: This process's source of traces, which it may read alone.
     """
 
-    def __init__(self, own: StoredTraces | jax.Array):
+    def __init__(self, own: StoredTraces | jax.Array) -> None:
         super().__init__(own.shape, own.dtype, self._read)  # type: ignore[arg-type]
         self.own = own
 

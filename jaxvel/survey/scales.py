@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft, ndimage
+from scipy import fft, ndimage, spatial
 
 from jaxvel.errors import InputError
 from jaxvel.survey.records import Survey
@@ -46,7 +46,6 @@ def measure_scales(survey: Survey) -> Scales:
     stations = np.asarray(survey.stations, float)[:, :-1]
     receivers = stations[np.asarray(survey.receiver_station)]
     offsets = np.linalg.norm(receivers - stations[np.asarray(survey.source_station), None], axis=-1)
-    gaps = np.linalg.norm(np.diff(receivers, axis=1), axis=-1)
 
     # Chosen by offset, so that the choice does not depend on which way the line runs.
     order = np.argsort(offsets[live], kind="stable")
@@ -61,7 +60,9 @@ def measure_scales(survey: Survey) -> Scales:
     period, band = _spectrum(traces * np.maximum(times, survey.dt), survey.dt)
     envelope = np.abs(analytic_band(traces, survey.dt, default_band(period)))
     velocity, delay = _first_arrival(envelope, offsets[shot, channel], times, survey.dt, period)
-    spacing = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
+    spread = np.unique(receivers[live.sum(axis=1).argmax()], axis=0)
+    gaps = spatial.KDTree(spread).query(spread, [2])[0]
+    spacing = float(np.median(gaps)) if len(spread) > 1 else 0.0
     return Scales(period, band, spacing, float(offsets[live].max()), velocity, delay, amplitude)
 
 

@@ -49,7 +49,7 @@ def take(traces: Any, rows: Int[ArrayLike, "*shape"]) -> Inexact[np.ndarray, "*s
 class ScratchTraces(StoredTraces):
     """Traces in a nameless temporary file, which vanishes with the process. Unwritten ones are 0."""
 
-    def __init__(self, shape: tuple[int, int, int], dtype: DTypeLike):
+    def __init__(self, shape: tuple[int, int, int], dtype: DTypeLike) -> None:
         super().__init__(shape, dtype, self._read)
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         self._bytes = shape[-1] * self.dtype.itemsize
