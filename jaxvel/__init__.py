@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from jaxvel.solvers import GradientUpdate as GradientUpdate
     from jaxvel.solvers import HubralUpdate as HubralUpdate
     from jaxvel.solvers import Hybrid as Hybrid
+    from jaxvel.solvers import ImageGatherUpdate as ImageGatherUpdate
     from jaxvel.solvers import LayerPrior as LayerPrior
     from jaxvel.solvers import Problem as Problem
     from jaxvel.solvers import ReplacementUpdate as ReplacementUpdate
@@ -66,6 +67,7 @@ _EXPORTS = {
         "GradientUpdate",
         "HubralUpdate",
         "Hybrid",
+        "ImageGatherUpdate",
         "LayerPrior",
         "Problem",
         "ReplacementUpdate",

@@ -8,6 +8,7 @@ SOLVERS = {
     "analytic": "jaxvel.solvers:FocusingUpdate",
     "gradient": "jaxvel.solvers:GradientUpdate",
     "hybrid": "jaxvel.solvers:Hybrid",
+    "image-gather": "jaxvel.solvers:ImageGatherUpdate",
     "dix": "jaxvel.solvers:DixUpdate",
     "hubral": "jaxvel.solvers:HubralUpdate",
     "replacement": "jaxvel.solvers:ReplacementUpdate",

@@ -174,6 +174,9 @@ class SolverConfig(Table):
     )
     steps: int | None = _key("The most optimiser steps in a round.", ge=1, le=1_000_000)
     envelopes_only: bool | None = _key("Pick foci on envelopes, for polarities that reverse.")
+    equation: Literal["cox", "cox-small-offset", "al-yahya"] | None = _key(
+        "The curve that image-gather fits: cox, cox-small-offset or al-yahya."
+    )
 
 
 class CompareConfig(Table):

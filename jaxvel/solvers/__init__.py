@@ -6,6 +6,7 @@ from jaxvel.solvers.driver import invert
 from jaxvel.solvers.focusing import FocusingUpdate
 from jaxvel.solvers.gradient import GradientUpdate
 from jaxvel.solvers.hybrid import Hybrid
+from jaxvel.solvers.image_gathers import ImageGatherUpdate
 from jaxvel.solvers.midpoint import DixUpdate, HubralUpdate, ReplacementUpdate
 from jaxvel.solvers.priors import LayerPrior, WellTie
 from jaxvel.solvers.problem import Problem
@@ -22,6 +23,7 @@ __all__ = [
     "GradientUpdate",
     "HubralUpdate",
     "Hybrid",
+    "ImageGatherUpdate",
     "LayerPrior",
     "Problem",
     "ReplacementUpdate",
