@@ -1,20 +1,22 @@
 """The CDP gathers that one model gives: what each round of a solver starts from."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxvel.analysis.coherence import power
+from jaxvel.analysis.losses import AbstractLoss, Alignment
 from jaxvel.analysis.map_migration import NormalRays
 from jaxvel.analysis.moveout import Residuals, coherent_trust, measure_residuals
 from jaxvel.model import MacroModel
 from jaxvel.model.plan import horizontal, position
+from jaxvel.operators import AbstractOperator
 from jaxvel.redatuming.aperture import ramp
 from jaxvel.redatuming.gathers import LAGS, CdpTraces, Gathers, in_time
 from jaxvel.redatuming.outline import Outline, outline
@@ -22,11 +24,11 @@ from jaxvel.redatuming.specular import ShotSums, specular_sums
 from jaxvel.solvers.problem import Problem
 
 _Module = TypeVar("_Module")
+_ALIGNMENT = Alignment()
 _BEYOND = 0.5  # depths beyond the horizons' ends over which a station's trust falls to 1/e
 
 
-@dataclass(frozen=True)
-class View:
+class View(eqx.Module):
     """A model's gathers on its boundaries, shallowest first.
 
     Attributes:
@@ -35,6 +37,7 @@ class View:
         residuals: The gathers' moveout, timing and coherence.
         outlines: The boundaries' shapes.
         rays: Its normal rays, which keep boundaries on their reflections as velocities change.
+        operator: The problem's operator.
     """
 
     model: MacroModel
@@ -42,11 +45,19 @@ class View:
     residuals: tuple[Residuals, ...]
     outlines: tuple[Outline, ...]
     rays: NormalRays
+    operator: AbstractOperator
 
     @property
     def gathers(self) -> tuple[Gathers, ...]:
         """The CDP gathers at the model's knots."""
         return tuple(traces.gathers for traces in self.traces)
+
+    def misalignment(
+        self, model: MacroModel, loss: AbstractLoss = _ALIGNMENT
+    ) -> Float[Array, ""]:
+        """The mean loss over the boundaries of a nearby model, for `jit`, `grad` and `vmap`."""
+        losses = [loss(traces.gathers_in(self.operator, model)) for traces in self.traces]
+        return jnp.stack(losses).mean()
 
 
 def observe(
@@ -90,7 +101,7 @@ def observe(
     emergence = [normals.emergence for _, normals in found]
     emergence += emergence[-1:] * (model.layers - len(layers))
     rays = NormalRays.through(model, np.stack(emergence))
-    return View(model, all_traces, jax.device_get(all_residuals), tuple(outlines), rays)
+    return View(model, all_traces, jax.device_get(all_residuals), tuple(outlines), rays, problem.operator)
 
 
 @jax.jit

@@ -2,7 +2,8 @@
 
 from jaxvel.survey.conditioning import Reflections, condition
 from jaxvel.survey.frame import Frame
+from jaxvel.survey.processes import join_processes
 from jaxvel.survey.records import Survey
 from jaxvel.survey.scales import Scales, measure_scales
 
-__all__ = ["Frame", "Reflections", "Scales", "Survey", "condition", "measure_scales"]
+__all__ = ["Frame", "Reflections", "Scales", "Survey", "condition", "join_processes", "measure_scales"]

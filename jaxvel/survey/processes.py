@@ -1,13 +1,61 @@
 """Dividing a survey's shots between the processes of `jax.distributed`."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxvel.errors import InputError
 from jaxvel.survey.records import Survey
 from jaxvel.survey.storage import StoredTraces, take
+
+_HEARTBEAT = 20  # seconds of silence after which a process counts as dead
+_PATIENCE = 120  # seconds to wait for every process to start
+
+
+def join_processes(
+    coordinator: str | None = None, processes: int | None = None, index: int | None = None
+) -> None:
+    """Start `jax.distributed`, before any other use of JAX. Under Slurm, give no arguments.
+
+    Args:
+        coordinator: The host:port on which process 0 listens. With a loopback address, nothing
+            listens on any other.
+        processes: How many processes share the run.
+        index: This one's number, from 0.
+    """
+    local = coordinator is not None and coordinator.startswith(("127.", "localhost:"))
+    jax.config.update("jax_enable_preemption_service", False)  # which would swallow SIGTERM
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            index,
+            initialization_timeout=_PATIENCE,
+            heartbeat_timeout_seconds=_HEARTBEAT,
+            shutdown_timeout_seconds=_PATIENCE,
+            coordinator_bind_address=coordinator if local else None,
+        )
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"the processes cannot be joined ({str(error).splitlines()[0].rstrip('.')}); launch "
+            "them with srun, or give the coordinator, their count and each one's index"
+        ) from None
+    if local:
+        jax.extend.backend.register_backend_factory("cpu", _loopback_client, fail_quietly=False)
+
+
+def _loopback_client() -> Any:
+    # JAX's own client listens on the host name's address, and has no public setting for another.
+    from jax._src import distributed, xla_bridge
+    from jax._src.lib import _jax
+
+    client: Any = distributed.global_state.client
+    return xla_bridge.make_cpu_client(_jax.make_gloo_tcp_collectives(client, hostname="127.0.0.1"))
 
 
 def shots_of(process: int, shots: int) -> range:

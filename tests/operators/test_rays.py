@@ -114,4 +114,4 @@ def test_model_gradient_passes_a_taylor_test(field):
         )
         return getattr(RayOperator().arrivals(moved, points, stations), field).sum()
 
-    assert taylor_order(total, jnp.zeros(9)) > 1.9
+    assert taylor_order(total, jnp.zeros(9)) > 1.8

@@ -1,0 +1,48 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from taylor import taylor_order
+
+from jaxvel.redatuming.kernel import PaddedTraces, shift_and_sum
+
+SAMPLES, TERMS, POINTS = 50, 19, 7
+
+
+def random_terms(rng):
+    shape = TERMS, POINTS
+    return rng.integers(5, size=shape), rng.uniform(-20, 70, shape), rng.normal(size=shape)
+
+
+@pytest.mark.parametrize(("lags", "kind"), [(1, 1), (1, 1 + 2j), (12, 1), (12, 1 + 2j)])
+def test_sums_match_numpy_inside_and_beyond_the_record(lags, kind):
+    rng = np.random.default_rng(lags)
+    traces = rng.normal(size=(5, SAMPLES)) * kind
+    rows, delay, weight = random_terms(rng)
+    axis, expected = np.arange(-1, SAMPLES + 1), np.zeros((POINTS, lags), traces.dtype)
+    for (term, point), row in np.ndenumerate(rows):
+        window = np.interp(delay[term, point] + np.arange(lags), axis, np.pad(traces[row], 1))
+        expected[point] += weight[term, point] * window
+    found = shift_and_sum(*jax.device_put((PaddedTraces(jnp.asarray(traces), lags), rows, delay, weight)))
+    np.testing.assert_allclose(found, expected, atol=2e-4)
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_adjoint_in_the_traces_passes_a_dot_test():
+    rng = np.random.default_rng(0)
+    terms, traces = jax.device_put(random_terms(rng)), jnp.asarray(rng.normal(size=(5, SAMPLES)))
+    out, adjoint = jax.vjp(lambda t: shift_and_sum(PaddedTraces(t, 6), *terms), traces)
+    other = jnp.asarray(rng.normal(size=out.shape))
+    assert np.vdot(out, other) == pytest.approx(np.vdot(traces, adjoint(other)[0]), rel=1e-12)
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_gradient_in_delays_and_weights_passes_a_taylor_test():
+    rng = np.random.default_rng(1)
+    traces = PaddedTraces(jnp.asarray(rng.normal(size=(5, SAMPLES))), 6)
+    rows, delay, weight = jax.device_put(random_terms(rng))
+
+    def energy(values):
+        return (shift_and_sum(traces, rows, *values) ** 2).sum()
+
+    assert taylor_order(energy, jnp.stack([jnp.floor(delay) + 0.5, weight])) > 1.9
