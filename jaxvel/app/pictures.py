@@ -43,11 +43,15 @@ class DepthImage:
 
 @dataclass(frozen=True)
 class Panel:
-    """The envelope of the CDP stack along a boundary's normal, which it crosses at mid-length."""
+    """The envelope of the CDP stack along a boundary's normal, which it crosses at mid-length.
+
+    `peak` is the largest value on the boundary's own reflection; a neighbour's may be stronger.
+    """
 
     envelope: Float[np.ndarray, "depth lag"]
     depths: Float[np.ndarray, " depth"]
     lags: Float[np.ndarray, " lag"]
+    peak: float
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,8 @@ def focus_panels(
     """For each model, a panel across each boundary at mid-line; all from one redatuming."""
     half = math.ceil(_PANEL_PERIODS * problem.scales.period / records.dt)
     lags = records.dt * np.arange(-half, half + 1)
-    lines = np.array([_normals(m, float(np.mean(problem.lit)), lags[-1]) for m in models])
+    normals = [_normals(model, float(np.mean(problem.lit)), lags[-1]) for model in models]
+    lines, ridges = map(np.array, zip(*normals, strict=True))
     # Each layer's law is continued past its base, so that no contrast bends the panel.
     layer = np.repeat(np.arange(lines.shape[1]), _PANEL_DEPTHS)
     tables = [
@@ -115,22 +120,29 @@ def focus_panels(
     sine = math.sin(math.radians(problem.max_angle))
     stack = np.nan_to_num(np.asarray(_cdp_stack(records, tables, sine, half)))
     envelopes = np.abs(fft.ifft(2 * fft.rfft(stack, 2 * len(lags)), 2 * len(lags)))[:, : len(lags)]
+    envelopes = envelopes.reshape(*ridges.shape, -1)
+    own = np.abs(lags - ridges[..., None]) < problem.scales.period
+    peaks = (envelopes * own).max(axis=(2, 3))
     return [
-        [Panel(values, line[:, 1], lags) for values, line in zip(*pair, strict=True)]
-        for pair in zip(envelopes.reshape(*lines.shape[:3], -1), lines, strict=True)
+        [Panel(values, line[:, 1], lags, peak) for values, line, peak in zip(*parts, strict=True)]
+        for parts in zip(envelopes, lines, peaks, strict=True)
     ]
 
 
-def _normals(model: MacroModel, x: float, max_lag: float) -> Float[np.ndarray, "boundary point 2"]:
-    along, lines = table_positions(model), []
+def _normals(
+    model: MacroModel, x: float, max_lag: float
+) -> tuple[Float[np.ndarray, "boundary point 2"], Float[np.ndarray, "boundary point"]]:
+    """Points on each boundary's normal at `x`, and about when its reflection passes them."""
+    along, lines, ridges = table_positions(model), [], []
     layers = sample_layers(model, along)
-    for depth, velocity in zip(layers["z_base"], layers["velocity_top"], strict=True):
-        z, slope, speed = (
-            np.interp(x, along, v) for v in (depth, np.gradient(depth, along), velocity)
-        )
+    base = layers["velocity_top"] + layers["gradient"] * (layers["z_base"] - layers["z_top"])
+    for depth, velocity in zip(layers["z_base"], base, strict=True):
+        curves = depth, np.gradient(depth, along), velocity
+        z, slope, speed = (np.interp(x, along, curve) for curve in curves)
         down = np.linspace(-1, 1, _PANEL_DEPTHS) * min(speed * max_lag / 2, 0.8 * abs(z))
         lines.append(np.stack([x - slope * down, z + down], axis=-1))
-    return np.array(lines)
+        ridges.append(-2 * down * np.hypot(1, slope) / speed)
+    return np.array(lines), np.array(ridges)
 
 
 @jax.jit(static_argnames="half")

@@ -26,6 +26,7 @@ def convergence_figure(history: Sequence[Round], start: np.ndarray) -> Figure:
         shade = colour(own[0].first_layer - 1) if alone else "black"
         loss.plot(at, [r.misalignment for r in own], ".-", color=shade)
         change.plot(at, [max(100 * r.change, 2e-3) for r in own], ".-", color=shade)
+    loss.set_ylim(0, 1.1 * loss.get_ylim()[1])
     _logarithmic(change)
     for cell, words in zip(
         axes[0],

@@ -1,6 +1,7 @@
 """Focus panels and CDP gathers, before and after an inversion."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,7 +13,7 @@ from jaxvel.app.units import length_unit, time_unit
 
 _STAGES = "before", "after"
 _COLUMNS = 72  # pixels across a gather
-_MARK = {"color": "#00b7eb", "linewidth": 0.8}
+_MARK: dict[str, Any] = {"color": "#00b7eb", "linewidth": 0.8}
 
 
 def focusing_figure(
@@ -26,7 +27,7 @@ def focusing_figure(
     lag, depth = f"time ({time.symbol})", f"depth ({length.symbol})"
     for row, cells in enumerate(axes):
         first, last = row == 0, row == rows - 1
-        peak = max(own[row].envelope.max() for own in panels) or 1
+        peak = max(own[row].peak for own in panels) or 1
         for column, stage in enumerate(_STAGES):
             panel, left, right = panels[column][row], cells[column], cells[2 + column]
             energy, depths = (panel.envelope.T / peak) ** 2, panel.depths * length.factor
@@ -54,7 +55,8 @@ def _side_by_side(axes: Axes, gathers: BoundaryGathers, factor: float) -> None:
         if len(traces):
             smooth = np.array([np.interp(fine, lags, trace) for trace in traces])
             place[1:-1] = smooth[np.arange(_COLUMNS) * len(traces) // _COLUMNS]
-    picture, style = np.concatenate(picture)[1:-1], greys(np.concatenate(gathers.traces))
+    picture = np.concatenate(picture)[1:-1]
+    style = greys(np.concatenate(gathers.traces)[:, np.abs(lags) < lags[-1] / 2])
     show(axes, picture, np.arange(len(picture)), fine, interpolation="nearest", **style)
     axes.axhline(0, **_MARK)
     axes.set_xticks([])

@@ -1,5 +1,7 @@
 """A model along a line, with bands of two standard deviations."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,7 +12,7 @@ from jaxvel.app.pictures import DepthImage
 from jaxvel.app.scoring import Truth
 from jaxvel.app.units import length_unit
 
-_TRUTH = {"color": "black", "linestyle": (0, (1, 2)), "linewidth": 1.2}
+_TRUTH: dict[str, Any] = {"color": "black", "linestyle": (0, (1, 2)), "linewidth": 1.2}
 
 
 def model_figure(
@@ -59,5 +61,10 @@ def _band(
     if len(known := np.flatnonzero(inside & np.isfinite(values))):
         at = known[len(known) * (layer % 8) // 32]  # staggered, as curves may lie close together
         box = {"boxstyle": "round,pad=0.2", "facecolor": own, "linewidth": 0}
-        words = {"color": "white", "fontsize": FONT - 1, "ha": "center", "va": "center"}
-        axes.text(x[at], values[at], str(layer + 1), bbox=box, clip_on=True, **words)  # type: ignore[arg-type]
+        words: dict[str, Any] = {
+            "color": "white",
+            "fontsize": FONT - 1,
+            "ha": "center",
+            "va": "center",
+        }
+        axes.text(x[at], values[at], str(layer + 1), bbox=box, clip_on=True, **words)

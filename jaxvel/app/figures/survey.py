@@ -54,7 +54,12 @@ def survey_figure(survey: Survey, shot: int | None = None) -> Figure:
     times = survey.t0 + survey.dt * np.arange(traces.shape[1])
     clock, style = time_unit(times[-1]), greys(traces / 2)
     show(
-        record, traces, np.arange(1, count + 1), times * clock.factor, interpolation="auto", **style
+        record,
+        traces,
+        np.arange(1, count + 1),
+        times * clock.factor,
+        interpolation="antialiased",
+        **style,
     )
     title = (
         f"shot {shot} at x = {x[source[index]]:.7g} {unit.symbol}, each trace scaled to its peak"
