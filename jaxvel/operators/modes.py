@@ -1,6 +1,6 @@
 """The depth steps: phase shift, the eigenvalue operator, and local operators cut from it."""
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxvel.operators.hankel import phasor
 from jaxvel.operators.stepping import GRAZING, AbstractSteppingOperator, shift, vertical_wavenumber
 from jaxvel.operators.waves import smooth_step
 
-_LOCAL_GRAZING = 0.2  # squared cosine of the damped waves; a wider zone makes the filters shorter
+_LOCAL_GRAZING = 0.04, 0.04  # more damping makes the filters shorter
 _HALF_LENGTH = 32  # nodes on each side of a local operator's centre
 _BLOCK = 16  # local operators cut from one matrix
 
@@ -31,7 +31,8 @@ class PhaseShiftOperator(AbstractSteppingOperator):
         thickness: Float[Array, ""],
     ) -> Complex[Array, "field node"]:
         mean, along = wavenumber.mean(), 2 * jnp.pi * jnp.fft.fftfreq(len(wavenumber))
-        factor = _exponential(mean**2 - along.astype(mean.dtype) ** 2, thickness, GRAZING * mean**2)
+        squared = mean**2 - along.astype(mean.dtype) ** 2
+        factor = _exponential(squared, thickness, mean**2, GRAZING)
         lens = phasor((wavenumber - mean) * thickness / 2)
         return lens * jnp.fft.ifft(factor * jnp.fft.fft(lens * field))
 
@@ -49,7 +50,7 @@ class EigenOperator(AbstractSteppingOperator):
         wavenumber: Float[Array, " node"],
         thickness: Float[Array, ""],
     ) -> Complex[Array, "field node"]:
-        matrix = step_matrix(_helmholtz(wavenumber), thickness, GRAZING * wavenumber.min() ** 2)
+        matrix = step_matrix(_helmholtz(wavenumber), thickness, wavenumber.min() ** 2, GRAZING)
         return jnp.matmul(field, matrix, precision="highest")
 
 
@@ -72,7 +73,7 @@ class LocalOperator(AbstractSteppingOperator):
         taper = smooth_step(2 * (1 - lag / (_HALF_LENGTH + 1)))
 
         def cut(nearby: Array) -> Array:
-            matrix = step_matrix(_helmholtz(nearby), thickness, _LOCAL_GRAZING * nearby.min() ** 2)
+            matrix = step_matrix(_helmholtz(nearby), thickness, nearby.min() ** 2, _LOCAL_GRAZING)
             return matrix[_HALF_LENGTH:-_HALF_LENGTH] * taper
 
         filters = lax.map(cut, wavenumber[windows])
@@ -80,30 +81,36 @@ class LocalOperator(AbstractSteppingOperator):
         return stepped.reshape(len(field), -1)[:, :count]
 
 
-def _exponential(value: Array, thickness: Array, zone: Array) -> Array:
-    return shift(vertical_wavenumber(value, zone), thickness)
+def _exponential(
+    value: Array, thickness: Array, reference: Array, damping: tuple[float, float]
+) -> Array:
+    return shift(vertical_wavenumber(value, reference, damping), thickness)
 
 
-@jax.custom_jvp
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
 def step_matrix(
-    helmholtz: Float[Array, "node node"], thickness: Float[Array, ""], zone: Float[Array, ""]
+    helmholtz: Float[Array, "node node"],
+    thickness: Float[Array, ""],
+    reference: Float[Array, ""],
+    damping: tuple[float, float],
 ) -> Complex[Array, "node node"]:
-    """exp(-i thickness √H) for a symmetric H; `zone` is that of `vertical_wavenumber`."""
+    """exp(-i thickness √H) for a symmetric H, with the root of `vertical_wavenumber`."""
     values, modes = jnp.linalg.eigh(helmholtz)
-    factors = _exponential(values, thickness, zone)
+    factors = _exponential(values, thickness, reference, damping)
     return lax.complex(*(_chain(modes * part, modes.T) for part in (factors.real, factors.imag)))
 
 
 @step_matrix.defjvp
-def _step_matrix_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _step_matrix_jvp(
+    damping: tuple[float, float], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
     """By divided differences, which stay finite at equal eigenvalues, unlike eigh's own rule."""
     values, modes = jnp.linalg.eigh(primals[0])
-    factors, own = jax.jvp(lambda *v: _exponential(values, *v), primals[1:], tangents[1:])
-    slopes = jax.jvp(lambda v: _exponential(v, *primals[1:]), (values,), (jnp.ones_like(values),))[
-        1
-    ]
+    exponential = partial(_exponential, damping=damping)
+    factors, own = jax.jvp(lambda *v: exponential(values, *v), primals[1:], tangents[1:])
+    _, slopes = jax.jvp(lambda v: exponential(v, *primals[1:]), (values,), (jnp.ones_like(values),))
     gap = values[:, None] - values
-    close = jnp.abs(gap) < jnp.finfo(gap.dtype).eps ** (1 / 3) * primals[2]
+    close = jnp.abs(gap) < jnp.finfo(gap.dtype).eps ** (1 / 3) * damping[0] * primals[2]
     divided = (factors[:, None] - factors) / jnp.where(close, 1, gap)
     divided = jnp.where(close, (slopes[:, None] + slopes) / 2, divided)
     change = divided * _chain(modes.T, tangents[0], modes) + jnp.diag(own)

@@ -23,13 +23,22 @@ _NODES = 2.4  # to the shortest wavelength
 _STEPS = 2.5  # likewise, in depth
 _SPONGE = 32  # nodes on each side
 _ABSORPTION = 4.0  # per cell of depth, at the sponge's far side
-GRAZING = 0.08  # squared cosine within which a step damps waves
-_END_GRAZING = 0.15  # the same at the ends of a path, where the weight 1 / kz needs more
+# The damping of grazing waves, as a pair: its width in squared cosine, and its size.
+GRAZING = 0.04, 0.015
+_END_GRAZING = 0.08, 0.15  # at the ends of a path, where the weight 1 / kz needs more
 
 
-def vertical_wavenumber(squared: Float[Array, "*shape"], zone: Array) -> Complex[Array, "*shape"]:
-    """The root of `squared`, with a loss within `zone` of zero that smooths its branch point."""
-    return decaying_root(squared, zone / 2 * jnp.exp(-jnp.minimum((2 * squared / zone) ** 2, 14)))
+def vertical_wavenumber(
+    squared: Float[Array, "*shape"], reference: Array, damping: tuple[float, float]
+) -> Complex[Array, "*shape"]:
+    """The root of `squared`, with a loss near zero that smooths its branch point.
+
+    The loss sets in as a logistic function; a sharper onset would radiate into every direction.
+    `reference` is the squared wavenumber of the medium.
+    """
+    width, size = damping
+    onset = jnp.exp(jnp.clip(squared / (width * reference), -20, 20))
+    return decaying_root(squared, 2 * size * reference / (1 + onset))
 
 
 def shift(wavenumber: Complex[Array, "*#shape"], distance: Array) -> Complex[Array, "*shape"]:
@@ -58,7 +67,7 @@ class Grid(eqx.Module):
         The sum of a row times a field's Fourier transform is that field at the end.
         """
         squared = (self.omega * self.cell / velocity)[:, None] ** 2
-        root = vertical_wavenumber(squared - self.along**2, _END_GRAZING * squared)
+        root = vertical_wavenumber(squared - self.along**2, squared, _END_GRAZING)
         wave = shift(root, jnp.maximum(distance, 0)[:, None] / self.cell)
         wave *= phasor(-self.along * (x - self.x[0])[:, None] / self.cell)
         return wave / len(self.x), root / self.cell

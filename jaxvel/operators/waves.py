@@ -9,19 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PyTree
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.operators.base import AbstractOperator, Arrivals
 from jaxvel.operators.hankel import hankel
 from jaxvel.operators.rays import RayOperator
+from jaxvel.operators.tables import tabulate
 from jaxvel.survey import Scales, Survey
 
 _TONES = 0.8, 1.0, 1.2  # of the dominant frequency; their mean holds back later arrivals
 _FLOOR = 0.02  # of the homogeneous amplitude; a field weaker than this gives way to the guide
 _PROBES = 1.5  # to a wavelength
 _MOST_NODES = 8192
+_guided_rays = jax.jit(RayOperator().guided_times)
 
 
 class Green(eqx.Module):
@@ -144,6 +146,34 @@ class AbstractWaveOperator(AbstractOperator):
             rays.direction,
             rays.slowness,
         )
+
+    def guide(
+        self,
+        model: MacroModel,
+        points: Float[Array, "point dim"],
+        stations: Float[Array, "point station dim"],
+        layer: Int[Array, ""] | int,
+    ) -> tuple[PyTree, Float[Array, "point station"]]:
+        """The rays' guide, and the field's delay behind those rays.
+
+        The delay is held while a solver takes its steps, and measured again in its next round. It
+        changes far less than the time does, and its derivative takes minutes to compile.
+        """
+        rays = RayOperator().guide(model, points, stations, layer)
+        time = tabulate(self, model, points, stations, layer).time
+        return rays, time - _guided_rays(
+            rays, model, points, stations, jnp.asarray(layer, jnp.int32)
+        )
+
+    def guided_times(
+        self,
+        guide: tuple[PyTree, Float[Array, "point station"]],
+        model: MacroModel,
+        points: Float[Array, "point dim"],
+        stations: Float[Array, "point station dim"],
+        layer: Int[Array, ""],
+    ) -> Float[Array, "point station"]:
+        return _guided_rays(guide[0], model, points, stations, layer) + guide[1]
 
     def _ends(
         self, model: MacroModel, points: Array, stations: Array, layer: Array | None

@@ -126,7 +126,8 @@ def redatum(
     )
     chunks = spectrum.in_chunks(_CHUNK_BYTES // (2 * word * (inputs + outputs)))
     times = dt * jnp.arange(lags, dtype=table.points.dtype)
-    traces = _redatum(in_memory(survey), table, chunks, times, delay, max_angle, prestack, by_shot)
+    taper = angle_taper(table.arrivals, max_angle)
+    traces = _redatum(in_memory(survey), table, chunks, times, delay, taper, prestack, by_shot)
     return Redatumed(traces, table.points, dt, survey.frame)
 
 
@@ -156,12 +157,11 @@ def _redatum(
     chunks: Band,
     times: Array,
     delay: Array | None,
-    max_angle: float,
+    taper: Array,
     prestack: bool,
     by_shot: bool,
 ) -> Array:
     records = weighted_records(survey) if by_shot else by_station(survey)
-    taper = angle_taper(table.arrivals, max_angle)
 
     def add(total: Array, band: Band) -> tuple[Array, None]:
         spectra = band.analyse(records, dt=survey.dt, t0=survey.t0)

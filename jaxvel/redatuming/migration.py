@@ -89,7 +89,9 @@ def migrate_shots(
     spectra = _data_matrices(survey, spectrum)
 
     if isinstance(operator, AbstractSteppingOperator):
-        taper = angle_taper(tabulate(_RAYS, model, points, survey.sources), max_angle)
+        taper = angle_taper(
+            tabulate(_RAYS, model, _clear_of(survey.sources, points), survey.sources), max_angle
+        )
         levels = _Levels.down_to(z, 0.0, operator, top)
         return _continued_shots(
             survey, model, operator, spectrum, spectra, x, levels, points, taper, top, imaging
@@ -99,7 +101,13 @@ def migrate_shots(
     pieces, count = [], -(-len(points) // size)
     for piece in range(count):
         rows = np.minimum(size * piece + np.arange(size), len(points) - 1)
-        table = develop(operator, model, points[rows], survey.stations, max_frequency=top)
+        table = develop(
+            operator,
+            model,
+            _clear_of(survey.stations, points[rows]),
+            survey.stations,
+            max_frequency=top,
+        )
         pieces.append(_tabled_shots(survey, table, spectrum, spectra, max_angle, imaging))
         if progress is not None:
             jax.block_until_ready(pieces[-1])
@@ -137,7 +145,9 @@ def migrate_target(
     x, z, _ = _image_grid(x, z, operator)
     check_reach(operator, data.points)
     # Below the record's end the image would repeat, so the period also covers the deepest point.
-    shallowest = 0.0 if isinstance(data.points, jax.core.Tracer) else float(data.points[:, 1].min())
+    shallowest = (
+        0.0 if isinstance(data.points, jax.core.Tracer) else np.asarray(data.points)[:, 1].min()
+    )
     period = WRAP * max(
         data.dt * data.traces.shape[-1], 2 * (z[-1] - shallowest) / operator.velocity
     )
@@ -159,6 +169,14 @@ def _image_grid(x: ArrayLike, z: ArrayLike, operator: AbstractOperator) -> tuple
     points = np.stack(np.meshgrid(x, z), axis=-1).reshape(-1, 2)
     check_reach(operator, points)
     return x, z, points
+
+
+@jax.jit
+def _clear_of(stations: Array, points: Array) -> Float[Array, "point 2"]:
+    """The points, with any that lies on a station, where no ray has a direction, just below it."""
+    nudge = 1e-5 * (jnp.abs(stations).max() + jnp.abs(points).max())
+    on = (jnp.abs(points[:, None] - stations) < nudge / 2).all(axis=-1).any(axis=1)
+    return points.at[:, 1].add(jnp.where(on, nudge, 0))
 
 
 @jax.jit

@@ -10,6 +10,7 @@ from jaxvel.operators import OperatorTable
 from jaxvel.operators.waves import smooth_step
 from jaxvel.redatuming.datum import check_table
 from jaxvel.redatuming.imaging import cdp_gathers
+from jaxvel.redatuming.spectra import in_memory
 from jaxvel.survey import Reflections
 
 _WINDOW = 2.5  # periods on each side of t = 0 within which the reflection is sought
@@ -47,7 +48,7 @@ def residual_moveout(
         table: From `develop`, with its points in order of x.
         max_angle: As in `cdp_gathers`, degrees.
     """
-    survey, period = reflections.survey, float(reflections.period)
+    survey, period = in_memory(reflections.survey), float(reflections.period)
     check_table(survey, table, 0.0)
     gathers = cdp_gathers(
         survey, table.model, table.points, max_lag=2 * _WINDOW * period, max_angle=max_angle
@@ -70,7 +71,8 @@ def _scan(
     blur /= blur.sum(axis=1, keepdims=True)
 
     def energies(moveout: Array) -> tuple[Array, Array]:
-        at = lags + moveout * shape[:, sources, None]
+        # In the right model too, a reflector below the datum has a lag that falls as the cosine.
+        at = lags * cosine[:, sources, None] + moveout * shape[:, sources, None]
         flat = jax.vmap(jax.vmap(lambda t, v: jnp.interp(t, lags, v, left=0, right=0)))(at, traces)
         return tuple(  # type: ignore[return-value]
             blur @ (total**2 @ window) for total in (abs(flat.sum(axis=1)), abs(flat).sum(axis=1))

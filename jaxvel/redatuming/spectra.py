@@ -3,6 +3,7 @@
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -139,5 +140,10 @@ def angle_taper(arrivals: Arrivals, max_angle: float) -> Float[Array, "point sta
     """From 1 to 0 over the last quarter of the angles up to `max_angle` degrees from vertical."""
     if not 0 < max_angle <= 90:
         raise InputError(f"max_angle is {max_angle}; give degrees above 0, up to 90")
-    angle = jnp.arctan2(jnp.abs(arrivals.direction[..., 0]), -arrivals.direction[..., 1])
-    return smooth_step(4 * (1 - angle / math.radians(max_angle)))
+    return _angle_taper(arrivals.direction, math.radians(max_angle))
+
+
+@jax.jit
+def _angle_taper(direction: Array, widest: float) -> Array:
+    angle = jnp.arctan2(jnp.abs(direction[..., 0]), -direction[..., 1])
+    return smooth_step(4 * (1 - angle / widest))
