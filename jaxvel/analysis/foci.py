@@ -80,7 +80,7 @@ def pick_foci(
     return Foci(distance, lag - 2 * distance / velocity, sharpness, jnp.sqrt(1 - sine**2))
 
 
-def _thickness(model: MacroModel, layer: Array) -> tuple[Array, Array]:
+def _thickness(model: MacroModel, layer: Array | np.ndarray) -> tuple[Array, Array]:
     """At the knots, a layer's thickness along its base's normal, and the velocity at that base."""
     x = model.knots.x
     depth, slope, _ = model.knots.evaluate(model.top_coefficients, layer + np.arange(2)[:, None], x)

@@ -184,7 +184,9 @@ def find_horizons(
     return Horizons(section.x, section.z, ordered, seen, velocity, clarity, period)
 
 
-def _choose(candidates: list[_Event], period: float, offset: float, layers: int | None) -> list[_Event]:
+def _choose(
+    candidates: list[_Event], period: float, offset: float, layers: int | None
+) -> list[_Event]:
     candidates = sorted(candidates, key=lambda event: -event.clarity)
     clearest = candidates[0].clarity
     strongest = max(e.amplitude for e in candidates if e.clarity >= _MACRO_SHARE * clearest)
@@ -223,7 +225,7 @@ def _choose(candidates: list[_Event], period: float, offset: float, layers: int 
 
 
 def _leverage(event: _Event, chosen: list[_Event], offset: float) -> float:
-    """The moveout at `offset` that a tenth of the velocity of the layer above the event makes, s."""
+    """The moveout at `offset` from a tenth of the velocity of the layer above the event, s."""
     top = max((other.time for other in chosen if other.time < event.time), default=0)
     return 0.1 * (offset / (event.velocity * event.time)) ** 2 * (event.time - top)
 

@@ -45,7 +45,7 @@ class Hyperbolas(eqx.Module):
         latest: Float[ArrayLike, ""],
         dt: float,
         t0: float,
-    ):
+    ) -> None:
         """A crossing is usable after the `mute` time and before `latest` times the vertical one."""
         arrival = hyperbola(time, slowness, offset[:, None], buried[:, None])
         vertical = time - buried[:, None] * slowness

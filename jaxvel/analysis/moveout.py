@@ -54,7 +54,7 @@ def measure_residuals(gathers: Gathers) -> Residuals:
 
     envelopes = gathers.envelopes
     pilot = weighted_sum(envelopes, gathers.trust) / (gathers.trust.sum(axis=1)[:, None] + TINY)
-    slope = jnp.gradient(pilot, axis=1) / step
+    slope = jnp.asarray(jnp.gradient(pilot, axis=1)) / step
     slope -= pilot * (match(slope, pilot) / (match(pilot, pilot) + TINY))[:, None]
     sharpness = match(slope, slope)[:, None]
     by_envelope = -match(envelopes, slope[:, None]) / (sharpness + 1e-3 * rate**2)

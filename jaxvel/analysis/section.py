@@ -63,8 +63,8 @@ def stack_section(reflections: Reflections, scales: Scales) -> Section:
     rows = binning(horizontal(midpoint), offset, np.asarray(survey.live).ravel(), scales)
     if len(rows) < 4:
         raise InputError(
-            f"the {np.sum(survey.live)} live traces cover too few midpoints to follow a reflection; "
-            "give more shot records"
+            f"the {np.sum(survey.live)} live traces cover too few midpoints to follow a "
+            "reflection; give more shot records"
         )
     rows = np.take_along_axis(rows, np.argsort(offset[rows], axis=1, kind="stable"), axis=1)
     x = horizontal(midpoint)[rows].mean(axis=1)

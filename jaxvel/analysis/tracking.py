@@ -88,7 +88,9 @@ def _best_path(
     size = np.abs(section).astype(np.float32)
     strong = np.percentile(size, 99.5)
     if through is not None:  # a stronger neighbour must not lure the path from the named event
-        around = size[max(through[0] - 2, 0) : through[0] + 3, np.abs(index - through[1]) <= through[2]]
+        around = size[
+            max(through[0] - 2, 0) : through[0] + 3, np.abs(index - through[1]) <= through[2]
+        ]
         size = np.minimum(size, np.median(around.max(axis=1, initial=0)))
     root = (np.exp(1j * np.angle(section)) * np.sqrt(size)).astype(np.complex64)
     jump = _JUMP_COST * min(strong, size.max())
@@ -105,7 +107,7 @@ def _best_path(
 
     score, origins = size[0] + gate(0), []
     for k in range(1, traces):
-        # A jump comes from the best sample within reach. Its number rides in the score's low digits.
+        # A jump comes from the best sample within reach. Its number rides in the low digits.
         ranked = np.rint(np.maximum(score - score.max(), -1e6) * 100) * samples + index
         sources[-1] = (
             ndimage.maximum_filter1d(ranked, 2 * round(_LONGEST_JUMP * period) + 1) % samples

@@ -24,7 +24,7 @@ class Knots(eqx.Module):
     cannot cross, and positive coefficients give a positive curve. The outermost knots only shape
     the ends: a curve spans `x[1]` to `x[-2]` and is level beyond.
 
-    Over an area, positions and slopes are complex numbers x + iy, and the knots lie in rows along x.
+    Over an area, positions and slopes are complex numbers x + iy, and knots lie in rows along x.
 
     Attributes:
         start: Position of the first knot, m.
@@ -182,7 +182,11 @@ def _powers(grid: Array, axis: int) -> Array:
 
 def _cubic(powers: Sequence[Array], u: Array, rate: Array) -> tuple[Array, Array, Array]:
     a, b, c, d = powers
-    return a + u * (b + u * (c + u * d)), rate * (b + u * (2 * c + 3 * u * d)), rate**2 * (2 * c + 6 * u * d)
+    return (
+        a + u * (b + u * (c + u * d)),
+        rate * (b + u * (2 * c + 3 * u * d)),
+        rate**2 * (2 * c + 6 * u * d),
+    )
 
 
 def _indices(shape: tuple[int, ...]) -> list[np.ndarray]:

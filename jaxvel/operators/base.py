@@ -66,7 +66,7 @@ class AbstractOperator(eqx.Module):
         stations: Float[Array, "point station dim"],
         layer: Int[Array, ""] | int,
     ) -> PyTree:
-        """Arrays that make `guided_times` cheap near this model and these points; by default none."""
+        """Arrays that make `guided_times` cheap near this model and these points, if any."""
         return None
 
     def guided_times(

@@ -6,6 +6,8 @@ point's layer are folded onto the point, so that all paths have the same shape a
 program serves all.
 """
 
+from functools import reduce
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -73,7 +75,7 @@ class Leg(eqx.Module):
 
     def __init__(
         self, model: MacroModel, layer: ArrayLike, start: Point, end: Point, rounding: ArrayLike
-    ):
+    ) -> None:
         dx, dz = end[0] - start[0], end[1] - start[1]
         squared = square(dx) + dz**2 + jnp.square(rounding)
         middle, across, down = model.velocity_law(layer, start[0] + dx / 2, start[1] + dz / 2)
@@ -111,13 +113,13 @@ class Paths(eqx.Module):
     @property
     def crossed(self) -> Bool[Array, "boundary point 1"]:
         """Whether each boundary lies on the way."""
-        return numbers(len(self.crossings)) < self.layer
+        return self.layer > numbers(len(self.crossings))
 
     @property
     def rounding(self) -> Float[Array, "point ray"]:
         """The length below which a leg's length is rounded off, m."""
         apart = *parts(self.surface[0] - self.point[0]), self.surface[1] - self.point[1]
-        return lax.stop_gradient(_ROUNDING * sum(map(jnp.abs, apart))) + 1e-12
+        return lax.stop_gradient(_ROUNDING * reduce(jnp.add, map(jnp.abs, apart))) + 1e-12
 
     def ends(self, model: MacroModel) -> tuple[Point, Point]:
         """The upper and lower end of each layer's leg, shaped [leg, point, ray]."""

@@ -80,7 +80,7 @@ class RayOperator(AbstractOperator):
 
 
 class _Fan(eqx.Module):
-    """Rays from each point to the stations' mean level, densest overhead, and splines across them."""
+    """Rays from each point to the stations' mean level, densest overhead, with splines across."""
 
     paths: Paths
     stations: tuple[Inexact[Array, "point station"], Float[Array, "point station"]]
@@ -91,7 +91,7 @@ class _Fan(eqx.Module):
 
     def __init__(
         self, model: MacroModel, points: Array, stations: Array, layer: Array | None, rays: int
-    ):
+    ) -> None:
         count, areal = len(points), points.shape[-1] == 3
         stations = jnp.broadcast_to(stations, (count, *stations.shape[-2:]))
         layer = model.layer_at(points) if layer is None else jnp.broadcast_to(layer, (count,))

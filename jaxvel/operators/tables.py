@@ -1,5 +1,7 @@
 """Operator tables for any number of depth points."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -35,26 +37,25 @@ def tabulate(
         isinstance(leaf, jax.core.Tracer)
         for leaf in jax.tree.leaves((operator, model, points, stations, layer))
     )
-    xp = jnp if traced else np
-    points, stations = (xp.asarray(v, model.depth.dtype) for v in (points, stations))
-    count, width = len(points), stations.shape[-2]
+    xp: Any = jnp if traced else np
+    starts, ends = (xp.asarray(v, model.depth.dtype) for v in (points, stations))
+    count, width = len(starts), ends.shape[-2]
     blocks = np.arange(_POINTS * -(-count // _POINTS)).reshape(-1, _POINTS) % count
-    layer = xp.broadcast_to(xp.asarray(-1 if layer is None else layer, np.int32), (count,))
-    stations = stations[..., np.arange(padded_stations(width)) % width, :]
+    layers = xp.broadcast_to(xp.asarray(-1 if layer is None else layer, np.int32), (count,))
+    ends = ends[..., np.arange(padded_stations(width)) % width, :]
 
-    def block(rows: Array) -> Arrivals:
-        ends = stations[rows] if stations.ndim == 3 else stations
+    def block(rows: Any) -> Arrivals:
+        own = ends[rows] if ends.ndim == 3 else ends
         if isinstance(operator, RayOperator):  # for which shared stations are no cheaper
-            ends = xp.broadcast_to(ends, (_POINTS, *ends.shape[-2:]))
-        return _block(operator, model, points[rows], ends, layer[rows])
+            own = xp.broadcast_to(own, (_POINTS, *own.shape[-2:]))
+        return _block(operator, model, starts[rows], own, layers[rows])
 
     if traced:
         table = jax.lax.map(block, blocks)
     else:
         table = jax.tree.map(lambda *leaves: np.stack(leaves), *map(block, blocks))
-    return jax.device_put(
-        jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count, :width], table)
-    )
+    table = jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count, :width], table)
+    return jax.device_put(table)
 
 
 @eqx.filter_jit

@@ -75,7 +75,7 @@ class CdpTraces(eqx.Module):
         gathers: The gathers in that model.
     """
 
-    layer: Int[Array, ""]
+    layer: Int[Array | np.ndarray, ""]
     spectra: Complex[Array, "point shot frequency"]
     stations: Float[Array, "point 2*shot dim"]
     guide: PyTree
@@ -96,7 +96,9 @@ class CdpTraces(eqx.Module):
         """Each trace's two-way time through `points`, by default the boundary's at the knots, s."""
         if points is None:
             points = position(model.knots.x, model.boundary(self.layer, model.knots.x)[0])
-        times = operator.guided_times(self.guide, model, points, self.stations, self.layer)
+        times = operator.guided_times(
+            self.guide, model, points, self.stations, jnp.asarray(self.layer)
+        )
         return times[:, 0::2] + times[:, 1::2]
 
     def advanced(self, time: Float[Array, "point shot"]) -> Gathers:

@@ -68,7 +68,7 @@ def cdp_gathers(
         points: Depth points, m.
         max_lag: The traces span this time on each side of t = 0, s.
         operator: The extrapolation operator.
-        max_angle: Rays further than this from the vertical at the depth point are left out, degrees.
+        max_angle: Rays further from the vertical at the depth point are left out, degrees.
     """
     points = jnp.asarray(points, float)
     lags = _lags(survey, max_lag)
@@ -251,7 +251,12 @@ def _image_chunk(
 
 @eqx.filter_jit
 def _image_piece(
-    records: Survey, table: Arrivals, spread: Array, max_sine: Array, time: Array, stack: bool
+    records: Survey,
+    table: Arrivals,
+    spread: Array | np.ndarray,
+    max_sine: ArrayLike,
+    time: ArrayLike,
+    stack: bool,
 ) -> Array:
     def refine(field: Array) -> Array:
         columns = field.reshape(-1, len(spread), field[0].size)

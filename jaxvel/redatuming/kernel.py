@@ -55,7 +55,7 @@ def shift_and_sum(
 ) -> Inexact[Array, "point lag"]:
     """Sum weighted windows of traces, interpolated linearly and zero outside the record.
 
-        out[p, l] = sum over k of weight[e, p] * trace rows[k, p] at delay[e, p] + common_delay[p] + l
+        out[p, l] = Σ_k weight[e, p] * trace[rows[k, p]](delay[e, p] + common_delay[p] + l)
 
     with e = entries[k]. Linear in the traces, and differentiable in them, the delays and weights.
 

@@ -5,7 +5,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 from scipy import fft
 
 from jaxvel.model.plan import horizontal, square
@@ -35,7 +35,7 @@ class Extrapolator(eqx.Module):
 
     @staticmethod
     @jax.jit
-    def from_arrivals(survey: Survey, arrivals: Arrivals, max_sine: float) -> "Extrapolator":
+    def from_arrivals(survey: Survey, arrivals: Arrivals, max_sine: ArrayLike) -> "Extrapolator":
         """Weights for rays whose sine from the vertical at the depth point is below `max_sine`.
 
         With them a plane reflector's CDP trace is the recorded wavelet times its reflection
@@ -43,7 +43,7 @@ class Extrapolator(eqx.Module):
         """
         direction, slowness = arrivals.direction, arrivals.slowness
         sine = jnp.sqrt(jnp.sum(direction[..., :-1] ** 2, axis=-1) + 1e-12)
-        taper = ramp((max_sine - sine) / (0.25 * max_sine)) * (direction[..., -1] < 0)
+        taper = ramp(4 - 4 * sine / max_sine) * (direction[..., -1] < 0)
         # The operator aliases at the frequency whose period equals its step between receivers.
         step = jax.lax.stop_gradient(jnp.abs(horizontal(slowness))) * _spacing(survey) / survey.dt
         band = jnp.clip(jnp.round(jnp.log2(step + 1e-9)), 0, _BANDS - 1).astype(jnp.int32)
@@ -91,7 +91,7 @@ def redatum_shots(
     records: Survey,
     extrapolator: Extrapolator,
     *,
-    first_lag: Float[Array, "*#point"] | float = 0.0,
+    first_lag: Float[ArrayLike, "*#point"] = 0.0,
     lags: int = 1,
     stack: bool = False,
 ) -> Inexact[Array, "*shot point lag"]:

@@ -69,7 +69,7 @@ def specular_sums(
     of `select_aperture`.
     """
     knots, real = jax.device_get(model.knots), model.depth.dtype
-    near = chunks.reached(boundaries[0].x, reach)
+    near = chunks.reached(np.asarray(boundaries[0].x), reach)
     grids = [Knots(boundaries[0].x[k[0], ...], knots.spacing, len(k), knots.rows) for k in near]
     survey = chunks.reflections.survey
     start = np.full((chunks.shots.shape[1], survey.live.shape[1]), -np.inf, real)
@@ -105,7 +105,7 @@ def _empty(
     sums = jax.tree.map(lambda v: np.zeros((len(points.x), shots, *v.shape[2:]), v.dtype), like)
     overhead = position(points.x, datum).astype(points.z.dtype)
     sums.stations[:] = overhead[:, None, None]
-    return sums, Normals(overhead, np.full_like(points.z, np.inf))
+    return sums, Normals(overhead, points.z + np.inf)
 
 
 def _merge(best: tuple[ShotSums, Normals], new: tuple[ShotSums, Normals], rows: np.ndarray) -> None:

@@ -60,7 +60,9 @@ class Chunks:
         stations: The survey's stations that make up each chunk's, in its order.
     """
 
-    def __init__(self, reflections: Reflections, *, memory: float | None = None, devices: int = 1) -> None:
+    def __init__(
+        self, reflections: Reflections, *, memory: float | None = None, devices: int = 1
+    ) -> None:
         survey, self.reflections = reflections.survey, reflections
         self._mesh = _mesh(devices)
         count, channels, samples = survey.traces.shape
@@ -118,7 +120,7 @@ class Chunks:
         if len(self.shots) == 1 and not isinstance(survey.traces, StoredTraces):
             return Chunk(whole, PaddedTraces(np.asarray(survey.traces), LONG_LAGS))
 
-        def read(traces: Any) -> np.ndarray:
+        def read(traces: Any) -> Any:
             if real.all():
                 return own_rows(traces, shots)
             values = np.zeros((len(shots), *traces.shape[1:]), traces.dtype)
@@ -128,8 +130,10 @@ class Chunks:
 
         ends = np.searchsorted(np.unique(stations), self._ends[shots]).astype(np.int32)
         live = np.asarray(survey.live)[shots] & real[:, None]
-        fields = read(survey.traces), np.asarray(survey.stations)[stations], ends[:, 0], ends[:, 1:]
-        part = Survey(*fields, live, survey.dt, survey.t0)
+        places = np.asarray(survey.stations)[stations]
+        part = Survey(
+            read(survey.traces), places, ends[:, 0], ends[:, 1:], live, survey.dt, survey.t0
+        )
         reflections = Reflections(
             part, read(whole.gain), np.asarray(whole.mute)[shots], whole.period
         )

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from jaxvel.analysis.losses import AbstractLoss, Alignment
 from jaxvel.errors import InputError
@@ -58,7 +58,7 @@ class GradientUpdate(AbstractSolver):
 
 @eqx.filter_jit
 def _descend(
-    objective: Objective, optimiser: optax.GradientTransformation, steps: Array
+    objective: Objective, optimiser: optax.GradientTransformation, steps: ArrayLike
 ) -> tuple[Change, Array]:
     """The best change found, and how often the objective was evaluated."""
     optimiser = optax.with_extra_args_support(optimiser)
@@ -88,7 +88,7 @@ def _descend(
 
     def unsettled(carry: tuple) -> Array:
         # The first steps of a schedule with a warm-up, or of L-BFGS, may be small by design.
-        early = carry[0] < (3 if searches else steps // 2)
+        early = carry[0] < (3 if searches else jnp.floor_divide(steps, 2))
         return (carry[0] < steps) & (early | (carry[-1] > _SETTLED)) & jnp.isfinite(carry[-1])
 
     first = jnp.int32(-searches), jnp.int32(0), start, fresh, jnp.zeros((), start.dtype)

@@ -56,8 +56,8 @@ def wolfe_search(most: int) -> optax.GradientTransformationExtraArgs:
             return following, low, high, best, done | (best.num_linesearch_steps >= most)
 
         one = jnp.ones_like(value)
-        first = one, 0 * one, jnp.inf * one, SearchState(value, grad, jnp.int32(0)), False
-        _, length, _, best, _ = jax.lax.while_loop(lambda carry: ~carry[-1], trial, first)
-        return length * updates, best
+        first: tuple = one, 0 * one, jnp.inf * one, SearchState(value, grad, jnp.int32(0)), False
+        last = jax.lax.while_loop(lambda carry: ~carry[-1], trial, first)
+        return last[1] * updates, last[3]
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -51,7 +51,7 @@ class Objective(eqx.Module):
         velocity = np.asarray(model.log_velocity)[:-1]
         thickness = np.diff(np.asarray(view.rays.model.depth), axis=0, prepend=0)
         time = np.maximum((2 * thickness / np.exp(velocity)).mean(axis=1), period)
-        traces, outlines = (stacked(v, model.layers) for v in (view.traces, view.outlines))
+        traces, outlines = stacked(view.traces, model.layers), stacked(view.outlines, model.layers)
         sine = (np.abs(traces.gathers.angle) * (traces.gathers.trust > 0.2)).max(axis=(1, 2))
         moveout = time * np.maximum(sine, 0.05) ** 2 / np.sqrt(1 - sine**2)
         unit = np.minimum(_UNIT * period / moveout, _LARGEST_STEP / _TRUSTED)
@@ -67,7 +67,7 @@ class Objective(eqx.Module):
         )
         modes, unit, bounds, final = (np.asarray(v, model.depth.dtype) for v in arrays)
         layers = np.array([stage.layers.start, stage.layers.stop], np.int32)
-        fields = traces, outlines, view.rays, modes, layers, unit, bounds, final
+        fields: tuple = traces, outlines, view.rays, modes, layers, unit, bounds, final
         return Objective(problem.operator, loss, *fields)
 
     @property
@@ -86,7 +86,7 @@ class Objective(eqx.Module):
         return jnp.maximum(jnp.abs(velocity).max(), jnp.linalg.norm(delay) / len(self.rays.time))
 
     def change(self, parameters: Float[Array, " parameter"]) -> Change:
-        """What the parameters mean. They saturate where the round's apertures would stop holding."""
+        """What the parameters mean. They saturate where the round's apertures stop holding."""
         velocity, delay = jnp.split(parameters, [self.velocity_unit.size])
         velocity = _TRUSTED * jnp.tanh(velocity.reshape(self.velocity_unit.shape) / _TRUSTED)
         # One knot has a small share of the loss, so its unit is larger to give equal curvature.

@@ -107,7 +107,8 @@ class Priors:
                 std[k] = item.gradient_std or std[k]
         wells = tuple(item for item in items if isinstance(item, WellTie))
         positions = tuple(_local_position(well, start, frame) for well in wells)
-        return cls(*bounds, np.asarray(start.gradient)[:-1], std, wells, positions)
+        gradient = np.asarray(start.gradient)[:-1]
+        return cls(bounds[0], bounds[1], bounds[2], gradient, std, wells, positions)
 
     @property
     def fixed_velocity(self) -> np.ndarray:

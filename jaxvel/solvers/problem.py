@@ -111,8 +111,8 @@ class Problem:
         _check_geometry(survey)
         if survey.stations.shape[1] == 3 and (picks is not None or boundaries == "image"):
             raise InputError(
-                "picks and tracking in the image work along a line, and the stations cover an area; "
-                "give horizon times, and another method for the boundaries"
+                "picks and tracking in the image work along a line, and the stations cover an "
+                "area; give horizon times, and another method for the boundaries"
             )
         scales = measure_scales(survey)
         reflections = condition(
@@ -267,6 +267,6 @@ def _check_geometry(survey: Survey) -> None:
     shots = int(live.any(axis=1).sum())
     if shots < 3:
         raise InputError(
-            f"{shots} live shot(s) cannot make a CDP gather, which has one trace for each shot; give "
-            "at least 3 overlapping shots"
+            f"{shots} live shot(s) cannot make a CDP gather, which has one trace for each shot; "
+            "give at least 3 overlapping shots"
         )

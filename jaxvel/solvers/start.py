@@ -64,5 +64,7 @@ def _knots(horizons: Horizons, wavelength: float) -> Knots:
         count = max(16 * round((cells + 2 * _MARGIN + 1) / 16), 32)
         spacing = extent / (count - 2 * _MARGIN - 1)
         start = low - _MARGIN * spacing
-    values = [np.asarray(v, jnp.result_type(type(v))) for v in (start, spacing)]
-    return Knots(*jax.device_put(values), count, rows)
+    first, step = jax.device_put(
+        [np.asarray(v, jnp.result_type(type(v))) for v in (start, spacing)]
+    )
+    return Knots(first, step, count, rows)

@@ -54,7 +54,9 @@ class Linearisation:
         self.problem, self.view, self.modes = problem, view, problem.modes
         layers, period = view.model.layers, problem.scales.period
         self.shape = layers, len(self.modes) + 2
-        weight = np.stack([r.weight * _inside(problem, view, k) for k, r in enumerate(view.residuals)])
+        weight = np.stack(
+            [r.weight * _inside(problem, view, k) for k, r in enumerate(view.residuals)]
+        )
         time = np.maximum(np.diff(np.asarray(view.rays.time).mean(axis=1), prepend=0) * 2, period)
         self.spread = np.full(self.shape, _IGNORANCE)
         self.spread[:, -2] /= time
@@ -64,7 +66,7 @@ class Linearisation:
             problem, view, steps
         )
         slopes = _about_mean(slopes[:, :, None], weight)
-        self.x = view.outlines[0].points.x
+        self.x = np.asarray(view.outlines[0].points.x)
         self.apart = np.abs(self.x[:, None] - self.x) / float(view.model.knots.spacing)
         # Axes: parameter, boundary, measure, point, shot. Times are in periods from here on.
         self.slopes, self.weight = slopes.astype(float) / period, weight.astype(float)
@@ -192,7 +194,9 @@ def _inside(problem: Problem, view: View, layer: int) -> Float[np.ndarray, "poin
     The guessed overburden there would pass for lateral variation.
     """
     stations, depth = view.traces[layer].stations, view.outlines[layer].points.z.mean()
-    outside = problem.horizons.coverage(horizontal(np.ravel(stations).reshape(-1, stations.shape[-1])))[1]
+    outside = problem.horizons.coverage(
+        horizontal(np.ravel(stations).reshape(-1, stations.shape[-1]))
+    )[1]
     outside = outside.reshape(len(stations), -1, 2).max(axis=-1) * (layer > 0)
     return np.exp(-((outside / (_BEYOND * depth)) ** 2)).astype(stations.dtype)
 

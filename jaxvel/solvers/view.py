@@ -52,9 +52,7 @@ class View(eqx.Module):
         """The CDP gathers at the model's knots."""
         return tuple(traces.gathers for traces in self.traces)
 
-    def misalignment(
-        self, model: MacroModel, loss: AbstractLoss = _ALIGNMENT
-    ) -> Float[Array, ""]:
+    def misalignment(self, model: MacroModel, loss: AbstractLoss = _ALIGNMENT) -> Float[Array, ""]:
         """The mean loss over the boundaries of a nearby model, for `jit`, `grad` and `vmap`."""
         losses = [loss(traces.gathers_in(self.operator, model)) for traces in self.traces]
         return jnp.stack(losses).mean()
@@ -101,7 +99,9 @@ def observe(
     emergence = [normals.emergence for _, normals in found]
     emergence += emergence[-1:] * (model.layers - len(layers))
     rays = NormalRays.through(model, np.stack(emergence))
-    return View(model, all_traces, jax.device_get(all_residuals), tuple(outlines), rays, problem.operator)
+    return View(
+        model, all_traces, jax.device_get(all_residuals), tuple(outlines), rays, problem.operator
+    )
 
 
 @jax.jit

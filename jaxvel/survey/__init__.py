@@ -6,4 +6,12 @@ from jaxvel.survey.processes import join_processes
 from jaxvel.survey.records import Survey
 from jaxvel.survey.scales import Scales, measure_scales
 
-__all__ = ["Frame", "Reflections", "Scales", "Survey", "condition", "join_processes", "measure_scales"]
+__all__ = [
+    "Frame",
+    "Reflections",
+    "Scales",
+    "Survey",
+    "condition",
+    "join_processes",
+    "measure_scales",
+]

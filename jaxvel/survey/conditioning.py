@@ -1,6 +1,7 @@
 """Muting, filtering and gain."""
 
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -75,7 +76,7 @@ def condition(
     wanted = period / _SAMPLES_PER_PERIOD / survey.dt
     ratio = float(_RATIOS[np.abs(np.log(_RATIOS / wanted)).argmin()])
     dt, count = ratio * survey.dt, int((survey.traces.shape[-1] - 1) / ratio) + 1
-    shape = *survey.live.shape, count
+    shape = survey.live.shape[0], survey.live.shape[1], count
     times = survey.t0 + dt * np.arange(count)
     stations = np.asarray(survey.stations, float)[:, :-1]
     source, receiver = np.asarray(survey.source_station), np.asarray(survey.receiver_station)
@@ -102,7 +103,7 @@ def condition(
         traces[rows] = filtered
         gain[rows] = _running_gain(filtered, taper, round(_GAIN_PERIODS * period / dt))
 
-    kept = SharedTraces if is_shared else (lambda v: v) if on_disk else jax.device_put
+    kept: Callable = SharedTraces if is_shared else (lambda v: v) if on_disk else jax.device_put
     geometry = survey.stations, survey.source_station, survey.receiver_station, survey.live
     constants = jax.device_put((mute.astype(real), np.asarray(period, real)))
     return Reflections(Survey(kept(traces), *geometry, dt, survey.t0), kept(gain), *constants)

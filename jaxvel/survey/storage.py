@@ -25,7 +25,7 @@ class StoredTraces:
         shape: tuple[int, int, int],
         dtype: DTypeLike,
         read: Callable[[Int[np.ndarray, " row"]], Inexact[np.ndarray, "row time"]],
-    ):
+    ) -> None:
         self.shape, self.dtype, self.read = shape, np.dtype(dtype), read
 
     def __len__(self) -> int:
@@ -47,7 +47,7 @@ def take(traces: Any, rows: Int[ArrayLike, "*shape"]) -> Inexact[np.ndarray, "*s
 
 
 class ScratchTraces(StoredTraces):
-    """Traces in a nameless temporary file, which vanishes with the process. Unwritten ones are 0."""
+    """Traces in a nameless temporary file that vanishes with the process; 0 until written."""
 
     def __init__(self, shape: tuple[int, int, int], dtype: DTypeLike) -> None:
         super().__init__(shape, dtype, self._read)

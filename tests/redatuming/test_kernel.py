@@ -23,7 +23,9 @@ def test_sums_match_numpy_inside_and_beyond_the_record(lags, kind):
     for (term, point), row in np.ndenumerate(rows):
         window = np.interp(delay[term, point] + np.arange(lags), axis, np.pad(traces[row], 1))
         expected[point] += weight[term, point] * window
-    found = shift_and_sum(*jax.device_put((PaddedTraces(jnp.asarray(traces), lags), rows, delay, weight)))
+    found = shift_and_sum(
+        *jax.device_put((PaddedTraces(jnp.asarray(traces), lags), rows, delay, weight))
+    )
     np.testing.assert_allclose(found, expected, atol=2e-4)
 
 

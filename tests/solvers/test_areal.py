@@ -60,7 +60,10 @@ def test_five_diffractors_under_a_curved_overburden_focus_where_they_are():
         sources, receivers, times, wavelet=WAVELET, duration=1.1, dt=0.004
     )
 
-    knots, grid = Knots.spanning(-800 - 800j, 800 + 800j, 19), on_surface(*2 * [np.arange(-800, 801, 50)])
+    knots, grid = (
+        Knots.spanning(-800 - 800j, 800 + 800j, 19),
+        on_surface(*2 * [np.arange(-800, 801, 50)]),
+    )
     depth = knots.fit(grid[:, :2] @ [1, 1j], boundary(*grid.T[:2]))
     velocity = jnp.log(jnp.array([[2000.0], [2800]])) * jnp.ones(knots.count)
     model = jaxvel.MacroModel(knots, depth[None], velocity, jnp.zeros(2))

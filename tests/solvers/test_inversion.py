@@ -115,7 +115,9 @@ def test_pure_noise_never_converges(small_survey, seed):
     assert any("no aligned event" in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize(("keep", "cause"), [(slice(32), "1 live shot"), (slice(3, None, 32), "no moveout")])
+@pytest.mark.parametrize(
+    ("keep", "cause"), [(slice(32), "1 live shot"), (slice(3, None, 32), "no moveout")]
+)
 def test_one_shot_or_one_offset_is_refused(small_survey, keep, cause):
     with pytest.raises(InputError, match=cause):
         Problem.from_survey(rebuilt(small_survey.survey, keep=keep))

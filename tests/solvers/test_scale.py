@@ -47,7 +47,9 @@ def finish(processes):
 
 
 def test_streaming_gives_the_loss_gradient_and_image_of_memory(data, single):
-    streamed = jaxvel.Problem.from_survey(jaxvel.read_survey(data, memory=3e6), layers=2, memory=3e6)
+    streamed = jaxvel.Problem.from_survey(
+        jaxvel.read_survey(data, memory=3e6), layers=2, memory=3e6
+    )
     assert isinstance(streamed.reflections.survey.traces, StoredTraces)
     assert len(streamed.chunks.shots) == 5
     assert_matches(loss_and_gradient(streamed), single)
