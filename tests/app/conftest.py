@@ -1,6 +1,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pytest
 
@@ -50,6 +51,7 @@ def line(small_survey, tmp_path_factory):
 @pytest.fixture(scope="session")
 def finished(line, tmp_path_factory):
     """The folder of `jaxvel invert line.sgy --layers 2`. Tests must not change it."""
+    jax.clear_caches()  # unoptimised programs of other tests would round unlike a new process
     folder = tmp_path_factory.mktemp("finished") / "run"
     assert main(["invert", str(line), "--layers", "2", "--out", str(folder)]) == 0
     return folder
