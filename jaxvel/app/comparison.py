@@ -15,6 +15,7 @@ from jaxvel.app.console import say, step
 from jaxvel.app.figures.convergence import comparison_figure, progress_figure
 from jaxvel.app.folder import OutputFolder, write_text
 from jaxvel.app.inputs import Inputs, load_inputs
+from jaxvel.app.layer_table import user_origin
 from jaxvel.app.page import number, render
 from jaxvel.app.run_files import versions
 from jaxvel.app.running import introduce, resumable
@@ -45,6 +46,8 @@ def compare_config(
     config: Config, out: Path, *, overwrite: bool = False, resume: bool = False
 ) -> None:
     """Run every combination of the [compare] table, and write one table and one report."""
+    if config.compute.distributed:
+        raise InputError("a comparison runs in one process; drop distributed from [compute]")
     folder = OutputFolder(out, "comparison", FILES, overwrite=overwrite, resume=resume)
     plan = config.compare or CompareConfig()
     config = config.model_copy(update={"out": None, "compare": plan})
@@ -117,7 +120,7 @@ def _outcome(inputs: Inputs, problem: Problem, solver: AbstractSolver) -> dict[s
     if inputs.truth is None:
         curve = [100 * float(np.abs(v / velocities[-1] - 1).max()) for v in velocities]
     else:
-        scores = [model_error(m, inputs.truth, problem.frame.line_origin) for m in models]
+        scores = [model_error(m, inputs.truth, user_origin(m, problem.frame)) for m in models]
         curve = [score.worst_velocity for score in scores]
         errors = {"velocity_error": curve[-1], "depth_error": scores[-1].worst_depth}
     return errors | {

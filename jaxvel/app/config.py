@@ -1,10 +1,19 @@
 """What a config may say. Each description is also the key's comment and its flag's help."""
 
+import re
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ByteSize,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    model_validator,
+)
 
 from jaxvel.app import choices
 from jaxvel.io.options import ReadOptions
@@ -21,6 +30,12 @@ def _one_of(names: Collection[str]) -> AfterValidator:
         return name
 
     return AfterValidator(check)
+
+
+def _check_size(size: str) -> str:
+    if not re.fullmatch(r"(?i)(?=.*[1-9])\d+(\.\d+)? ?[KMGT](i?B)?", size):
+        raise ValueError(f"{size!r} is no size; give a number and a unit, as in 500MB or 2GB")
+    return size
 
 
 def _key(description: str, default: Any = None, **limits: Any) -> Any:
@@ -106,6 +121,7 @@ class WellConfig(Table):
     """A depth or a velocity measured in one layer at one position."""
 
     x: float = _key("Position on the line as in layers.csv, m.", ...)
+    y: float | None = _key("The second coordinate in 3-D, m.")
     layer: int = _key("The layer's number, from 1.", ..., ge=1)
     depth: Positive | None = _key("Depth of its base, m.")
     velocity: Positive | None = _key("Its interval velocity, m/s.")
@@ -177,6 +193,30 @@ class SolverConfig(Table):
     equation: Literal["cox", "cox-small-offset", "al-yahya"] | None = _key(
         "The curve that image-gather fits: cox, cox-small-offset or al-yahya."
     )
+
+
+class ComputeConfig(Table):
+    """Where the work is done. None of this changes the model beyond rounding."""
+
+    memory: Annotated[str, AfterValidator(_check_size)] | None = _key(
+        'What traces may take in each process, such as "2GB"; larger surveys are streamed from '
+        "disk. By default half the machine's memory."
+    )
+    devices: int = _key("How many of each process's devices share the shots.", 1, ge=1)
+    distributed: bool = _key("Share the shots between processes, with jax.distributed.", False)
+    coordinator: str | None = _key("The host:port of process 0. Under Slurm, leave it out.")
+    processes: int | None = _key("The number of processes. Under Slurm, leave it out.", ge=1)
+
+    @property
+    def bytes(self) -> int | None:
+        """The memory budget."""
+        return None if self.memory is None else TypeAdapter(ByteSize).validate_python(self.memory)
+
+    @model_validator(mode="after")
+    def _check_cluster(self) -> Self:
+        if not self.distributed and (self.coordinator or self.processes):
+            raise ValueError("a coordinator or processes are named; set distributed = true too")
+        return self
 
 
 class CompareConfig(Table):
@@ -258,6 +298,7 @@ class Config(Table):
     synthetic: SyntheticConfig | None = None
     problem: ProblemConfig = ProblemConfig()
     solver: SolverConfig = SolverConfig()
+    compute: ComputeConfig = ComputeConfig()
     compare: CompareConfig | None = None
     redatum: RedatumConfig | None = None
     migrate: MigrateConfig | None = None

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 from pydantic import BaseModel
 
-from jaxvel.app.config import ProblemConfig
+from jaxvel.app.config import ComputeConfig, ProblemConfig
 from jaxvel.app.config_file import validated
 from jaxvel.errors import InputError
 from jaxvel.io.options import ReadOptions
@@ -20,7 +20,7 @@ _RENAMED = {"header_bytes": "header-byte", "name": "solver"}
 
 def flag_name(keys: list[str]) -> str:
     """The flag for a config key, given the keys that lead to it; empty for a whole table."""
-    keys = [key for key in keys if key not in ("data", "problem", "solver")]
+    keys = [key for key in keys if key not in ("data", "problem", "solver", "compute")]
     return "--" + _RENAMED.get(keys[0], keys[0].replace("_", "-")) if keys else ""
 
 
@@ -52,6 +52,7 @@ ConfigOut = Annotated[
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on from the folder's checkpoint.")]
+Memory = Annotated[str | None, option(ComputeConfig, "memory", "SIZE")]
 Operator = Annotated[str, option(ProblemConfig, "operator", "NAME")]
 
 _READING: dict[str, tuple[Any, str]] = {

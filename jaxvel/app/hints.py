@@ -1,5 +1,6 @@
 """What users bring besides the records: picks, wells and a start model."""
 
+import dataclasses
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -38,7 +39,7 @@ def read_picks(path: Path) -> list[Float[np.ndarray, "pick 2"]]:
 
 def read_wells(path: Path) -> list[WellTie]:
     """Well ties from a table of x, layer, and depth or velocity."""
-    optional = "depth", "velocity", "relative_std"
+    optional = "y", "depth", "velocity", "relative_std"
     table = read_table(path, required=("x", "layer"), optional=optional, aliases=_LAYER)
     wells = []
     for row, layer in enumerate(layer_numbers(table, path, complete=False)):
@@ -67,6 +68,18 @@ def layer_numbers(table: Table, path: Path, *, complete: bool) -> np.ndarray:
 def model_for_survey(saved: SavedModel, survey: Survey) -> MacroModel:
     """A stored model in the survey's frame. Refuses one that lies along another line."""
     model, old, new = saved.model, saved.frame, survey.frame
+    if (model.knots.rows > 1) != (survey.stations.shape[1] == 3):
+        raise InputError(
+            "of the model and the survey, only one is 3-D; give a model of this survey"
+        )
+    if model.knots.rows > 1:
+        start = new.to_local(*old.to_map(np.asarray(model.knots.start)))
+        if old.direction != new.direction or abs(start) > 10 * np.ptp(np.asarray(survey.stations)):
+            raise InputError(
+                "the model lies elsewhere than the survey; check the coordinates of both"
+            )
+        knots = dataclasses.replace(model.knots, start=jnp.asarray(start))
+        return _rebased(saved, new.datum, knots, slice(None))
     cosine = float(np.dot(old.direction, new.direction))
     if (turn := np.degrees(np.arccos(min(abs(cosine), 1)))) > _WIDEST_TURN:
         raise InputError(
@@ -83,16 +96,21 @@ def model_for_survey(saved: SavedModel, survey: Survey) -> MacroModel:
         )
     if old == new:
         return model
-    order, lowered = slice(None, None, 1 if cosine > 0 else -1), new.datum - old.datum
+    count = model.knots.count
+    knots = Knots(jnp.asarray(along.min(), float), jnp.asarray(np.ptp(along) / (count - 1)), count)
+    return _rebased(saved, new.datum, knots, slice(None, None, 1 if cosine > 0 else -1))
+
+
+def _rebased(saved: SavedModel, datum: float, knots: Knots, order: slice) -> MacroModel:
+    """The model under another datum, with its coefficients in `order` on other knots."""
+    model, lowered = saved.model, datum - saved.frame.datum
     velocity = np.exp(np.asarray(model.log_velocity, float))
     velocity[0] -= float(model.gradient[0]) * lowered  # the top layer's law is tied to z = 0
     depth = np.asarray(model.depth, float) + lowered
     if depth[0].max() <= 0 or velocity.min() <= 0:
         raise InputError(
-            f"the model's datum is at {old.datum:g} m and the survey's at {new.datum:g} m, outside "
+            f"the model's datum is at {saved.frame.datum:g} m and the survey's at {datum:g} m, outside "
             "its top layer; check the elevations of both"
         )
-    count = model.knots.count
-    knots = Knots(jnp.asarray(along.min(), float), jnp.asarray(np.ptp(along) / (count - 1)), count)
     log_velocity = jnp.asarray(np.log(velocity[:, order]))
     return MacroModel(knots, jnp.asarray(depth[:, order]), log_velocity, model.gradient)

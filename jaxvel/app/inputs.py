@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,18 @@ from jaxvel.app.building import build_operator
 from jaxvel.app.config import Config, SyntheticConfig
 from jaxvel.app.console import step
 from jaxvel.app.hints import model_for_survey, read_picks, read_wells
+from jaxvel.app.layer_table import user_origin
 from jaxvel.app.scoring import Truth
 from jaxvel.app.timing import Stopwatch
 from jaxvel.errors import InputError
 from jaxvel.io import load_model, read_and_describe
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
+from jaxvel.model.plan import corners, parts
 from jaxvel.solvers import LayerPrior, Problem, WellTie
 from jaxvel.survey import Survey
 from jaxvel.survey.memory import require_memory
+from jaxvel.survey.processes import own_rows, own_shots, summed
 
 _PASSED_ON = "layers horizon_times gradients boundaries lateral_order max_angle band mute_velocity"
 
@@ -49,15 +53,18 @@ class Inputs:
     digests: dict[str, str]
 
     @property
-    def lit(self) -> tuple[float, float]:
-        """Where the horizons were tracked, with x as in layers.csv, m."""
-        (left, right), origin = self.problem.lit, self.problem.frame.line_origin
+    def lit(self) -> tuple[Any, Any]:
+        """Where the horizons were tracked, with x or x + iy as in layers.csv, m."""
+        (left, right), origin = (
+            self.problem.lit,
+            user_origin(self.problem.start, self.problem.frame),
+        )
         return left + origin, right + origin
 
 
 def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     """Read or model the records, and set up the problem. The small files are checked first."""
-    own = config.problem
+    own, compute = config.problem, config.compute
     picks = None if own.picks is None else read_picks(own.picks)
     priors: list[LayerPrior | WellTie] = [
         *(LayerPrior(**prior.model_dump(exclude_none=True)) for prior in own.priors),
@@ -74,7 +81,12 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
             warnings: tuple[str, ...] = ()
         elif config.data is not None:
             with step("Reading the records"):
-                read = read_and_describe(config.data.path, config.data)
+                read = read_and_describe(
+                    config.data.path,
+                    config.data,
+                    memory=compute.bytes,
+                    screen=not compute.distributed,
+                )
             survey, title, warnings = read.survey, config.data.path.name, read.description.warnings
             header = read.description.format.text_header
 
@@ -84,6 +96,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         start = start if own.poisson_ratio is None else start.shear(own.poisson_ratio)
     with clock.timing("horizons"), step("Tracking the horizons"):
         options = {key: getattr(own, key) for key in _PASSED_ON.split()}
+        options |= {"memory": compute.bytes, "devices": compute.devices}
         problem = Problem.from_survey(survey, picks=picks, start=start, priors=priors, **options)
         operator = build_operator(own.operator, survey, problem.scales, problem.start)
         problem = dataclasses.replace(problem, operator=operator)
@@ -98,7 +111,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         include={"problem", "solver", "compare"}, exclude_none=True
     )
     digests = {
-        "data": _digest(survey, survey.dt, survey.t0, repr(survey.frame)),
+        "data": _survey_digest(survey),
         "settings": _digest(repr(settings)),
         "picks, wells or start values": _digest(picks, repr(priors), start),
     }
@@ -112,12 +125,27 @@ def _model_file(path: Path) -> Path:
     return path / "model.json" if path.is_dir() else path
 
 
-def _check_overlap(truth: Truth, left: float, right: float) -> None:
-    if truth.x.max() < left or truth.x.min() > right:
+def _check_overlap(truth: Truth, first: Any, last: Any) -> None:
+    if np.iscomplexobj(truth.x) != np.iscomplexobj(first):
         raise InputError(
-            f"the truth spans x = {truth.x.min():g} to {truth.x.max():g} m, off the line at "
-            f"{left:g} to {right:g} m; give x as in layers.csv"
+            "the truth does not fit the survey; give it a y column in 3-D, and only then"
         )
+    spans = zip("xy", *map(parts, (*corners(truth.x), first, last)), strict=False)
+    for axis, low, high, left, right in spans:
+        if high < left or low > right:
+            raise InputError(
+                f"the truth spans {axis} = {low:g} to {high:g} m, off the line at {left:g} to "
+                f"{right:g} m; give {axis} as in layers.csv"
+            )
+
+
+def _survey_digest(survey: Survey) -> str:
+    """The same whether the records are held, streamed or shared between processes."""
+    sums = np.zeros(len(survey.live), np.uint32)
+    for shot in own_shots(len(sums)):
+        sums[shot] = zlib.crc32(own_rows(survey.traces, np.array([shot])))
+    geometry = survey.stations, survey.source_station, survey.receiver_station
+    return _digest(summed(sums), geometry, survey.dt, survey.t0, repr(survey.frame))
 
 
 def _digest(*values: Any) -> str:

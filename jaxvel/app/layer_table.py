@@ -5,27 +5,44 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from scipy import ndimage
 
 from jaxvel.model import MacroModel
+from jaxvel.model.plan import join, parts
 from jaxvel.solvers import Result
 from jaxvel.survey import Frame
 
 COLUMNS = "layer", "x", "z_top", "z_base", "velocity_top", "gradient", "velocity_std", "z_base_std"
 Columns = dict[str, Float[np.ndarray, "layer x"]]
-_ROWS_PER_KNOT = 4
+_ROWS_PER_KNOT = 4  # along a line; half as many along each axis of an area
 
 
-def table_positions(model: MacroModel) -> Float[np.ndarray, " x"]:
-    """The local x of the table's rows, m."""
-    knots = model.knots
-    steps = np.linspace(1, knots.count - 2, _ROWS_PER_KNOT * (knots.count - 3) + 1)
-    return float(knots.start) + float(knots.spacing) * steps
+def user_origin(model: MacroModel, frame: Frame) -> Any:
+    """What to add to a local position for x, or x + iy, as in the table."""
+    return frame.line_origin if model.knots.rows == 1 else complex(*frame.origin)
 
 
-def sample_layers(model: MacroModel, x: Float[ArrayLike, " x"]) -> Columns:
+def table_positions(model: MacroModel) -> Inexact[np.ndarray, " x"]:
+    """The local positions of the table's rows, m. Over an area, x changes fastest."""
+    knots = jax.device_get(model.knots)
+    return knots.start.item() + float(knots.spacing) * join(*_knot_steps(model)[::-1])
+
+
+def _knot_steps(model: MacroModel) -> list[np.ndarray]:
+    shape = model.knots.shape[::-1]
+    axes = (np.linspace(1, n - 2, _ROWS_PER_KNOT // len(shape) * (n - 3) + 1) for n in shape)
+    return [steps.ravel() for steps in np.meshgrid(*axes, indexing="ij")]
+
+
+def within(x: Inexact[np.ndarray, " x"], corners: tuple[Any, Any]) -> Bool[np.ndarray, " x"]:
+    """Which positions lie between two ends, or two corners."""
+    return np.min([*parts(x - corners[0]), *parts(corners[1] - x)], axis=0) >= 0
+
+
+def sample_layers(model: MacroModel, x: Inexact[ArrayLike, " x"]) -> Columns:
     """Each layer's z_top, z_base, velocity_top and gradient at local `x`."""
-    base, top = map(np.asarray, _sample(model, np.asarray(x, model.depth.dtype)))
+    base, top = map(np.asarray, _sample(model, np.asarray(x, model.knots.start.dtype)))
     return {
         "z_top": np.pad(base[:-1], ((1, 0), (0, 0))),
         "z_base": base,
@@ -44,11 +61,14 @@ def layer_columns(result: Result, frame: Frame) -> Columns:
     model, spread, x = result.model, result.uncertainty, table_positions(result.model)
     columns = {
         "layer": np.arange(1, model.layers + 1)[:, None],
-        "x": (x + frame.line_origin).round(9),
+        **dict(zip("xy", parts((x + user_origin(model, frame)).round(9)), strict=False)),
         **sample_layers(model, x),
     }
     for name, std in ("velocity_std", spread.velocity_std), ("z_base_std", spread.depth_std):
-        columns[name] = np.array([np.interp(x, spread.x, row) for row in std], np.float32)
+        grids = std.astype(np.float32).reshape(-1, *model.knots.shape[::-1])
+        columns[name] = np.array(
+            [ndimage.map_coordinates(g, _knot_steps(model), order=1) for g in grids]
+        )
     if not frame.along_x:
         columns["easting"], columns["northing"] = frame.to_map(x).T.round(6)
     return {name: np.broadcast_to(v, (model.layers, len(x))) for name, v in columns.items()}
@@ -65,10 +85,10 @@ def vertical_time(columns: Any) -> np.ndarray:
 
 
 def layer_rows(
-    result: Result, columns: Columns, lit: tuple[float, float], names: Sequence[str]
+    result: Result, columns: Columns, lit: tuple[Any, Any], names: Sequence[str]
 ) -> list[dict[str, Any]]:
     """Each layer's averages between the positions `lit`, which are given as in the table."""
-    inside = (columns["x"][0] >= lit[0]) & (columns["x"][0] <= lit[1])
+    inside = within(join(*(columns[axis][0] for axis in "xy" if axis in columns)), lit)
     own = {name: values[:, inside].astype(float) for name, values in columns.items()}
     height, time = own["z_base"] - own["z_top"], vertical_time(own)
     moment = 2 * height * (own["velocity_top"] + own["gradient"] * height / 2)

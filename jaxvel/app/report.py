@@ -4,17 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from jaxvel.app.figures.convergence import convergence_figure
 from jaxvel.app.figures.focusing import focusing_figure
+from jaxvel.app.figures.maps import maps_figure
 from jaxvel.app.figures.model import model_figure
 from jaxvel.app.inputs import Inputs
-from jaxvel.app.layer_table import Columns
+from jaxvel.app.layer_table import Columns, user_origin
 from jaxvel.app.page import render
-from jaxvel.app.pictures import DepthImage, boundary_gathers, focus_panels
+from jaxvel.app.pictures import DepthImage, focusing
 from jaxvel.app.units import length_unit, time_unit
 from jaxvel.solvers import Result
-from jaxvel.survey import Survey
 
 VERDICTS = {
     "converged": "The model has stopped changing, and every boundary has an aligned reflection.",
@@ -29,14 +30,14 @@ def run_report(
     result: Result,
     summary: Mapping[str, Any],
     columns: Columns,
-    records: Survey,
     image: DepthImage,
     config: str,
 ) -> str:
-    """The page of a run. `records` are those of `gained_records`, and `config` is TOML."""
-    problem, origin = inputs.problem, inputs.problem.frame.line_origin
-    models = problem.start, result.model
-    gathers = [boundary_gathers(problem, model) for model in models]
+    """The page of a run; `config` is TOML."""
+    problem, origin = inputs.problem, user_origin(result.model, inputs.problem.frame)
+    panels, gathers = zip(
+        *(focusing(problem, m) for m in (problem.start, result.model)), strict=True
+    )
     start = np.exp(np.asarray(problem.start.log_velocity)[:-1]).mean(axis=1)
     return render(
         "run.html",
@@ -48,9 +49,27 @@ def run_report(
         frame=problem.frame,
         lit=inputs.lit,
         gather_x=gathers[0][0].x + origin,
-        model=model_figure(columns, image, origin, inputs.lit, inputs.truth),
-        focusing=focusing_figure(focus_panels(problem, records, models), gathers),
+        maps=None if image.y is None else maps_figure(columns, inputs.lit),
+        sections=_sections(inputs, columns, image),
+        focusing=focusing_figure(panels, gathers),
         convergence=convergence_figure(result.history, start) if result.history else None,
         config=config,
         text_header=inputs.text_header,
     )
+
+
+def _sections(inputs: Inputs, columns: Columns, image: DepthImage) -> list[tuple[str, Figure]]:
+    """The line, or a cut along each axis through the middle of an area, each with its place."""
+    if image.y is None:
+        return [("", model_figure(columns, image, inputs.lit, inputs.truth))]
+    ends = {"x": np.real(inputs.lit), "y": np.imag(inputs.lit)}
+    axes, cuts = {"x": image.x, "y": image.y}, []
+    for along, across in "xy", "yx":
+        index = np.abs(axes[across] - ends[across].mean()).argmin()
+        distance = np.abs(columns[across][0] - axes[across][index])
+        rows = columns[across][0] == columns[across][0][distance.argmin()]
+        own = {key: values[:, rows] for key, values in (columns | {"x": columns[along]}).items()}
+        cut = DepthImage(image.values.take(index, axis="xy".index(across)), axes[along], image.z)
+        figure = model_figure(own, cut, tuple(ends[along]), None, along)
+        cuts.append((f"The section at {across} = {axes[across][index]:g} m. ", figure))
+    return cuts

@@ -31,10 +31,13 @@ def write_history(path: Path, history: Sequence[Round], layers: int) -> None:
     write_table(path, columns)
 
 
-def write_image(path: Path, image: DepthImage, line_origin: float) -> None:
-    """Write the depth image, with x as in layers.csv."""
+def write_image(path: Path, image: DepthImage) -> None:
+    """Write the depth image."""
+    axes: dict[str, Any] = {"x": image.x, "z": image.z} | (
+        {} if image.y is None else {"y": image.y}
+    )
     with atomic_write(path) as temporary:
-        np.savez(temporary, version=VERSION, image=image.values, x=image.x + line_origin, z=image.z)
+        np.savez(temporary, version=VERSION, image=image.values, **axes)
 
 
 def versions() -> dict[str, str]:

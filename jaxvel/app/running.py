@@ -10,13 +10,14 @@ import numpy as np
 
 from jaxvel.app import checkpoints
 from jaxvel.app.building import build_solver, resolved_solver
+from jaxvel.app.cluster import from_first, joined
 from jaxvel.app.config import Config
 from jaxvel.app.config_file import config_text
 from jaxvel.app.console import say, step, warn
 from jaxvel.app.folder import OutputFolder, write_text
 from jaxvel.app.inputs import Inputs, load_inputs
-from jaxvel.app.layer_table import layer_columns, layer_rows
-from jaxvel.app.pictures import depth_image, gained_records
+from jaxvel.app.layer_table import layer_columns, layer_rows, user_origin
+from jaxvel.app.pictures import depth_image
 from jaxvel.app.report import VERDICTS, run_report
 from jaxvel.app.run_files import RUN_FILES, versions, write_history, write_image
 from jaxvel.app.scoring import Truth, model_error
@@ -24,13 +25,26 @@ from jaxvel.app.timing import Stopwatch
 from jaxvel.io import save_model
 from jaxvel.io.tables import write_table
 from jaxvel.io.text import shown
+from jaxvel.model.plan import parts
 from jaxvel.solvers import Checkpoint, Result, invert
 
 EXIT_CODES = {"converged": 0, "not_converged": 3, "doubtful": 4, "diverged": 5}
 
 
-def run_config(config: Config, out: Path, *, overwrite: bool = False, resume: bool = False) -> int:
+def run_config(
+    config: Config,
+    out: Path,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    process: int | None = None,
+) -> int:
     """Invert, write the run folder, and return the exit code of the run's status."""
+    with joined(config.compute, process, out) as own:
+        return _run(config, own, overwrite, resume)
+
+
+def _run(config: Config, out: Path, overwrite: bool, resume: bool) -> int:
     clock = Stopwatch()
     folder = OutputFolder(out, "run", RUN_FILES, overwrite=overwrite, resume=resume)
     changes = {"solver": resolved_solver(config.solver), "out": None, "compare": None}
@@ -39,6 +53,7 @@ def run_config(config: Config, out: Path, *, overwrite: bool = False, resume: bo
     with resumable():
         inputs = load_inputs(config, clock)
         with folder.claimed(inputs.digests):
+            folder.finished, folder.state = from_first([folder.finished, folder.state])
             if folder.finished is not None:
                 say(f"the run in {out} is already finished")
                 return _announce(folder.finished, out)
@@ -104,28 +119,29 @@ def _write_results(
         "warnings": list(result.warnings),
         "data_warnings": list(inputs.warnings),
         "flagged": list(result.flagged),
-        "lit": list(inputs.lit),
+        **dict(
+            zip(("lit", "lit_y"), (v.tolist() for v in parts(np.array(inputs.lit))), strict=False)
+        ),
         "solver": config.solver.name,
         "loss": result.misalignment,
         "rounds": len(result.history),
         "passes": result.passes,
         "layers": layer_rows(result, columns, inputs.lit, inputs.names),
-        "error": _error(result, inputs.truth, frame.line_origin),
+        "error": _error(result, inputs.truth, user_origin(model, frame)),
         "versions": versions(),
     }
     with clock.timing("report"):
-        records = gained_records(problem)
-        image = depth_image(problem, records, model)
-        write_image(folder / "image.npz", image, frame.line_origin)
-        page = run_report(inputs, result, summary, columns, records, image, text)
+        image = depth_image(problem, model)
+        write_image(folder / "image.npz", image)
+        page = run_report(inputs, result, summary, columns, image, text)
         write_text(folder / "report.html", page)
     return summary | {"timings": clock.seconds()}
 
 
-def _error(result: Result, truth: Truth | None, line_origin: float) -> dict[str, Any] | None:
+def _error(result: Result, truth: Truth | None, origin: complex) -> dict[str, Any] | None:
     if truth is None:
         return None
-    error = model_error(result.model, truth, line_origin)
+    error = model_error(result.model, truth, origin)
     worst = {"worst_velocity": error.worst_velocity, "worst_depth": error.worst_depth}
     return dataclasses.asdict(error) | worst
 

@@ -1,5 +1,6 @@
 """Reading a run folder back."""
 
+import math
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,21 +53,32 @@ class Run:
         for name, spacing in ("dx", dx), ("dz", dz):
             if spacing is not None and not 0 < spacing < np.inf:
                 raise InputError(f"{name} is {spacing}; give a positive spacing in metres")
-        axes = self.image.x.values - self.frame.line_origin, self.image.z.values
-        steps = [step or np.diff(axis).mean() for axis, step in zip(axes, (dx, dz), strict=True)]
+        axes = list(local_axes(self.image, self.frame).values())
+        wanted = *[dx] * (len(axes) - 1), dz
+        steps = [step or np.diff(axis).mean() for axis, step in zip(axes, wanted, strict=True)]
         counts = [
             min(np.ptp(a) / s + 1 + 1e-6, 1e15) // 1 for a, s in zip(axes, steps, strict=True)
         ]
-        if counts[1] < 2:
-            raise InputError(f"dz is {dz:g} m, and the image ends at {axes[1][-1]:g} m; give less")
+        if counts[-1] < 2:
+            raise InputError(f"dz is {dz:g} m, and the image ends at {axes[-1][-1]:g} m; give less")
         require_memory(
-            int(64 * (self.model.layers + 1) * counts[0] * counts[1]),
-            what=f"a velocity grid of {counts[0]:,.0f} x {counts[1]:,.0f} points",
+            int(64 * (self.model.layers + 1) * math.prod(counts)),
+            what=f"a velocity grid of {' x '.join(f'{n:,.0f}' for n in counts)} points",
             cure="give larger spacings",
         )
-        x, z = (a[0] + s * np.arange(n) for a, s, n in zip(axes, steps, counts, strict=True))
-        values = jax.jit(MacroModel.sample)(self.model, x, z)
-        return section_to_xarray(values, x, z, self.frame, name="velocity", units="m/s")
+        x, *y, z = (a[0] + s * np.arange(n) for a, s, n in zip(axes, steps, counts, strict=True))
+        columns = np.add.outer(x, 1j * y[0]) if y else x
+        values = jax.jit(MacroModel.sample)(self.model, columns.ravel(), z).reshape(
+            *columns.shape, -1
+        )
+        across = y[0] if y else None
+        return section_to_xarray(values, x, z, self.frame, y=across, name="velocity", units="m/s")
+
+
+def local_axes(grid: xr.DataArray, frame: Frame) -> dict[str, np.ndarray]:
+    """The axes of a section or a volume, as local positions."""
+    origin = {"x": frame.line_origin, "y": frame.origin[1], "z": 0.0}
+    return {str(axis): grid[axis].values - origin[str(axis)] for axis in grid.dims}
 
 
 def load_run(folder: str | Path) -> Run:
@@ -80,7 +92,7 @@ def load_run(folder: str | Path) -> Run:
     if summary["format"] != "jaxvel-run" or not {"status", "warnings"} <= summary.keys():
         raise InputError(f"{name} holds no single inversion; give the folder of a run")
     saved = load_model(path / "model.json")
-    optional = "easting", "northing", *COLUMNS[2:]
+    optional = "y", "easting", "northing", *COLUMNS[2:]
     layers = read_table(path / "layers.csv", required=COLUMNS[:2], optional=optional)
     history = {}
     if summary.get("rounds"):
@@ -106,8 +118,9 @@ def _read_image(path: Path, frame: Frame) -> xr.DataArray:
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
             values, x, z = (stored[key] for key in ("image", "x", "z"))
+            y = stored["y"] - frame.origin[1] if "y" in stored else None
     except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
         raise InputError(
             f"{shown(path)} is missing or damaged; restore it, or run the inversion again"
         ) from None
-    return section_to_xarray(values, x - frame.line_origin, z, frame, name="image")
+    return section_to_xarray(values, x - frame.line_origin, z, frame, y=y, name="image")

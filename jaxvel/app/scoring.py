@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Inexact
+from scipy import interpolate
 
 from jaxvel.app.hints import layer_numbers
 from jaxvel.app.layer_table import sample_layers, vertical_time
@@ -12,6 +13,7 @@ from jaxvel.errors import InputError
 from jaxvel.io.tables import read_table
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
+from jaxvel.model.plan import join
 
 _THIN, _THIN_SHARE = 100.0, 0.1  # m, or this share of the greatest depth if that is less
 
@@ -21,29 +23,29 @@ class Truth:
     """A model at the positions where errors count.
 
     Attributes:
-        x: Positions as in layers.csv, m.
+        x: Positions as in layers.csv, m; x + iy in 3-D.
         depth: Of each boundary, m.
         time: One-way vertical time to each boundary, s.
     """
 
-    x: Float[np.ndarray, " x"]
+    x: Inexact[np.ndarray, " x"]
     depth: Float[np.ndarray, "boundary x"]
     time: Float[np.ndarray, "boundary x"]
 
     @classmethod
     def from_model(
-        cls, model: MacroModel, x: Float[ArrayLike, " x"], line_origin: float = 0.0
+        cls, model: MacroModel, x: Inexact[ArrayLike, " x"], origin: complex = 0.0
     ) -> "Truth":
-        """Sample a model at `x`, which is its local x plus `line_origin`."""
-        along = np.asarray(x, float)
-        layers = sample_layers(model, along - line_origin)
+        """Sample a model at `x`, which is its local x plus `origin`."""
+        along = np.asarray(x) + 0.0
+        layers = sample_layers(model, along - origin)
         return cls(along, layers["z_base"].astype(float), vertical_time(layers).cumsum(axis=0))
 
     @classmethod
     def read(cls, path: Path) -> "Truth":
         """Read a table with the columns of layers.csv. The first layer's rows give `x`."""
         columns = "layer", "x", "z_top", "z_base", "velocity_top", "gradient"
-        table = read_table(path, required=columns)
+        table = read_table(path, required=columns, optional=["y"])
         layer, height = layer_numbers(table, path, complete=True), table["z_base"] - table["z_top"]
         lowest = np.minimum(table["gradient"] * height, 0) + table["velocity_top"]
         if len(bad := table.lines[(height < 0) | (lowest <= 0) | (table["z_base"] <= 0)]):
@@ -54,10 +56,16 @@ class Truth:
         time = vertical_time(table)
         order = np.argsort(table["x"])
         rows = [order[layer[order] == k] for k in range(1, layer.max() + 1)]
-        x = table["x"][rows[0]]
+        places = np.column_stack([table[axis] for axis in "xy" if axis in table])
+        x = join(*places[rows[0]].T)
+
+        def resampled(values: np.ndarray, own: np.ndarray) -> np.ndarray:
+            if "y" in table:
+                return interpolate.griddata(places[own], values[own], places[rows[0]], "nearest")
+            return np.interp(x, table["x"][own], values[own])
+
         depths, times = (
-            np.array([np.interp(x, table["x"][own], values[own]) for own in rows])
-            for values in (table["z_base"], time)
+            np.array([resampled(v, own) for own in rows]) for v in (table["z_base"], time)
         )
         return cls(x, depths, times.cumsum(axis=0))
 
@@ -95,13 +103,13 @@ class ModelError:
         return max(self.depth)
 
 
-def model_error(model: MacroModel, truth: Truth, line_origin: float = 0.0) -> ModelError:
+def model_error(model: MacroModel, truth: Truth, origin: complex = 0.0) -> ModelError:
     """Match each true boundary with the nearest estimated one, and compare the layers between.
 
     Velocity is not compared where the true layer is thinner than both 100 m and a tenth of the
     greatest depth. Where an estimated layer is absent, its velocity counts as 100 % wrong.
     """
-    found = Truth.from_model(model, truth.x, line_origin)
+    found = Truth.from_model(model, truth.x, origin)
     nearest = np.abs(truth.depth[:, None] - found.depth).mean(axis=-1).argmin(axis=1)
     matched = Truth(truth.x, found.depth[nearest], found.time[nearest])
     thick = _intervals(truth.depth) > min(_THIN, _THIN_SHARE * truth.depth.max())

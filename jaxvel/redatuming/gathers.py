@@ -127,3 +127,14 @@ def in_time(spectra: Complex[Array, "*trace frequency"]) -> Complex[Array, "*tra
     """The samples around t = 0 of the traces that `sum_receivers` gives."""
     transform = np.exp(2j * np.pi * np.outer(_FREQUENCIES, np.arange(LAGS) - LAGS // 2))
     return jnp.matmul(spectra, transform.astype(spectra.dtype), precision="highest")
+
+
+def at_lags(
+    spectra: Complex[np.ndarray, "trace frequency"],
+    lags: Float[np.ndarray, " lag"],
+    advance: Float[np.ndarray, "*shape trace"],
+) -> Complex[np.ndarray, "*shape trace lag"]:
+    """Those traces at `lags + advance`, in samples, on the host; zero beyond their ends."""
+    turned = spectra * np.exp(2j * np.pi * advance[..., None] * _FREQUENCIES)
+    values = turned @ np.exp(2j * np.pi * np.outer(_FREQUENCIES, lags))
+    return values * (np.abs(advance[..., None] + lags) < LONG_LAGS / 2)

@@ -210,8 +210,12 @@ def image_chunks(
     layer: int | None = None,
     stride: int = 1,
     analytic: bool = False,
+    every: int = 1,
 ) -> Inexact[np.ndarray, "*shot x z"]:
-    """`image_columns` of the gained records, each shot imaged within `reach` of its midpoints."""
+    """`image_columns` of the gained records, each shot imaged within `reach` of its midpoints.
+
+    For a quick look, a stack may take only `every` so many shots.
+    """
     z, near = np.broadcast_to(z, (len(x), z.shape[-1])), chunks.reached(x, reach)
     shots = () if stack else (len(chunks.reflections.mute) + 1,)  # the last takes the padding
     image = np.zeros((*shots, *z.shape), np.complex64 if analytic else np.float32)
@@ -222,6 +226,7 @@ def image_chunks(
         None if layer is None else np.array(layer),
         stride,
         analytic,
+        every,
     )
     for batch in chunks:
         parts = batch.run(
@@ -242,8 +247,9 @@ def _image_chunk(
     layer: Array | None,
     stride: int,
     analytic: bool,
+    every: int,
 ) -> Array:
-    survey = chunk.reflections.gained(analytic)
+    survey = chunk.reflections.gained(analytic, every)
     return image_columns(
         survey, model, *grid, operator, max_angle, stack=stack, layer=layer, stride=stride
     )

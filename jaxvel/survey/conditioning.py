@@ -42,10 +42,18 @@ class Reflections(eqx.Module):
     period: Float[Array, ""]
 
     @eqx.filter_jit
-    def gained(self, analytic: bool = False) -> Survey:
-        """The records with the gain applied: their real part, unless `analytic`."""
-        traces = self.survey.traces * self.gain.astype(self.survey.traces.dtype)
-        return eqx.tree_at(lambda s: s.traces, self.survey, traces if analytic else traces.real)
+    def gained(self, analytic: bool = False, every: int = 1) -> Survey:
+        """`every` so many records with the gain applied: their real part, unless `analytic`."""
+        survey = self.survey
+        traces = survey.traces[::every] * self.gain[::every].astype(survey.traces.dtype)
+        shots = (
+            survey.source_station[::every],
+            survey.receiver_station[::every],
+            survey.live[::every],
+        )
+        return Survey(
+            traces if analytic else traces.real, survey.stations, *shots, survey.dt, survey.t0
+        )
 
 
 def condition(

@@ -85,7 +85,7 @@ class SharedTraces(StoredTraces):
         values = np.zeros((len(rows), self.shape[-1]), self.dtype)
         if mine.any():
             values[mine] = take(self.own, rows[mine])
-        return _summed(values)
+        return summed(values)
 
 
 def own_rows(traces: StoredTraces | jax.Array, shots: np.ndarray) -> np.ndarray:
@@ -101,9 +101,12 @@ def shared(survey: Survey) -> Survey:
     live = np.zeros(survey.live.shape, np.int32)
     for shot in own_shots(len(live)):
         live[shot] = own_rows(survey.traces, np.array([shot]))[0].any(axis=-1)
-    replacements = SharedTraces(survey.traces), survey.live & jnp.asarray(_summed(live) > 0)
+    replacements = SharedTraces(survey.traces), survey.live & jnp.asarray(summed(live) > 0)
     return eqx.tree_at(lambda s: (s.traces, s.live), survey, replacements)
 
 
-def _summed(values: np.ndarray) -> np.ndarray:
+def summed(values: np.ndarray) -> np.ndarray:
+    """The sum of every process's values, on every process."""
+    if jax.process_count() == 1:
+        return values
     return np.asarray(multihost_utils.process_allgather(values)).sum(axis=0, dtype=values.dtype)

@@ -104,19 +104,18 @@ def test_the_image_shows_the_reflectors(finished):
 def test_panels_and_gathers_tell_a_right_model_from_a_wrong_one(small_survey):
     problem = Problem.from_survey(small_survey.survey, layers=2)
     models = [problem.with_start(start).start for start in ([1700, 2500], [2000, 2500])]
-    wrong, right = pictures.focus_panels(problem, pictures.gained_records(problem), models)
+    wrong, right = (pictures.focusing(problem, model) for model in models)
 
     def focus(panel):
         depth, lag = np.unravel_index(panel.envelope.argmax(), panel.envelope.shape)
         return panel.depths[depth], panel.lags[lag]
 
-    def moveout(model):
-        gathers = pictures.boundary_gathers(problem, model)[0]
+    def moveout(gathers):
         return np.ptp(gathers.lags[gathers.traces[1].argmax(axis=1)])
 
-    assert focus(right[0])[0] == pytest.approx(400, abs=40)  # the spread's ends bias a plain stack
-    assert abs(focus(right[0])[1]) < 0.04 < 0.1 < abs(focus(wrong[0])[1])
-    assert moveout(models[1]) < 0.005 < 0.012 < moveout(models[0])
+    assert focus(right[0][0])[0] == pytest.approx(400, abs=15)
+    assert abs(focus(right[0][0])[1]) < 0.015 < 0.1 < abs(focus(wrong[0][0])[1])
+    assert moveout(right[1][0]) < 0.005 < 0.012 < moveout(wrong[1][0])
 
 
 def test_a_finished_run_is_left_alone(jaxvel, finished, line, tmp_path):

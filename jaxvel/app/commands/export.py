@@ -44,7 +44,7 @@ def export(
             raise InputError(f"{shown(path)} exists; add --overwrite, or give another --out")
 
     from jaxvel.app.console import warn
-    from jaxvel.app.saved_run import load_run
+    from jaxvel.app.saved_run import load_run, local_axes
     from jaxvel.io import write_section
 
     run = load_run(folder)
@@ -53,8 +53,10 @@ def export(
     sections = {"velocity": run.velocity_grid(dx=dx, dz=dz), "image": run.image}
     for path in paths:
         grid = sections[path.stem]
-        x, z = grid.x.values - run.frame.line_origin, grid.z.values
-        axis = write_section(path, grid.values, x, z, run.frame, name=path.stem, units=grid.units)
+        own = local_axes(grid, run.frame)
+        options: dict = {"y": own.get("y"), "name": path.stem, "units": grid.units}
+        axis = write_section(path, grid.values, own["x"], own["z"], run.frame, **options)
+        size = " x ".join(map(str, (*grid.shape[:-1], len(axis.depths))))
         step = f"{axis.depths[1] - axis.depths[0]:g} {axis.unit}"
         note = ", interpolated to fit the header" if axis.resampled else ""
-        print(shown(f"{path}: {len(x)} x {len(axis.depths)} samples, depth step {step}{note}"))
+        print(shown(f"{path}: {size} samples, depth step {step}{note}"))

@@ -9,6 +9,7 @@ from jaxvel.app.config import Config, ProblemConfig, SolverConfig
 from jaxvel.app.config_file import anchored, validated
 from jaxvel.app.flags import (
     Data,
+    Memory,
     Operator,
     Overwrite,
     Resume,
@@ -38,6 +39,7 @@ def invert(
     schedule: Annotated[str | None, option(SolverConfig, "schedule", "NAME")] = None,
     loss: Annotated[str | None, option(SolverConfig, "loss", "NAME")] = None,
     operator: Operator = "rays",
+    memory: Memory = None,
     overwrite: Overwrite = False,
     resume: Resume = False,
     reading: ReadOptions,
@@ -57,6 +59,7 @@ def invert(
             "operator": operator,
         },
         "solver": {"name": solver, "schedule": schedule, "loss": loss},
+        "compute": {"memory": memory},
     }
     config = anchored(validated(Config, content, flag_name), Path())
 

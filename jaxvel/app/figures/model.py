@@ -18,16 +18,16 @@ _TRUTH: dict[str, Any] = {"color": "black", "linestyle": (0, (1, 2)), "linewidth
 def model_figure(
     columns: Columns,
     image: DepthImage,
-    line_origin: float,
     lit: tuple[float, float],
     truth: Truth | None,
+    axis: str = "x",
 ) -> Figure:
     """The boundaries over the depth image, and interval velocities. `lit` is an x of `columns`."""
     figure, axes = grid(2, 1, 7.6, gaps=(0, 0.35), height_ratios=(2, 1))
     section, profile = axes[:, 0]
     unit = length_unit(image.z[-1])
     scale = unit.factor
-    x, image_x = columns["x"][0] * scale, (image.x + line_origin) * scale
+    x, image_x = columns["x"][0] * scale, image.x * scale
     inside = (x >= lit[0] * scale) & (x <= lit[1] * scale)
     show(section, image.values, image_x, image.z * scale, **greys(image.values))
     section.autoscale(False)
@@ -46,7 +46,7 @@ def model_figure(
     margin = min(0.1 * (high - low) + 0.01 * high + 2 * spread, low / 2)
     profile.set(xlim=section.get_xlim(), ylim=(low - margin, high + margin))
     label(section, y=f"depth ({unit.symbol})", ticks=8)
-    label(profile, f"x ({unit.symbol})", "interval velocity (m/s)", ticks=8)
+    label(profile, f"{axis} ({unit.symbol})", "interval velocity (m/s)", ticks=8)
     return figure
 
 
