@@ -24,8 +24,9 @@ def encode(value: Any) -> Any:
         return value.item()
     if hasattr(value, "dtype"):
         # Arithmetic on the host and on the device may round differently, so the place is kept.
-        host = isinstance(value, np.ndarray)
-        return {"dtype": str(value.dtype), "host": host, "values": np.asarray(value).tolist()}
+        host, values = isinstance(value, np.ndarray), np.asarray(value)
+        values = np.stack([values.real, values.imag]) if np.iscomplexobj(values) else values
+        return {"dtype": str(value.dtype), "host": host, "values": values.tolist()}
     return value
 
 
@@ -47,4 +48,5 @@ def _decode(value: Any) -> Any:
     if "kind" in value:
         return _KINDS[value["kind"]](**{key: _decode(v) for key, v in value["fields"].items()})
     array = np.array(value["values"], value["dtype"])
+    array = np.asarray(array[0] + 1j * array[1], array.dtype) if np.iscomplexobj(array) else array
     return array if value["host"] else jnp.asarray(array)

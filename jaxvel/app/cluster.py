@@ -49,5 +49,5 @@ def from_first(value: Any) -> Any:
     if jax.process_count() == 1:
         return value
     own = np.frombuffer(b"" if jax.process_index() else json.dumps(value).encode(), np.uint8)
-    size = summed(np.array(len(own), np.int32))
+    size = int(summed(np.array(len(own), np.int32)))
     return json.loads(summed(np.pad(own, (0, size - len(own)))).tobytes())

@@ -17,7 +17,7 @@ from jaxvel.errors import InputError
 from jaxvel.io import load_model, read_and_describe
 from jaxvel.io.models import SavedModel
 from jaxvel.io.text import shown
-from jaxvel.operators.waves import require_line, smooth_step
+from jaxvel.operators.waves import smooth_step
 from jaxvel.survey import Reflections, Survey
 from jaxvel.survey.memory import require_memory
 from jaxvel.survey.records import held
@@ -53,7 +53,7 @@ def stored_model(own: ExtrapolationConfig) -> SavedModel:
     return saved
 
 
-def load_line(config: Config) -> Survey:
+def load_records(config: Config) -> Survey:
     """The config's records, read or modelled, in memory."""
     if config.synthetic is not None:
         return modelled_records(config.synthetic)[0]
@@ -62,7 +62,6 @@ def load_line(config: Config) -> Survey:
         read = read_and_describe(source.path, source)
     for doubt in read.description.warnings:
         warn(doubt)
-    require_line(read.survey.stations)
     size = 16 * math.prod(read.survey.traces.shape)
     require_memory(size, what="holding the records", cure="use fewer shots")
     return held(read.survey)

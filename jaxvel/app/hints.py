@@ -109,8 +109,8 @@ def _rebased(saved: SavedModel, datum: float, knots: Knots, order: slice) -> Mac
     depth = np.asarray(model.depth, float) + lowered
     if depth[0].max() <= 0 or velocity.min() <= 0:
         raise InputError(
-            f"the model's datum is at {saved.frame.datum:g} m and the survey's at {datum:g} m, outside "
-            "its top layer; check the elevations of both"
+            f"the model's datum is at {saved.frame.datum:g} m and the survey's at {datum:g} m, "
+            "outside its top layer; check the elevations of both"
         )
     log_velocity = jnp.asarray(np.log(velocity[:, order]))
     return MacroModel(knots, jnp.asarray(depth[:, order]), log_velocity, model.gradient)

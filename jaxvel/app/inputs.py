@@ -143,7 +143,7 @@ def _survey_digest(survey: Survey) -> str:
     """The same whether the records are held, streamed or shared between processes."""
     sums = np.zeros(len(survey.live), np.uint32)
     for shot in own_shots(len(sums)):
-        sums[shot] = zlib.crc32(own_rows(survey.traces, np.array([shot])))
+        sums[shot] = zlib.crc32(own_rows(survey.traces, np.array([shot])).data)
     geometry = survey.stations, survey.source_station, survey.receiver_station
     return _digest(summed(sums), geometry, survey.dt, survey.t0, repr(survey.frame))
 

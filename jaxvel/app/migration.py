@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxvel.app.areal import migrate_area
 from jaxvel.app.building import build_operator
 from jaxvel.app.config import Config, DataConfig, MigrateConfig
 from jaxvel.app.console import step
@@ -13,7 +14,7 @@ from jaxvel.app.extrapolation import (
     MAX_ANGLE,
     axis,
     checked_output,
-    load_line,
+    load_records,
     muted,
     stored_model,
     x_range,
@@ -39,7 +40,11 @@ def run_migration(config: Config, own: MigrateConfig, *, overwrite: bool) -> Non
     """Migrate the config's records as `own` says, and write the image."""
     out = checked_output(config, own, overwrite=overwrite)
     suffix_of(out, (*SEGY_SUFFIXES, SU_SUFFIX, ".nc"))
-    image, x, z, frame = (_target if own.zero_offset else _shots)(config, own, stored_model(own))
+    saved = stored_model(own)
+    if saved.model.knots.rows > 1:
+        survey = load_records(config)
+        return migrate_area(out, own, survey, model_for_survey(saved, survey))
+    image, x, z, frame = (_target if own.zero_offset else _shots)(config, own, saved)
     if not np.asarray(image).any():
         raise InputError("nothing reaches the image; check --z-range and --mute-velocity")
     written = write_section(out, image, x, z, frame, name="image")
@@ -53,7 +58,7 @@ def run_migration(config: Config, own: MigrateConfig, *, overwrite: bool) -> Non
 
 
 def _shots(config: Config, own: MigrateConfig, saved: SavedModel) -> _Image:
-    survey = load_line(config)
+    survey = load_records(config)
     model, scales = model_for_survey(saved, survey), measure_scales(survey)
     band = own.band or default_band(scales.period)
     records = muted(survey, condition(survey, scales, band=band, mute_velocity=own.mute_velocity))

@@ -20,7 +20,7 @@ from jaxvel.solvers import Problem, observe
 _RAYS = RayOperator()
 _STRIDE = 8  # depths for each one at which rays are traced
 _FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_DEPTHS = 64, 100, 320
-_AREAL_COLUMNS = 26  # along each side
+_AREAL_COLUMNS = 20  # along each side
 _AMPLE_SHOTS, _LEAST_FOLD = 48, 12
 _GATHERS = 3
 _PANEL_DEPTHS, _PANEL_PERIODS = 41, 3.5

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxvel.app.areal import redatum_area
 from jaxvel.app.building import build_operator
 from jaxvel.app.config import Config, RedatumConfig
 from jaxvel.app.console import say, step, warn
@@ -14,7 +15,7 @@ from jaxvel.app.extrapolation import (
     MAX_ANGLE,
     axis,
     checked_output,
-    load_line,
+    load_records,
     muted,
     stored_model,
     x_range,
@@ -45,9 +46,12 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
     if sum(key is not None for key in (own.depth, own.boundary, own.datum_table)) != 1:
         raise InputError("one datum is needed; give --depth, --boundary or --datum-table")
     saved = stored_model(own)
-    survey = load_line(config)
+    survey = load_records(config)
     check_interval(out, survey.dt)
-    model, scales = model_for_survey(saved, survey), measure_scales(survey)
+    model = model_for_survey(saved, survey)
+    if model.knots.rows > 1:
+        return redatum_area(out, own, survey, model)
+    scales = measure_scales(survey)
     band, max_angle = own.band or default_band(scales.period), own.max_angle or MAX_ANGLE
     reflections = condition(survey, scales, band=band, mute_velocity=own.mute_velocity)
 

@@ -50,7 +50,7 @@ class Redatumed(eqx.Module):
     """
 
     traces: Float[Array, "*source point time"]
-    points: Float[Array, "point 2"]
+    points: Float[Array, "point dim"]
     dt: float = eqx.field(static=True)
     frame: Frame = eqx.field(static=True)
 

@@ -21,6 +21,7 @@ BYTES_PER_SAMPLE = 64  # of a conditioned trace in memory, with its gain and eve
 _SAMPLES_PER_PERIOD = 12
 _RATIOS = np.array([1 / 6, 1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 48])
 _GAIN_PERIODS = 8
+_GOLDEN = (5**0.5 - 1) / 2
 _BLOCK = 1_000_000  # samples filtered at a time
 
 
@@ -44,16 +45,14 @@ class Reflections(eqx.Module):
     @eqx.filter_jit
     def gained(self, analytic: bool = False, every: int = 1) -> Survey:
         """`every` so many records with the gain applied: their real part, unless `analytic`."""
-        survey = self.survey
-        traces = survey.traces[::every] * self.gain[::every].astype(survey.traces.dtype)
-        shots = (
-            survey.source_station[::every],
-            survey.receiver_station[::every],
-            survey.live[::every],
-        )
-        return Survey(
-            traces if analytic else traces.real, survey.stations, *shots, survey.dt, survey.t0
-        )
+        survey, number = self.survey, np.arange(len(self.mute))
+        # Over an area a regular step could fall in with the source lines, and keep only one.
+        phase = number % every if survey.stations.shape[1] == 2 else number * _GOLDEN % 1 * every
+        kept = number[phase < 1]
+        traces = survey.traces[kept] * self.gain[kept].astype(survey.traces.dtype)
+        shots = survey.source_station[kept], survey.receiver_station[kept], survey.live[kept]
+        traces = traces if analytic else traces.real
+        return Survey(traces, survey.stations, *shots, survey.dt, survey.t0)
 
 
 def condition(

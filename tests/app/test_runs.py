@@ -1,6 +1,7 @@
 """Whole runs on the small survey. They are in one file, so that one process compiles them."""
 
 import base64
+import contextlib
 import csv
 import dataclasses
 import io
@@ -8,6 +9,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -254,3 +256,44 @@ def test_a_run_broken_four_times_ends_as_an_unbroken_one(jaxvel, finished, line,
     assert sorted(os.listdir(tmp_path)) == sorted(os.listdir(finished))
     for name in "model.json", "layers.csv", "config.toml":
         assert (tmp_path / name).read_bytes() == (finished / name).read_bytes()
+
+
+def test_a_memory_budget_gives_the_same_model(jaxvel, finished, line, tmp_path):
+    assert jaxvel("invert", line, "--layers", 2, "--memory", "3MB", "--out", tmp_path).code == 0
+    streamed, held = load_run(tmp_path), load_run(finished)
+    np.testing.assert_allclose(streamed.layers["z_base"], held.layers["z_base"], rtol=1e-3)
+    assert streamed.summary["inputs"] == held.summary["inputs"]
+    assert "2GB" in jaxvel("invert", line, "--memory", "2", "--out", tmp_path / "other").error
+
+
+@posix
+def test_when_one_of_two_processes_dies_the_other_stops_and_both_resume(finished, line, tmp_path):
+    def launched():
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        (tmp_path / "run.toml").write_text(
+            f"data.path = '{line}'\nproblem.layers = 2\n[compute]\ndistributed = true\n"
+            f"coordinator = '127.0.0.1:{port}'\nprocesses = 2\n"
+        )
+        command = [sys.executable, "-m", "jaxvel", "run", tmp_path / "run.toml", "--resume"]
+        command += ["--out", tmp_path / "out", "--process"]
+        processes = [
+            subprocess.Popen([*command, k], stderr=subprocess.PIPE, text=True) for k in "01"
+        ]
+        for process in processes:
+            cleanup.enter_context(process)
+            cleanup.callback(process.kill)
+        return processes
+
+    with contextlib.ExitStack() as cleanup:
+        first, second = launched()
+        assert any(text.startswith("round") for text in first.stderr)
+        second.kill()
+        assert "--resume" in first.stderr.read()
+        assert first.wait() == 1
+
+        first, second = launched()
+        assert "resuming after round" in first.stderr.read()
+        assert (first.wait(), second.wait()) == (0, 0)
+    found, alone = (load_run(folder).layers["z_base"] for folder in (tmp_path / "out", finished))
+    np.testing.assert_allclose(found, alone, rtol=1e-3)

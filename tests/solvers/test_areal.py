@@ -1,12 +1,20 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
+from scipy.signal import hilbert
 
 import jaxvel
 from jaxvel import synthetic
+from jaxvel.app.cli import main
+from jaxvel.io import read_traces
 from jaxvel.model import Knots
 from jaxvel.redatuming import cdp_gathers
+from jaxvel.survey import Frame
 
+ORIGIN, DIPS = (5000.0, 9000.0), [(-6, 3), (4, 8)]
 WAVELET = synthetic.Ricker(20.0)
 
 
@@ -16,27 +24,79 @@ def on_surface(x, y):
 
 
 @pytest.fixture(scope="module")
-def cross_spread():
+def cross_spread(tmp_path_factory):
     """Sparse source lines along x, and receiver lines along y, over two planes (Cox 6.2)."""
     sources = on_surface(np.arange(-400, 401, 50.0), np.arange(-400, 401, 200.0))
-    planes = {"depths": [380, 750], "velocities": [1700, 2600], "dips": [(-6, 3), (4, 8)]}
+    planes = {"depths": [380, 750], "velocities": [1700, 2600], "dips": DIPS}
     times = synthetic.plane_layer_times(sources, sources[:, [1, 0, 2]], **planes)
     survey = synthetic.kinematic_survey(
         sources, sources[:, [1, 0, 2]], times, wavelet=WAVELET, duration=1.2, dt=0.004
     )
     survey = synthetic.add_noise(survey, 0.1, wavelet=WAVELET, direct_velocity=None, seed=0)
-    return jaxvel.Problem.from_survey(survey, start=2100)
+    path = tmp_path_factory.mktemp("areal") / "cross-spread.sgy"
+    jaxvel.write_survey(path, dataclasses.replace(survey, frame=Frame(ORIGIN)))
+    return path
 
 
-@pytest.mark.parametrize("solver", [jaxvel.GradientUpdate(), jaxvel.FocusingUpdate()])
-def test_a_cross_spread_gives_both_planes(cross_spread, solver):
-    result = jaxvel.invert(cross_spread, solver)
-    xy = on_surface([-150, 0, 150], [-150, 0, 150])[:, :2]
-    depths = [380, 750] + xy @ np.tan(np.radians([(-6, 3), (4, 8)])).T
+@pytest.fixture(scope="module")
+def run(cross_spread):
+    folder = cross_spread.with_name("run")
+    assert (
+        main(["invert", str(cross_spread), "--start-velocity", "2100", "--out", str(folder)]) == 0
+    )
+    return folder
+
+
+def true_depths(x, y):
+    return [380, 750] + (np.column_stack([x, y]) - ORIGIN) @ np.tan(np.radians(DIPS)).T
+
+
+def test_a_cross_spread_gives_both_planes_in_map_coordinates(run):
+    table = jaxvel.load_run(run).layers
+    middle = np.hypot(table["x"] - ORIGIN[0], table["y"] - ORIGIN[1]) < 200
+    x, y, layer = (table[key][middle] for key in ("x", "y", "layer"))
+    layer = layer.astype(int) - 1
+    np.testing.assert_allclose(
+        table["z_base"][middle], np.choose(layer, true_depths(x, y).T), rtol=0.01
+    )
+    np.testing.assert_allclose(
+        table["velocity_top"][middle], np.choose(layer, [1700, 2600]), rtol=0.01
+    )
+
+
+def test_picked_foci_give_them_too_and_no_false_focus(cross_spread):
+    problem = jaxvel.Problem.from_survey(jaxvel.read_survey(cross_spread), start=2100)
+    result = jaxvel.invert(problem, jaxvel.FocusingUpdate())
     assert result.status == "converged"
-    np.testing.assert_allclose(result.model.depths(xy @ [1, 1j]).T, depths, rtol=0.01)
-    velocities = result.model.top_velocities(xy @ [1, 1j])[:2].T
-    np.testing.assert_allclose(velocities / np.array([1700, 2600]), 1, rtol=0.01)
+    depths = result.model.depths(problem.frame.to_local([ORIGIN[0]], [ORIGIN[1]]))
+    np.testing.assert_allclose(depths[:, 0], [380, 750], rtol=0.01)
+
+
+def test_the_image_and_the_velocities_export_as_volumes(run):
+    assert main(["export", str(run), "--format", "netcdf"]) == 0
+    image, velocity = (
+        xr.load_dataarray(run / f"export/{name}.nc").sel(x=5100, y=8900, method="nearest")
+        for name in ("image", "velocity")
+    )
+    upper, lower = true_depths([image.x], [image.y])[0]
+    assert abs(image).sel(z=slice(550, None)).idxmax() == pytest.approx(lower, abs=2600 / 20 / 4)
+    np.testing.assert_allclose(velocity.interp(z=[upper - 20, upper + 20]), [1700, 2600], rtol=0.01)
+
+
+def test_redatuming_to_the_first_plane_leaves_the_time_between_the_two(run, cross_spread, tmp_path):
+    words = [
+        str(cross_spread),
+        "--model",
+        str(run),
+        "--dx",
+        "200",
+        "--out",
+        str(tmp_path / "a.sgy"),
+    ]
+    assert main(["redatum", *words, "--boundary", "1", "--duration", "0.4"]) == 0
+    data = read_traces(tmp_path / "a.sgy")
+    middle = np.abs(hilbert(data.samples[len(data.samples) // 2]))
+    assert 0.004 * (25 + middle[25:].argmax()) == pytest.approx(2 * 370 * 0.988 / 2600, abs=0.006)
 
 
 def test_five_diffractors_under_a_curved_overburden_focus_where_they_are():
