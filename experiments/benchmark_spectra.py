@@ -51,10 +51,9 @@ def plain_loop(
                     if i >= samples + lags:
                         continue
                     late = arrival + lead - np.float32(i)
+                    window = padded[k, i : i + lags + 1]
                     for lag in range(lags):
-                        stack[lag] += (one - late) * padded[k, i + lag] + late * padded[
-                            k, i + lag + 1
-                        ]
+                        stack[lag] += (one - late) * window[lag] + late * window[lag + 1]
                     energy += (one - late) * running[k, i] + late * running[k, i + 1]
                 power = np.float32(0)
                 for lag in range(lags):

@@ -258,7 +258,10 @@ def deformation() -> list[Figure]:
         rows = np.abs(np.asarray(spectra.times) - 2 * depth[:, None] / mapping).argmin(axis=1)
         peaks = np.asarray(spectra.velocities)[np.asarray(spectra.power)[0, rows].argmax(axis=1)]
         # The spectrum's times are half a period apart, so its peaks are refined between them.
-        peaks = cmp.measure_events(deformed, np.asarray(spectra.times)[rows], peaks).velocities[0]
+        # Past the critical angle the mapping cuts off a wavelet's lower half, so stop short of it.
+        stretch = min((1 - (0.95 * mapping / velocity.max()) ** 2) ** -0.5 - 1, 0.5)
+        rough = np.asarray(spectra.times)[rows]
+        peaks = cmp.measure_events(deformed, rough, peaks, stretch=stretch).velocities[0]
         name = f"mapped at {mapping:.0f} m/s, peak of event"
         figures += series(name, [mapping] * 3, peaks, [mapping] * 3, share=0.01)
     for error in -0.166, 0.166:
