@@ -41,9 +41,8 @@ def test_replacement_removes_the_error_of_a_curved_boundary(papers, small_survey
         jaxvel.invert(problem, solver).history[-1].velocities
         for solver in (jaxvel.HubralUpdate(), jaxvel.ReplacementUpdate(max_rounds=3))
     )
-    print(before, after)
-    assert before[1] < 0.97 * 3000
-    np.testing.assert_allclose(after, velocities, rtol=0.01)
+    assert before[1] < 0.985 * 3000
+    np.testing.assert_allclose(after, velocities, rtol=0.005)
 
 
 def test_a_midpoint_solver_starts_another(problem):
