@@ -181,7 +181,7 @@ def _read(gather: CmpGathers, tops: Array, velocity: Array, p: Array, z: Array) 
 
 @jax.jit
 def _mapped(gathers: CmpGathers, tops: Array, velocity: Array, p: Array, z: Array) -> tuple:
-    return jax.lax.map(lambda inputs: _read(*inputs, p, z), (gathers, tops, velocity))
+    return jax.lax.map(lambda v: _read(v[0], v[1], v[2], p, z), (gathers, tops, velocity))
 
 
 @jax.jit(static_argnames=("count", "dt"))

@@ -99,8 +99,9 @@ def _summation(
     dx, dz = x1 - x0[:, None], z1 - z0[:, None]
     distance = jnp.sqrt(dx**2 + dz**2 + (0.1 * start.spacing) ** 2)
     # Each cosine comes times the arc length of a metre in x, which is what the derivative needs.
-    across_start = (dz - dx * jnp.gradient(z0)[:, None] / start.spacing) / distance
-    across_end = (dz - dx * jnp.gradient(z1) / end.spacing) / distance
+    rise0, rise1 = (jnp.asarray(jnp.gradient(z)) for z in (z0, z1))
+    across_start = (dz - dx * rise0[:, None] / start.spacing) / distance
+    across_end = (dz - dx * rise1 / end.spacing) / distance
     bend = jnp.abs(across_start * across_end) / distance
     delay, bend = ((v + v[::-1, ::-1])[:, end.z.shape[-1] - 1 :] / step for v in (distance, bend))
 

@@ -85,7 +85,7 @@ class CmpGathers(eqx.Module):
         receivers = np.stack([half, np.zeros_like(half)], axis=-1)
         survey = Survey.from_traces(traces, receivers * [-1, 1], receivers, dt=dt, t0=t0)
         records = condition(survey, measure_scales(survey)) if conditioned else survey
-        return cls.from_survey(records, x=[0.0])
+        return cls.from_survey(records, x=np.zeros(1))
 
     @property
     def live(self) -> Bool[Array, "gather trace"]:

@@ -86,7 +86,7 @@ def pick_spectra(gathers: CmpGathers, spectra: Spectra) -> Picks:
     """
     times, velocities = np.asarray(spectra.times), np.asarray(spectra.velocities)
     panels = zip(*map(np.asarray, (spectra.semblance, spectra.power, spectra.fold)), strict=True)
-    chains = [_strongest_chain(*panel, times, velocities, gathers.period) for panel in panels]
+    chains = [_strongest_chain(s, p, n, times, velocities, gathers.period) for s, p, n in panels]
     events = 8 * -(-max(1, *map(len, chains)) // 8)
     index = np.array(
         [np.pad(c, ((0, events - len(c)), (0, 0)), constant_values=-1) for c in chains]

@@ -72,7 +72,7 @@ def velocity_spectra(
         what="these spectra",
         cure="take fewer gathers or velocities",
     )
-    return Spectra(*_scan(gathers, velocities, stretch), stretch=stretch)
+    return Spectra(*_scan(gathers, velocities, stretch), stretch)  # type: ignore[call-arg]
 
 
 def window_length(gathers: CmpGathers) -> int:
