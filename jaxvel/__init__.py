@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from jaxvel.solvers import WellTie as WellTie
     from jaxvel.solvers import invert as invert
     from jaxvel.survey import Survey as Survey
+    from jaxvel.survey import join_processes as join_processes
 
 _EXPORTS = {
     "analysis": [
@@ -75,7 +76,7 @@ _EXPORTS = {
         "WellTie",
         "invert",
     ],
-    "survey": ["Survey"],
+    "survey": ["Survey", "join_processes"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULES)

@@ -11,7 +11,8 @@ from jaxvel.app.console import step
 from jaxvel.app.extrapolation import MAX_ANGLE, axis, muted, x_range
 from jaxvel.app.units import round_step
 from jaxvel.errors import InputError
-from jaxvel.io import write_section, write_survey
+from jaxvel.io import write_section
+from jaxvel.io.redatumed import write_redatumed
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
 from jaxvel.model.plan import position
@@ -53,7 +54,7 @@ def redatum_area(out: Path, own: RedatumConfig, survey: Survey, model: MacroMode
             (own.duration or left) / survey.dt,
         )
         traces = redatum_shots(prepare_records(records), inverse, lags=int(lags) + 1, stack=True)
-    write_survey(out, Redatumed(traces, points, survey.dt, survey.frame).survey())
+    write_redatumed(out, Redatumed(traces, points, survey.dt, survey.frame))
     print(shown(f"{out}: {len(axes[0])} x {len(axes[1])} traces of {traces.shape[-1]} samples"))
 
 
@@ -62,7 +63,7 @@ def migrate_area(out: Path, own: MigrateConfig, survey: Survey, model: MacroMode
     records, (x, y), wavelength = _prepared(own, survey, model, {"z_range", "dz"})
     depths = own.z_range or (0, float(np.max(model.depth)) + 3 * wavelength)
     z = axis(depths, own.dz or round_step(wavelength / 10), "z")
-    columns = np.add.outer(x, 1j * y).ravel() + 1e-4 * wavelength  # off the stations
+    columns = np.add.outer(x, 1j * y).ravel()
     with step("Migrating"):
         angle = own.max_angle or MAX_ANGLE
         image = image_columns(records, model, columns, z, _RAYS, angle, stride=_STRIDE)

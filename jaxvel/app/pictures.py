@@ -75,12 +75,18 @@ def depth_image(problem: Problem, model: MacroModel) -> DepthImage:
     axes = [dx * np.arange(np.ceil(a / dx), b // dx + 1) for a, b in zip(low, high, strict=True)]
     z = dz * np.arange(_STRIDE * np.ceil(bottom / dz / _STRIDE) + 1)
     x = axes[0] if len(axes) == 1 else np.add.outer(axes[0], 1j * axes[1])
-    beside = x.ravel() - origin + 1e-3 * dx  # a ray to a point on a station has no direction
     shots = len(problem.reflections.mute)
     every = max(min(math.ceil(shots / _AMPLE_SHOTS), problem.shots // _LEAST_FOLD), 1)
     options = _RAYS, problem.max_angle
     values = image_chunks(
-        problem.chunks, model, beside, z, *options, reach=problem.reach, stride=_STRIDE, every=every
+        problem.chunks,
+        model,
+        x.ravel() - origin,
+        z,
+        *options,
+        reach=problem.reach,
+        stride=_STRIDE,
+        every=every,
     )
     return DepthImage(np.nan_to_num(values).reshape(*x.shape, -1), axes[0], z, *axes[1:])
 

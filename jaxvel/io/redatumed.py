@@ -22,6 +22,7 @@ from jaxvel.io.screening import require_live, screen
 from jaxvel.io.text import shown
 from jaxvel.io.timing import delays, sample_interval
 from jaxvel.io.writing import write_survey
+from jaxvel.model.plan import horizontal
 from jaxvel.redatuming import Redatumed
 from jaxvel.survey import Frame
 
@@ -49,11 +50,12 @@ def write_redatumed(path: str | Path, data: Redatumed) -> None:
     check_interval(path, data.dt)
     if suffix_of(path, SUFFIXES) == ".npz":
         return write_survey(path, data.survey())
-    (x, z), count = np.asarray(data.points, float).T, len(data.points)
+    points = np.asarray(data.points, float)
+    x, z, count = horizontal(points), points[:, -1], len(points)
     source, receiver = (
         np.indices((count, count)).reshape(2, -1) if data.prestack else 2 * [np.arange(count)]
     )
-    error = _ROUNDING * (np.ptp(x) / (count - 1) if count > 1 else abs(z[0]))
+    error = _ROUNDING * (np.median(np.abs(np.diff(x))) if count > 1 else abs(z[0]))
     xy, heights = data.frame.to_map(x), np.array([data.frame.datum, *z, *data.frame.datum - z])
     factor, upward = (decimal_factor(v, tolerance=error / 100) for v in (xy, heights))
     if (
@@ -74,7 +76,7 @@ def write_redatumed(path: str | Path, data: Redatumed) -> None:
         "source_depth": upward * z[source],
         "receiver_elevation": upward * (data.frame.datum - z[receiver]),
         "elevation_scalar": scalar_for(upward),
-        "offset": x[receiver] - x[source],
+        "offset": (x[receiver] - x[source]).real,
         "shot": source + 1,
         "channel": receiver + 1 if data.prestack else 1,
         "cdp": source + receiver + 1 if data.prestack else source + 1,

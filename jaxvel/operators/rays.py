@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.plan import dot, horizontal, join, parts, position, square
 from jaxvel.operators.base import AbstractOperator, Arrivals
-from jaxvel.operators.paths import Leg, Paths, leg_time, numbers, trace
+from jaxvel.operators.paths import Leg, Paths, Point, leg_time, numbers, trace
 from jaxvel.operators.two_point import crossings, paths_through
 
 _REACH = 2.4  # a fan spans sinh(2.4) = 5.5 times its height to each side, or 80 degrees
@@ -125,8 +125,14 @@ class _Fan(eqx.Module):
         slopes = zip(parts(slope), secants, strict=True)
         return value, join(*(part / (secant * self.height) for part, secant in slopes))
 
+    def direct_ends(self, model: MacroModel) -> tuple[Point, Point]:
+        """The points and the stations; a point on a station lies just below it, to have a ray."""
+        (x, z), near = self.paths.point, 1e-3 * lax.stop_gradient(model.knots.spacing)
+        apart = square(x - self.stations[0]) + (z - self.stations[1]) ** 2
+        return (x, jnp.where(apart < near**2, self.stations[1] + near, z)), self.stations
+
     def direct(self, model: MacroModel) -> Array:
-        return leg_time(model, 0, self.stations, self.paths.point, 1e-6 * self.height)
+        return leg_time(model, 0, *self.direct_ends(model), 0.0)
 
     def interpolated(self, model: MacroModel) -> tuple[Array, Array, tuple[Array, Array], Array]:
         """Time, where each station's ray meets the level, its direction, and the velocity there."""
@@ -165,7 +171,7 @@ def _interpolation_matrix(shape: tuple[int, ...]) -> Float[np.ndarray, "ray knot
 
 def _direct_arrivals(model: MacroModel, fan: _Fan) -> Arrivals:
     """Closed forms for a linear velocity field, in which the ray tube's width is 1 / stiffness."""
-    leg = Leg(model, 0, fan.paths.point, fan.stations, 1e-6 * fan.height)
+    leg = Leg(model, 0, *fan.direct_ends(model), 0.0)
     leaving, arriving = (lax.rsqrt(square(p[0]) + p[1] ** 2) for p in (leg.start, leg.end))
     amplitude = jnp.sqrt(leg.stiffness * leaving * arriving)
     if jnp.iscomplexobj(fan.centre):

@@ -10,6 +10,7 @@ from jaxvel.solvers.view import observe
 _COHERENT = 0.12  # mean correlation between a gather's traces; fitted noise stays below it
 _UNCERTAIN = 0.01  # relative standard deviation of a velocity that earns a caution
 _UNRESOLVED = 0.15
+_OFF_DIRECT = 0.05
 _CONFLICT = 4.0  # standard deviations between the model and a prior
 
 
@@ -18,8 +19,8 @@ def judge(problem: Problem, state: Checkpoint, failure: str | None) -> Result:
     view = observe(problem, state.model)
     uncertainty = Linearisation(problem, view).uncertainty(state.free)
     coherence = [float(r.coherence) for r in view.residuals]
-    relative = uncertainty.velocity_std / np.exp(np.asarray(state.model.log_velocity)[:-1])
-    spread = np.median(relative, axis=1)
+    velocity = np.exp(np.asarray(state.model.log_velocity)[:-1])
+    spread = np.median(uncertainty.velocity_std / velocity, axis=1)
 
     doubts: dict[int, str] = {}
     cautions: dict[int, str] = {}
@@ -36,6 +37,9 @@ def judge(problem: Problem, state: Checkpoint, failure: str | None) -> Result:
             )
         elif spread[k] > _UNCERTAIN:
             cautions[k] = f"its velocity is poorly resolved (±{spread[k]:.1%})"
+    direct, top = problem.scales.direct_velocity, float(np.median(velocity[0]))
+    if direct and not np.asarray(state.model.gradient)[0] and top > (1 + _OFF_DIRECT) * direct:
+        cautions[0] = "; ".join(filter(None, [cautions.get(0), _missing(top, direct)]))
     notes = dict(sorted((cautions | doubts).items()))
     warnings = [f"layer {k + 1}: {note}" for k, note in notes.items()]
     if problem.priors.has_observations:
@@ -62,4 +66,11 @@ def judge(problem: Problem, state: Checkpoint, failure: str | None) -> Result:
         float(np.mean([r.misalignment for r in view.residuals])),
         tuple(coherence),
         state.history,
+    )
+
+
+def _missing(top: float, direct: float) -> str:
+    return (
+        f"it is {top / direct - 1:.0%} faster than the first arrival, so a shallower boundary or a "
+        "gradient may be missing"
     )

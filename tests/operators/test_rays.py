@@ -115,3 +115,12 @@ def test_model_gradient_passes_a_taylor_test(field):
         return getattr(RayOperator().arrivals(moved, points, stations), field).sum()
 
     assert taylor_order(total, jnp.zeros(9)) > 1.8
+
+
+def test_a_point_on_a_station_has_a_finite_arrival():
+    stations = on_surface(np.linspace(-900, 900, 31))
+    found = arrivals(curved(), stations[4:5], stations)
+    assert all(np.isfinite(field).all() for field in jax.tree.leaves(found))
+    np.testing.assert_allclose(
+        found.time[0], np.abs(stations[:, 0] - stations[4, 0]) / 2000, atol=1e-4
+    )
