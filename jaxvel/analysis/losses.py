@@ -1,6 +1,7 @@
 """Misalignment of the CDP gathers on a boundary, as differentiable losses."""
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +13,13 @@ from jaxvel.redatuming import Gathers
 
 
 class AbstractLoss(eqx.Module):
-    """A measure of misalignment. Subclass it with one method to add your own."""
+    """A measure of misalignment. Subclass it with one method to add your own.
+
+    Attributes:
+        phase_blind: Whether it ignores phase, so that events may reverse their polarity with angle.
+    """
+
+    phase_blind: ClassVar[bool] = False
 
     @abstractmethod
     def __call__(self, gathers: Gathers) -> Float[Array, ""]:
@@ -31,6 +38,8 @@ class EnvelopeStack(AbstractLoss):
 
     Blind to phase, it can use postcritical angles and events whose polarity reverses.
     """
+
+    phase_blind: ClassVar[bool] = True
 
     def __call__(self, gathers: Gathers) -> Float[Array, ""]:
         return 1 - semblance(gathers.envelopes, gathers.trust, gathers.window)

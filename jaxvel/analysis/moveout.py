@@ -1,8 +1,11 @@
 """Residual moveout and timing, measured on the CDP gathers of a boundary."""
 
+from typing import TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvel.analysis.coherence import TINY, correlation, peak, power, weighted_sum
@@ -10,6 +13,7 @@ from jaxvel.analysis.losses import Alignment
 from jaxvel.redatuming import Gathers
 from jaxvel.redatuming.aperture import ramp
 
+_Values = TypeVar("_Values", Array, np.ndarray)
 _REACHES = 0.2, 0.35, 0.6, 1.0
 _STILL_COHERENT = 0.55  # of the best correlation among the narrower ranges
 
@@ -80,17 +84,15 @@ def measure_residuals(gathers: Gathers) -> Residuals:
     )
 
 
-def about_mean(
-    values: Float[Array, "*gather shot"], weight: Float[Array, "*#gather shot"]
-) -> Float[Array, "*gather shot"]:
-    """Values less their weighted mean over each gather."""
+def about_mean(values: _Values, weight: _Values) -> _Values:
+    """Values less their weighted mean over each gather, which is the last axis."""
     total = weight.sum(axis=-1, keepdims=True) + TINY
     return values - (weight * values).sum(axis=-1, keepdims=True) / total
 
 
 @jax.jit
-def coherent_trust(gathers: Gathers) -> Float[Array, "point shot"]:
-    """The gathers' trust, cut to the widest range of angles that does not skip a cycle.
+def coherent_angles(gathers: Gathers) -> Float[Array, "point shot"]:
+    """A taper over the widest range of angles that does not skip a cycle.
 
     Far from the right velocity only the narrow angles align, and they point the way.
     """
@@ -98,10 +100,10 @@ def coherent_trust(gathers: Gathers) -> Float[Array, "point shot"]:
     narrowest, widest = jnp.where(used, size, 1).min(), jnp.where(used, size, 0).max()
     reaches = jnp.asarray(_REACHES, size.dtype)
     share = (size - narrowest) / (jnp.maximum(widest - narrowest, 0) + 1e-6)
-    trusts = gathers.trust * ramp(5 * (1.2 - share / reaches[:, None, None]))
+    tapers = ramp(5 * (1.2 - share / reaches[:, None, None]))
     scores = jax.vmap(
-        lambda w: correlation(gathers.traces, w * gathers.precritical, gathers.window)
-    )(trusts)
+        lambda w: correlation(gathers.traces, w * gathers.phase_trust, gathers.window)
+    )(tapers)
     good = scores >= _STILL_COHERENT * scores.max() - 0.02
     widest_good = len(reaches) - 1 - good[::-1].argmax()
-    return trusts[widest_good]
+    return tapers[widest_good]

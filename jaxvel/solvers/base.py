@@ -75,6 +75,11 @@ class AbstractSolver(eqx.Module):
         """What the history calls this solver."""
         return type(self).__name__
 
+    @property
+    def phase_blind(self) -> bool:
+        """Whether the updates ignore phase. Boundaries are then timed on the narrow angles alone."""
+        return False
+
     @abstractmethod
     def update(
         self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]

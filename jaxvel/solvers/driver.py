@@ -55,11 +55,11 @@ def invert(
     while state.stage < len(stages):
         after = _round(problem, stages[state.stage], state)
         if failure := _failure(problem, after.model):
-            return judge(problem, state, failure)
+            return judge(problem, state, failure, stages[-1].solver.phase_blind)
         state, skipped = after, after.history == state.history
         if on_round is not None and not skipped:
             on_round(state)
-    return judge(problem, state, None)
+    return judge(problem, state, None, stages[-1].solver.phase_blind)
 
 
 def _round(problem: Problem, stage: Stage, state: Checkpoint) -> Checkpoint:
@@ -69,12 +69,8 @@ def _round(problem: Problem, stage: Stage, state: Checkpoint) -> Checkpoint:
     if stage.placement == "mend" and done == 0 and model is state.model:
         return replace(state, stage=state.stage + 1)
 
-    view = observe(
-        problem,
-        model,
-        narrow=not stage.final,
-        boundaries=None if stage.final else stage.layers.stop,
-    )
+    boundaries, blind = None if stage.final else stage.layers.stop, stage.solver.phase_blind
+    view = observe(problem, model, narrow=not stage.final, phase_blind=blind, boundaries=boundaries)
     free, linear = state.free, Linearisation(problem, view) if stage.final else None
     if linear is not None:
         asked = np.broadcast_to(free[:, :1], free.shape)

@@ -27,6 +27,10 @@ class FocusingUpdate(AbstractSolver):
     def name(self) -> str:
         return "analytic"
 
+    @property
+    def phase_blind(self) -> bool:
+        return self.envelopes_only
+
     def update(
         self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]
     ) -> Update:

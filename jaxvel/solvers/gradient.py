@@ -45,6 +45,10 @@ class GradientUpdate(AbstractSolver):
     def name(self) -> str:
         return "gradient"
 
+    @property
+    def phase_blind(self) -> bool:
+        return self.loss.phase_blind
+
     def final_placement(self, problem: Problem) -> Placement:
         return "keep"
 

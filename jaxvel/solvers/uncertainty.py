@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxvel.analysis.moveout import about_mean
 from jaxvel.model import MacroModel
 from jaxvel.model.plan import horizontal
 from jaxvel.solvers.change import Change
@@ -65,12 +66,12 @@ class Linearisation:
         slopes, self.log_velocity, self.depth, self.prior_slopes = _sensitivities(
             problem, view, steps
         )
-        slopes = _about_mean(slopes[:, :, None], weight)
+        slopes = about_mean(slopes[:, :, None], weight)
         self.x = np.asarray(view.outlines[0].points.x)
         self.apart = np.abs(self.x[:, None] - self.x) / float(view.model.knots.spacing)
         # Axes: parameter, boundary, measure, point, shot. Times are in periods from here on.
         self.slopes, self.weight = slopes.astype(float) / period, weight.astype(float)
-        self.lag = _about_mean(np.stack([r.lag for r in view.residuals]), weight) / period
+        self.lag = about_mean(np.stack([r.lag for r in view.residuals]), weight) / period
         weighted = self.slopes * self.weight
         self.normal = weighted.reshape(len(slopes), -1) @ self.slopes.reshape(len(slopes), -1).T
         self.pull = np.einsum("nbmps,bmps->n", weighted, self.lag)
@@ -181,11 +182,6 @@ class Linearisation:
         slopes = self.prior_slopes
         innovation = slopes @ covariance @ slopes.T + np.eye(len(slopes))
         return slopes, np.linalg.solve(innovation, slopes @ covariance).T
-
-
-def _about_mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    mean = np.einsum("...s,...s->...", values, weight) / (weight.sum(axis=-1) + 1e-9)
-    return values - mean[..., None]
 
 
 def _inside(problem: Problem, view: View, layer: int) -> Float[np.ndarray, "point shot"]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxvel.analysis.moveout import Residuals, about_mean
+from jaxvel.redatuming import Gathers
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Checkpoint, Result, Status
 from jaxvel.solvers.uncertainty import Linearisation
@@ -10,13 +12,14 @@ from jaxvel.solvers.view import observe
 _COHERENT = 0.12  # mean correlation between a gather's traces; fitted noise stays below it
 _UNCERTAIN = 0.01  # relative standard deviation of a velocity that earns a caution
 _UNRESOLVED = 0.15
+_BOWED = 0.5  # periods at the widest angle
 _OFF_DIRECT = 0.05
 _CONFLICT = 4.0  # standard deviations between the model and a prior
 
 
-def judge(problem: Problem, state: Checkpoint, failure: str | None) -> Result:
+def judge(problem: Problem, state: Checkpoint, failure: str | None, phase_blind: bool) -> Result:
     """The result for a finished run; `failure` says why it diverged, if it did."""
-    view = observe(problem, state.model)
+    view = observe(problem, state.model, phase_blind=phase_blind)
     uncertainty = Linearisation(problem, view).uncertainty(state.free)
     coherence = [float(r.coherence) for r in view.residuals]
     velocity = np.exp(np.asarray(state.model.log_velocity)[:-1])
@@ -29,6 +32,11 @@ def judge(problem: Problem, state: Checkpoint, failure: str | None) -> Result:
             doubts[k] = (
                 f"its gathers hold no aligned event (coherence {coherence[k]:.2f}); check the "
                 "horizon in the report, or name it with --horizon-times"
+            )
+        elif abs(bow := _envelope_moveout(view.gathers[k], view.residuals[k])) > _BOWED:
+            doubts[k] = (
+                f"its envelopes still have {abs(bow):.1f} periods of moveout, so a cycle was skipped "
+                "or the polarity reverses with angle; try --loss envelope-stack"
             )
         elif not spread[k] < _UNRESOLVED:
             doubts[k] = (
@@ -67,6 +75,14 @@ def judge(problem: Problem, state: Checkpoint, failure: str | None) -> Result:
         tuple(coherence),
         state.history,
     )
+
+
+def _envelope_moveout(gathers: Gathers, residuals: Residuals) -> float:
+    """The parabola that fits the envelopes' lags, at the widest angle, in periods."""
+    squared, weight = np.square(gathers.angle), np.asarray(residuals.weight[1])
+    shape = about_mean(squared / squared[np.asarray(gathers.trust) > 0.2].max(initial=1e-6), weight)
+    moveout = (weight * shape * residuals.lag[1]).sum() / ((weight * shape**2).sum() + 0.1)
+    return float(moveout) / float(gathers.period)
 
 
 def _missing(top: float, direct: float) -> str:

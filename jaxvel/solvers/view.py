@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxvel.analysis.coherence import power
 from jaxvel.analysis.losses import AbstractLoss, Alignment
 from jaxvel.analysis.map_migration import NormalRays
-from jaxvel.analysis.moveout import Residuals, coherent_trust, measure_residuals
+from jaxvel.analysis.moveout import Residuals, coherent_angles, measure_residuals
 from jaxvel.model import MacroModel
 from jaxvel.model.plan import horizontal, position
 from jaxvel.operators import AbstractOperator
@@ -59,11 +59,17 @@ class View(eqx.Module):
 
 
 def observe(
-    problem: Problem, model: MacroModel, *, narrow: bool = False, boundaries: int | None = None
+    problem: Problem,
+    model: MacroModel,
+    *,
+    narrow: bool = False,
+    phase_blind: bool = False,
+    boundaries: int | None = None,
 ) -> View:
     """Redatum to every boundary, or to the first few, in one pass over the records.
 
-    With `narrow`, leave out the angles that skip cycles.
+    With `narrow`, leave out the angles that skip cycles. With `phase_blind`, keep those for
+    envelopes and leave them out of measures of phase, as a reversal of polarity requires.
     """
     survey, horizons, period = (
         problem.reflections.survey,
@@ -92,7 +98,9 @@ def observe(
         stations = sums.stations.reshape(len(seen), -1, sums.stations.shape[-1])
         points = position(shape.points.x, shape.points.z)
         guide = problem.operator.guide(model, points, stations, layer)
-        spectra, gathers, residuals = _assemble(sums, shape, lags, period, np.array(narrow), seen)
+        spectra, gathers, residuals = _assemble(
+            sums, shape, lags, period, np.array([narrow, phase_blind]), seen
+        )
         traces = CdpTraces(np.array(layer, np.int32), spectra, stations, guide, sums.fold, gathers)
         parts.append((replace(traces, time=traces.times(problem.operator, model)), residuals))
     all_traces, all_residuals = zip(*parts, strict=True)
@@ -106,7 +114,7 @@ def observe(
 
 @jax.jit
 def _assemble(
-    sums: ShotSums, shape: Outline, lags: Array, period: Array, narrow: Array, seen: Array
+    sums: ShotSums, shape: Outline, lags: Array, period: Array, modes: Array, seen: Array
 ) -> tuple[Array, Gathers, Residuals]:
     trust = jnp.minimum(sums.fold / (0.7 * sums.fold.max(axis=1, keepdims=True) + 0.5), 1)
     trust *= jnp.where(seen, shape.intact, 0)[:, None]
@@ -117,8 +125,10 @@ def _assemble(
     energy = (power(gathers.traces) * gathers.window).sum(axis=-1, keepdims=True)
     scale = jnp.where(energy > 1e-12, jax.lax.rsqrt(energy + 1e-12), 0).astype(sums.spectra.dtype)
     gathers = eqx.tree_at(lambda g: g.traces, gathers, gathers.traces * scale)
-    trust = jnp.where(narrow, coherent_trust(gathers), trust)
-    gathers = eqx.tree_at(lambda g: g.trust, gathers, trust)
+    (narrow, phase_blind), coherent = modes, coherent_angles(gathers)
+    trust *= jnp.where(narrow & ~phase_blind, coherent, 1)
+    precritical *= jnp.where(phase_blind, coherent, 1)
+    gathers = replace(gathers, trust=trust, precritical=precritical)
     return sums.spectra * scale, gathers, measure_residuals(gathers)
 
 
