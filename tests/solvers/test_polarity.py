@@ -1,0 +1,41 @@
+"""Events whose polarity reverses with angle (Cox 5.2.2), on the surveys of the polarity study."""
+
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+import jaxvel
+
+STUDY = Path(__file__).resolve().parents[2] / "experiments" / "polarity.py"
+study = SimpleNamespace(**runpy.run_path(str(STUDY)))
+
+
+def test_stacking_splits_the_focus_and_envelopes_do_not():
+    steady, split = (study.wide_survey(reverses=r) for r in (False, True))
+    (single,) = study.foci(study.panel(steady, envelopes_first=False))
+    above, below = study.foci(study.panel(split, envelopes_first=False))
+    (joined,) = study.foci(study.panel(split, envelopes_first=True))
+    half_wavelength = 2000 / 40 / 2
+    assert max(abs(single), abs(joined)) < half_wavelength < min(-above, below)
+
+
+@pytest.fixture(scope="module")
+def reversing():
+    records = study.survey(study.REVERSING)
+    return study.with_near_horizons(study.problem(records), records)
+
+
+def velocity_error(problem, solver):
+    return study.errors(jaxvel.invert(problem, study.MeasureAlone(solver)))[0]
+
+
+@pytest.mark.parametrize("name", ["gradient, alignment", "analytic"])
+def test_measures_of_phase_are_biased(reversing, name):
+    assert velocity_error(reversing, study.SOLVERS[name]) > 10
+
+
+@pytest.mark.parametrize("name", ["gradient, envelope-stack", "analytic, envelopes_only"])
+def test_envelopes_recover_the_velocities(reversing, name):
+    assert velocity_error(reversing, study.SOLVERS[name]) < 2
