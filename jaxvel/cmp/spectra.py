@@ -85,6 +85,8 @@ def _scan(
     gathers: CmpGathers, velocities: Array, stretch: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     lags = window_length(gathers)
+    # Windows that fill whole vectors of 8 numbers are faster, although they are longer.
+    spare = 0 if jnp.iscomplexobj(gathers.traces) else -lags % 8 // 2
     times = gathers.times[:: lags // 2]
     shape = len(times), len(velocities)
     time, slowness = jnp.repeat(times, shape[1]), jnp.tile(1 / velocities, shape[0])
@@ -104,7 +106,8 @@ def _scan(
             dt=gathers.dt,
             t0=gathers.t0,
         )
-        stacked = power(crossings.stack(PaddedTraces(traces, lags))).sum(axis=1)
+        windows = crossings.stack(PaddedTraces(traces, lags + 2 * spare))
+        stacked = power(windows[:, spare : spare + lags]).sum(axis=1)
         # Summing each trace's energy over the window first leaves one lag to move out.
         running = jax.lax.reduce_window(
             power(traces), 0.0, jax.lax.add, (1, lags), (1, 1), ((0, 0), (lags - 1, lags - 1))
