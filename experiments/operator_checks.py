@@ -84,8 +84,8 @@ def dot_error(linear: Callable, shape: tuple[int, ...]) -> float:
     return abs(float(jnp.vdot(u, adjoint) / product) - 1)
 
 
-def taylor_order(function: Callable, model: MacroModel) -> float:
-    """The order of the first-order remainder, for a change of depths, velocities and gradients."""
+def taylor_test(function: Callable, model: MacroModel) -> tuple[float, float]:
+    """The order of the first-order remainder, and the error against a central difference."""
     depth, velocity = (RANDOM.standard_normal(v.shape) for v in (model.depth, model.log_velocity))
     gradient = RANDOM.standard_normal(model.gradient.shape)
 
@@ -104,10 +104,11 @@ def taylor_order(function: Callable, model: MacroModel) -> float:
     steps = np.array([8e-3, 4e-3, 2e-3])
     value, slope = along(jnp.asarray(0.0))
     remainders = [abs(along(jnp.asarray(h))[0] - value - h * slope) for h in steps]
-    return float(np.polyfit(np.log(steps), np.log(remainders), 1)[0])
+    central = (along(jnp.asarray(1e-4))[0] - along(jnp.asarray(-1e-4))[0]) / 2e-4
+    return np.polyfit(np.log(steps), np.log(remainders), 1)[0], abs(float(slope / central) - 1)
 
 
-def derivative_checks(name: str) -> tuple[float, float]:
+def derivative_checks(name: str) -> tuple[float, ...]:
     model, points, survey = small_case()
     operator = make(name, 500.0)
     table = develop(operator, model, points, survey.stations, max_frequency=24.0)
@@ -119,10 +120,16 @@ def derivative_checks(name: str) -> tuple[float, float]:
     weights = RANDOM.standard_normal(table.arrivals.time.shape)
 
     def field(model: MacroModel) -> jax.Array:
-        green = develop(operator, model, points, survey.stations, max_frequency=24.0).green(20.0)
+        if table.waves is None:
+            waves = develop(operator, model, points, survey.stations, max_frequency=24.0)
+        else:  # without the rays that a table also holds, which take long to compile
+            waves = operator.waves(
+                model, table.points, table.stations, model.layer_at(points), 24.0
+            )
+        green = waves.green(jnp.asarray(20.0))
         return (weights * green.dipole.real).sum()
 
-    return dot_error(redatumed, survey.traces.shape), taylor_order(field, model)
+    return dot_error(redatumed, survey.traces.shape), *taylor_test(field, model)
 
 
 def shots_against_matrices() -> float:
@@ -152,7 +159,8 @@ def main() -> None:
         line = f"{name:12} within 2 % to {widest:2.0f}°; {errors[ANGLES <= 45].max():.2%} to 45°"
         if name in OPERATORS:
             with jax.enable_x64(True):
-                line += "; dot test {:.0e}; Taylor order {:.2f}".format(*derivative_checks(name))
+                dot, order, miss = derivative_checks(name)
+            line += f"; dot test {dot:.0e}; Taylor order {order:.2f}, slope off by {miss:.0e}"
         print(line, flush=True)
         axes.semilogy(np.sign(X) * ANGLES, 100 * errors, label=name)
     print(f"shot by shot against whole matrices: {shots_against_matrices():.0e} in float32")

@@ -50,7 +50,7 @@ class EigenOperator(AbstractSteppingOperator):
         wavenumber: Float[Array, " node"],
         thickness: Float[Array, ""],
     ) -> Complex[Array, "field node"]:
-        matrix = step_matrix(_helmholtz(wavenumber), thickness, wavenumber.min() ** 2, GRAZING)
+        matrix = step_matrix(_helmholtz(wavenumber), thickness, _least_square(wavenumber), GRAZING)
         return jnp.matmul(field, matrix, precision="highest")
 
 
@@ -73,12 +73,19 @@ class LocalOperator(AbstractSteppingOperator):
         taper = smooth_step(2 * (1 - lag / (_HALF_LENGTH + 1)))
 
         def cut(nearby: Array) -> Array:
-            matrix = step_matrix(_helmholtz(nearby), thickness, nearby.min() ** 2, _LOCAL_GRAZING)
+            matrix = step_matrix(
+                _helmholtz(nearby), thickness, _least_square(nearby), _LOCAL_GRAZING
+            )
             return matrix[_HALF_LENGTH:-_HALF_LENGTH] * taper
 
         filters = lax.map(cut, wavenumber[windows])
         stepped = jnp.einsum("fbw,bnw->fbn", field[:, windows], filters, precision="highest")
         return stepped.reshape(len(field), -1)[:, :count]
+
+
+def _least_square(wavenumber: Float[Array, " node"]) -> Float[Array, ""]:
+    """Near the least squared wavenumber; a plain minimum has no derivative in a uniform slab."""
+    return (wavenumber**-8).mean() ** -0.25
 
 
 def _exponential(

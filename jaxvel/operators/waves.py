@@ -85,7 +85,7 @@ class AbstractWaveOperator(AbstractOperator):
         require_line(survey.stations)
         x = np.asarray(survey.stations, float)[:, 0]
         wavelength = float(np.exp(np.min(model.log_velocity))) * scales.period
-        depth = float(np.max(model.depth)) if depth is None else depth
+        depth = float(np.max(model.depth) if depth is None else depth)
         along = np.linspace(x.min(), x.max(), 64)
         sampled = model.sample(along, np.linspace(0, depth, 64))
         return cls(

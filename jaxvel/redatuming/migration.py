@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator, OperatorTable, RayOperator, develop
-from jaxvel.operators.development import check_reach
+from jaxvel.operators.development import check_reach, partly_usable
 from jaxvel.operators.stepping import AbstractSteppingOperator, Grid
 from jaxvel.operators.tables import tabulate
 from jaxvel.operators.waves import require_line
@@ -89,9 +89,8 @@ def migrate_shots(
     spectra = _data_matrices(survey, spectrum)
 
     if isinstance(operator, AbstractSteppingOperator):
-        taper = angle_taper(
-            tabulate(_RAYS, model, _clear_of(survey.sources, points), survey.sources), max_angle
-        )
+        rays = tabulate(_RAYS, model, _clear_of(survey.sources, points), survey.sources)
+        taper = angle_taper(partly_usable(rays), max_angle)
         levels = _Levels.down_to(z, 0.0, operator, top)
         return _continued_shots(
             survey, model, operator, spectrum, spectra, x, levels, points, taper, top, imaging
