@@ -33,6 +33,16 @@ def float64():
         yield
 
 
+@pytest.fixture
+def unoptimised():
+    """Compile quickly, for programs that run once on a tiny case."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(scope="session")
 def small_survey():
     """`.survey` of 24 shots by 32 channels over two plane layers, and the true `.model`.
