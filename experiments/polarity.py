@@ -4,7 +4,6 @@ python experiments/polarity.py
 """
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,6 @@ from jaxvel import synthetic
 from jaxvel.app.figures.style import grid, label, save_figure, show
 from jaxvel.app.scoring import Truth, model_error
 from jaxvel.redatuming import FocusPanel, cdp_gathers, datum_line, focus_panel
-from jaxvel.solvers import Stage, Update, View
 
 DEPTHS, VELOCITIES, DIPS = [400.0, 700.0], [2000.0, 2500.0], [0.0, 3.0]
 REVERSING = [20.0, 14.0]  # degrees; each near the middle of its boundary's range of angles
@@ -27,24 +25,6 @@ SOLVERS = {
     "gradient, envelope-stack": jaxvel.GradientUpdate(loss=jaxvel.EnvelopeStack()),
     "analytic, envelopes_only": jaxvel.FocusingUpdate(envelopes_only=True),
 }
-
-
-class MeasureAlone(jaxvel.AbstractSolver):
-    """A solver's velocity update at all angles, with the boundaries kept on their horizons.
-
-    This leaves out the steps of `invert` that depend on phase: the narrowing of the angles far from
-    the answer, and the timing of the boundaries in the final stage.
-    """
-
-    solver: jaxvel.AbstractSolver
-
-    def stages(self, problem: jaxvel.Problem) -> list[Stage]:
-        every = range(problem.start.layers)
-        return [Stage(solver=self, layers=every, placement="map_migration", final=True)]
-
-    def update(self, problem: jaxvel.Problem, view: View, stage: Stage, free: np.ndarray) -> Update:
-        free[:, 1:] = False
-        return self.solver.update(problem, view, replace(stage, final=False), free)
 
 
 def true_model() -> jaxvel.MacroModel:
@@ -96,14 +76,6 @@ def problem(records: jaxvel.Survey) -> jaxvel.Problem:
     return jaxvel.Problem.from_survey(records, start=[START * v for v in VELOCITIES])
 
 
-def with_near_horizons(whole: jaxvel.Problem, records: jaxvel.Survey) -> jaxvel.Problem:
-    """The problem with its horizons timed on the offsets short of the first reversal."""
-    live = np.asarray(records.offsets) < 2 * DEPTHS[0] * np.tan(np.radians(REVERSING[0]))
-    near = problem(replace(records, traces=records.traces * live[..., None], live=live)).horizons
-    times = np.array([np.interp(whole.horizons.x, near.x, time) for time in near.times])
-    return replace(whole, horizons=replace(whole.horizons, times=times))
-
-
 def errors(result: jaxvel.Result) -> tuple[float, float]:
     """The worst layer's errors in velocity and in depth, percent."""
     truth = Truth.from_model(true_model(), np.linspace(400, 1440, 27))
@@ -137,13 +109,10 @@ def main() -> None:
     save_figure(path, figure)
 
     print("\nWorst errors in velocity / depth, %\n")
-    print("| Solver | Steady | Reversing, measure alone | Reversing |\n|---|---|---|---|")
-    records = survey(REVERSING)
-    control, whole = problem(survey(STEADY)), problem(records)
-    near = with_near_horizons(whole, records)
+    print("| Solver | Steady | Reversing |\n|---|---|---|")
+    problems = problem(survey(STEADY)), problem(survey(REVERSING))
     for name, solver in SOLVERS.items():
-        runs = (control, solver), (near, MeasureAlone(solver)), (whole, solver)
-        results = [jaxvel.invert(*run) for run in runs]
+        results = [jaxvel.invert(each, solver) for each in problems]
         cells = ["{:.2f} / {:.2f}, {}".format(*errors(r), r.status) for r in results]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 

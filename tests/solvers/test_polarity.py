@@ -23,19 +23,18 @@ def test_stacking_splits_the_focus_and_envelopes_do_not():
 
 @pytest.fixture(scope="module")
 def reversing():
-    records = study.survey(study.REVERSING)
-    return study.with_near_horizons(study.problem(records), records)
-
-
-def velocity_error(problem, solver):
-    return study.errors(jaxvel.invert(problem, study.MeasureAlone(solver)))[0]
+    return study.problem(study.survey(study.REVERSING))
 
 
 @pytest.mark.parametrize("name", ["gradient, alignment", "analytic"])
-def test_measures_of_phase_are_biased(reversing, name):
-    assert velocity_error(reversing, study.SOLVERS[name]) > 10
+def test_measures_of_phase_are_biased_and_say_so(reversing, name):
+    result = jaxvel.invert(reversing, study.SOLVERS[name])
+    assert study.errors(result)[0] > 10
+    assert result.status != "converged"
 
 
 @pytest.mark.parametrize("name", ["gradient, envelope-stack", "analytic, envelopes_only"])
-def test_envelopes_recover_the_velocities(reversing, name):
-    assert velocity_error(reversing, study.SOLVERS[name]) < 2
+def test_envelopes_recover_the_model(reversing, name):
+    result = jaxvel.invert(reversing, study.SOLVERS[name])
+    assert max(study.errors(result)) < 1
+    assert result.status == "converged"
