@@ -61,7 +61,14 @@ def measure(stations: int = 1024, points: int = 768, samples: int = 256) -> dict
     duration = DT * samples / 2
     band = Band.spanning(BAND, dt=DT, period=WRAP * DT * samples + duration).frequencies
     spectra = jnp.asarray(random.standard_normal((LOOP, 2, stations, stations), np.float32))
-    inputs = survey, table, band[-LOOP:], spectra, angle_taper(table.arrivals, 60.0), None
+    inputs = (
+        survey,
+        table,
+        jnp.linspace(*BAND, LOOP),
+        spectra,
+        angle_taper(table.arrivals, 60.0),
+        None,
+    )
     loop = eqx.filter_jit(redatum_spectra)
     inner = LOOP * each / best_times(lambda: loop(*inputs, prestack=True, by_shot=False), 3)
     whole = (

@@ -32,7 +32,9 @@ def checked_output(config: Config, own: ExtrapolationConfig, *, overwrite: bool)
     out = cast(Path, own.out)
     if out.exists():
         records = (
-            [] if config.data is None else [config.data.path, *glob.glob(str(config.data.path))]
+            []
+            if config.data is None
+            else [str(config.data.path), *glob.glob(str(config.data.path))]
         )
         if any(Path(path).exists() and out.samefile(path) for path in records):
             raise InputError(f"{shown(out)} is the input; give another --out")

@@ -89,7 +89,7 @@ def _target(config: Config, own: MigrateConfig, saved: SavedModel) -> _Image:
         operator = dataclasses.replace(operator, velocity=slowest)
     band = own.band or default_band(scales.period)
     with step("Migrating"):
-        image = migrate_target(data, model, x, z, band=band, operator=operator)
+        image = migrate_target(data, model, x, z, band=band, operator=operator)  # type: ignore[arg-type]
         return image.block_until_ready(), x, z, saved.frame
 
 

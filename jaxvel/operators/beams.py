@@ -101,7 +101,7 @@ class BeamOperator(AbstractWaveOperator):
         narrowness = _NARROWNESS / jnp.maximum(rays.spreading, shortest)
         # Differences between neighbours stand for dynamic ray tracing. They hold all of its terms,
         # and average a boundary's curvature over the ray tube, where a point value would be noisy.
-        spread, turn = (jnp.gradient(v, step, axis=1) for v in (rays.x, px))
+        spread, turn = (jnp.asarray(jnp.gradient(v, step, axis=1)) for v in (rays.x, px))
         jacobian = lax.complex(-turn, -narrowness * pz**2 / squared * spread)
         jacobian /= jnp.maximum(-pz, 1e-3 * jnp.sqrt(squared))
         padded = jnp.pad(rays.transmission, ((0, 0), (1, 1)))

@@ -42,7 +42,7 @@ class Rayleigh(eqx.Module):
     ) -> "Rayleigh":
         """From `nodes` in order of x to `targets` above them (`side` -1) or below (+1)."""
         x, z = nodes.T
-        dx, dz = jnp.gradient(x), jnp.gradient(z)
+        dx, dz = (jnp.asarray(jnp.gradient(v)) for v in (x, z))
         cell = jnp.sqrt(dx**2 + dz**2)
         surface = jnp.interp(targets[:, 0], x, z)
         gap = jnp.sqrt(

@@ -106,7 +106,7 @@ class RecursiveOperator(AbstractWaveOperator):
             layer,
             legs(layer[:, None], x, z[top], rounding[:, None]),
             legs(0, ends[:, 0], ends[:, 1], 1e-3 * cell),
-            jax.vmap(lambda *v: Rayleigh.between(model, *v, -1.0))(
+            jax.vmap(lambda k, low, high: Rayleigh.between(model, k, low, high, -1.0))(
                 number[1:], nodes[1:], nodes[:-1]
             ),
             Rayleigh.between(model, 0, nodes[0], ends, -1.0),

@@ -66,7 +66,7 @@ def shoot(
         sine = jnp.clip(sine, -1, 1)
         turned = (sine + slope * cosines[1]) * norm, (slope * sine - cosines[1]) * norm
         # Neighbouring rays change places at each caustic.
-        caustic = (jnp.gradient(x, axis=1) < 0) != (caustics % 2 == 1)
+        caustic = (jnp.asarray(jnp.gradient(x, axis=1)) < 0) != (caustics % 2 == 1)
         new = jnp.stack([x, z, *turned, time, spreading]), transmission * factor, caustics + caustic
         inside = number <= layer[:, None]
         return tuple(jnp.where(inside, a, b) for a, b in zip(new, carry, strict=True))

@@ -1,7 +1,7 @@
 """Depth migration in the frequency domain: of shot records, and of a redatumed target zone."""
 
 from collections.abc import Callable
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
@@ -257,9 +257,9 @@ def _continued_shots(
     operator: AbstractSteppingOperator,
     band: Band,
     spectra: Array,
-    x: Array,
+    x: Any,
     levels: _Levels,
-    points: Array,
+    points: Any,
     taper: Array,
     max_frequency: float,
     imaging: Imaging,
@@ -305,7 +305,7 @@ def _continued_target(
     model: MacroModel,
     operator: AbstractSteppingOperator,
     band: Band,
-    x: Array,
+    x: Any,
     levels: _Levels,
     max_frequency: float,
 ) -> Array:

@@ -61,7 +61,9 @@ def _scan(
     traces: Array, lags: Array, table: OperatorTable, sources: Array, period: Array
 ) -> ResidualMoveout:
     x, z = table.points.T
-    slope = (jnp.gradient(z) / jnp.gradient(x) if len(x) > 1 else 0 * x)[:, None]
+    slope = (jnp.divide(*(jnp.asarray(jnp.gradient(v)) for v in (z, x))) if len(x) > 1 else 0 * x)[
+        :, None
+    ]
     direction = table.arrivals.direction
     cosine = (slope * direction[..., 0] - direction[..., 1]) * lax.rsqrt(1 + slope**2)
     shape = (1 / jnp.maximum(cosine, 0.3) - 1) / (2**0.5 - 1)
