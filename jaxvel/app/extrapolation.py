@@ -84,7 +84,7 @@ def axis(ends: tuple[float, float], step: float, name: str) -> Float[np.ndarray,
             f"{max(last - first + 1, 0):,.0f} position(s); give a --{name}-range and a "
             f"--d{name} that make 2 to {_MOST_POSITIONS:,}"
         )
-    return step * np.arange(first, last + 1)
+    return step * np.arange(int(first), int(last) + 1)
 
 
 def x_range(own: ExtrapolationConfig, survey: Survey) -> tuple[float, float]:
