@@ -86,14 +86,12 @@ def _best_path(
     near, index = int(period / 2), np.arange(samples)
     moves = np.arange(-near, near + 1)[:, None]
     size = np.abs(section).astype(np.float32)
-    strong = np.percentile(size, 99.5)
+    jump = _JUMP_COST * np.percentile(size, 99.5)
     if through is not None:  # a stronger neighbour must not lure the path from the named event
-        around = size[
-            max(through[0] - 2, 0) : through[0] + 3, np.abs(index - through[1]) <= through[2]
-        ]
-        size = np.minimum(size, np.median(around.max(axis=1, initial=0)))
+        nearby = np.abs(np.arange(traces) - through[0]) <= max(traces / 6, 2)
+        around = size[np.ix_(nearby, np.abs(index - through[1]) <= through[2])]
+        size = np.minimum(size, 1.1 * around.max(initial=0))
     root = (np.exp(1j * np.angle(section)) * np.sqrt(size)).astype(np.complex64)
-    jump = _JUMP_COST * min(strong, size.max())
     # A step of one sample is free, for the grid makes even a gentle dip take such steps.
     dips = np.maximum(np.abs(moves) - 1, 0) / (_USUAL_DIP * steepest[:, None, None])
     costs = np.minimum(dips**2, jump) + 1e-3 * np.abs(moves)

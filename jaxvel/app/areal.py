@@ -76,13 +76,13 @@ def migrate_area(out: Path, own: MigrateConfig, survey: Survey, model: MacroMode
 def _prepared(
     own: ExtrapolationConfig, survey: Survey, model: MacroModel, known: set[str]
 ) -> tuple[Survey, list[Float[np.ndarray, " node"]], float]:
-    """The muted records, local x and y over their midpoints, and the shortest dominant wavelength."""
+    """The muted records, local x and y over their midpoints, and the least wavelength."""
     given = own.model_dump(exclude_none=True)
     unused = [k for k, v in given.items() if v not in (False, "rays") and k not in known | _COMMON]
     if unused:
         raise InputError(
-            f"{', '.join(unused)} can be set for a line only, and the stations cover an area; leave "
-            "that out, to use rays and the stack over shots"
+            f"{', '.join(unused)} can be set for a line only, and the stations cover an area; "
+            "leave that out, to use rays and the stack over shots"
         )
     scales = measure_scales(survey)
     records = muted(

@@ -1,6 +1,7 @@
 """The `jaxvel` command."""
 
 import _thread
+import gc
 import os
 import sys
 import threading
@@ -68,6 +69,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     _cache_compilations()
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)  # tracing makes millions of small objects that all stay alive
     hook, sys.unraisablehook = sys.unraisablehook, _repeat_interrupt
     try:
         with warnings.catch_warnings():
@@ -89,6 +92,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     finally:
         sys.unraisablehook = hook
+        gc.set_threshold(*thresholds)
     return BAD_INPUT
 
 
@@ -98,6 +102,7 @@ def _cache_compilations() -> None:
     folder = Path(home or os.path.expanduser("~/.cache")) / "jaxvel"
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # which only debuggers read
 
 
 def _repeat_interrupt(lost: Any) -> None:

@@ -12,7 +12,7 @@ from jaxvel.app.units import round_step
 from jaxvel.model import MacroModel
 from jaxvel.model.plan import corners, parts
 from jaxvel.operators import RayOperator
-from jaxvel.redatuming.gathers import CdpTraces, at_lags
+from jaxvel.redatuming.gathers import CdpTraces, Gathers, at_lags
 from jaxvel.redatuming.imaging import image_chunks
 from jaxvel.redatuming.outline import DepthPoints
 from jaxvel.solvers import Problem, observe
@@ -23,6 +23,7 @@ _FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_DEPTHS = 64, 100, 320
 _AREAL_COLUMNS = 20  # along each side
 _AMPLE_SHOTS, _LEAST_FOLD = 48, 12
 _GATHERS = 3
+_MIXED = 2.5  # knot spacings within which gathers are shown as one
 _PANEL_DEPTHS, _PANEL_PERIODS = 41, 3.5
 _TRUSTED = 0.02  # weight below which a CDP trace is not shown
 
@@ -100,12 +101,24 @@ def focusing(problem: Problem, model: MacroModel) -> tuple[list[Panel], list[Bou
     panels, found = [], []
     for traces, shape in zip(view.traces, view.outlines, strict=True):
         gathers = traces.gathers
-        shown = (np.nan_to_num(gathers.traces[k].real)[gathers.trust[k] > _TRUSTED] for k in knots)
+        near = np.abs(x - x[knots, None]) < _MIXED * float(model.knots.spacing)
+        shown = (_by_angle(gathers, own) for own in near)
         found.append(BoundaryGathers(tuple(shown), x[knots], gathers.lags))
         fold = gathers.phase_trust.sum(axis=1)
         away = np.where(fold >= fold.max() / 2, np.abs(x - wanted[_GATHERS // 2]), np.inf)
         panels.append(_panel(traces, shape.points, int(away.argmin())))
     return panels, found
+
+
+def _by_angle(gathers: Gathers, knots: np.ndarray) -> Float[np.ndarray, "angle lag"]:
+    """The gathers of some knots as one, with about as many traces as each has."""
+    trust = np.asarray(gathers.trust) * knots[:, None]
+    used = trust > _TRUSTED
+    traces, trust = np.nan_to_num(np.asarray(gathers.traces)[used].real), trust[used]
+    order = np.argsort(np.asarray(gathers.angle)[used])
+    groups = np.array_split(order, used.sum(axis=1).max()) if used.any() else []
+    means = [trust[group] @ traces[group] / trust[group].sum() for group in groups]
+    return np.reshape(means, (-1, len(gathers.lags)))
 
 
 def _panel(traces: CdpTraces, points: DepthPoints, knot: int) -> Panel:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Inexact
-from scipy import interpolate
+from scipy import spatial
 
 from jaxvel.app.hints import layer_numbers
 from jaxvel.app.layer_table import sample_layers, vertical_time
@@ -61,7 +61,7 @@ class Truth:
 
         def resampled(values: np.ndarray, own: np.ndarray) -> np.ndarray:
             if "y" in table:
-                return interpolate.griddata(places[own], values[own], places[rows[0]], "nearest")
+                return values[own][spatial.KDTree(places[own]).query(places[rows[0]])[1]]
             return np.interp(x, table["x"][own], values[own])
 
         depths, times = (

@@ -49,7 +49,7 @@ def read_gather(
     numbers = np.unique(traces.word("cdp")[found.live])
     held = f"{len(numbers)} gather(s), numbered {numbers[0]:.0f} to {numbers[-1]:.0f}"
     if cdp is None and len(numbers) > 1:
-        raise InputError(f"{name} holds {held}; choose one by its CDP number")
+        raise InputError(f"{name} holds {held}; choose one by its CDP number, with --cdp")
     if cdp is not None and cdp not in numbers:
         raise InputError(f"{name} has no CDP {cdp}; choose from its {held}")
     use = found.live if cdp is None else found.live & (traces.word("cdp") == cdp)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
-from scipy.interpolate import Akima1DInterpolator
 
 from jaxvel.errors import InputError
 from jaxvel.model.plan import horizontal, position
@@ -61,6 +60,8 @@ class MacroModel(eqx.Module):
             gradients: Vertical gradients, 1/s, one for each entry of `velocities`.
             knots: Number of spline knots; by default one for each point, and at least 32.
         """
+        from scipy.interpolate import Akima1DInterpolator  # slow to import, and seldom needed
+
         along = np.asarray(x, dtype=float)
         if along.ndim != 1 or len(along) < 2 or not (np.diff(along) > 0).all():
             raise InputError("a model's x does not increase; give two or more positions in order")

@@ -87,17 +87,8 @@ def develop(
     waves, name = None, type(operator).__name__
     if isinstance(operator, AbstractWaveOperator):
         waves, operator = _waves(operator, model, points, stations, max_frequency), RayOperator()
-    arrivals = partly_usable(tabulate(operator, model, points, stations))
+    arrivals = tabulate(operator, model, points, stations)
     return OperatorTable(model, points, stations, arrivals, waves, float(max_frequency), name)
-
-
-def partly_usable(arrivals: Arrivals) -> Arrivals:
-    """The same table, safe to use in part under `grad`.
-
-    JAX cannot transpose the `device_put` in `tabulate` for a field that has no cotangent.
-    """
-    traced = isinstance(arrivals.time, jax.core.Tracer)
-    return jax.lax.optimization_barrier(arrivals) if traced else arrivals
 
 
 @eqx.filter_jit

@@ -160,7 +160,8 @@ class Paths(eqx.Module):
     def with_implicit_derivatives(self, model: MacroModel) -> "Paths":
         """The same paths, with crossings that follow the model when differentiated.
 
-        Directions and amplitudes need that, for they are not stationary.
+        Directions and amplitudes need that, for they are not stationary. Times gain the last few
+        parts in a thousand of their derivative where a gradient follows a curved top.
         """
         return self.moved(_stationary(model, self))
 

@@ -106,7 +106,8 @@ class _Fan(eqx.Module):
         axis = np.sinh(np.linspace(-_REACH, _REACH, side))
         spread = np.add.outer(1j * axis, axis).ravel() if areal else axis
         x = self.centre + self.height * spread.astype(self.centre.dtype)
-        self.paths = trace(model, points, layer, (x, jnp.broadcast_to(self.level, x.shape)), x)
+        paths = trace(model, points, layer, (x, jnp.broadcast_to(self.level, x.shape)), x)
+        self.paths = paths.with_implicit_derivatives(model)
 
     def spline(self, values: Float[Array, "*field point ray"], x: Array) -> tuple[Array, Array]:
         """Values known on the rays, and their horizontal gradient, at `x` on the fan's level."""
@@ -182,8 +183,7 @@ def _direct_arrivals(model: MacroModel, fan: _Fan) -> Arrivals:
 
 def _refracted_arrivals(model: MacroModel, fan: _Fan) -> Arrivals:
     """Amplitudes from the energy flux in a ray tube, at constant density."""
-    paths = fan.paths.with_implicit_derivatives(model)
-    legs = paths.legs(model)
+    paths, legs = fan.paths, fan.paths.legs(model)
     px, pz = (sum(jnp.where(numbers(model.layers + 1) == paths.layer, p, 0)) for p in legs.end)
     slowness = jnp.sqrt(square(px) + pz**2)
     # The stereographic projection of the take-off direction is smooth out to the horizontal.

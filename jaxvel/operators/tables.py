@@ -55,7 +55,7 @@ def tabulate(
     else:
         table = jax.tree.map(lambda *leaves: np.stack(leaves), *map(block, blocks))
     table = jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count, :width], table)
-    return jax.device_put(table)
+    return table if traced else jax.device_put(table)
 
 
 @eqx.filter_jit

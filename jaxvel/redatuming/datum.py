@@ -205,8 +205,8 @@ def redatum_spectra(
         forward = table.green(frequency).dipole * taper
         if delay is not None:
             forward *= phasor(2 * jnp.pi * frequency * delay)
-        inverse = forward.real, -forward.imag
-        real, imaginary = (part.T[survey.source_station] * shares[:, None] for part in inverse)
+        inverse = lax.optimization_barrier((forward.real, -forward.imag))
+        real, imaginary = (part[:, survey.source_station].T * shares[:, None] for part in inverse)
         if by_shot:
             return _shot_by_shot(survey, inverse, (real, imaginary), data, prestack)
         received = product(inverse, (data[0], data[1]))

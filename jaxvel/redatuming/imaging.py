@@ -265,13 +265,17 @@ def _image_piece(
     stack: bool,
 ) -> Array:
     def refine(field: Array) -> Array:
-        columns = field.reshape(-1, len(spread), field[0].size)
-        fine = jnp.matmul(spread.T.astype(field.dtype), columns, precision="highest")
-        return fine.reshape(-1, *field.shape[1:])
+        columns, kind = field.reshape(-1, len(spread)), table.time.dtype
+        fine = jnp.matmul(columns.astype(kind), spread.astype(kind), precision="highest")
+        return (
+            (fine if field.dtype == kind else jnp.rint(fine))
+            .astype(field.dtype)
+            .reshape(len(field), -1)
+        )
 
-    if spread.shape[0] < spread.shape[1]:
-        table = jax.tree.map(refine, table)
     extrapolator = Extrapolator.from_arrivals(records, table, max_sine)
+    if spread.shape[0] < spread.shape[1]:
+        extrapolator = jax.tree.map(refine, extrapolator)
     image = redatum_shots(records, extrapolator, first_lag=time, stack=stack)
     return image.reshape(*image.shape[:-2], -1, spread.shape[1])
 

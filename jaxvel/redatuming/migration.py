@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator, OperatorTable, RayOperator, develop
-from jaxvel.operators.development import check_reach, partly_usable
+from jaxvel.operators.development import check_reach
 from jaxvel.operators.stepping import AbstractSteppingOperator, Grid
 from jaxvel.operators.tables import tabulate
 from jaxvel.operators.waves import require_line
@@ -89,8 +89,8 @@ def migrate_shots(
     spectra = _data_matrices(survey, spectrum)
 
     if isinstance(operator, AbstractSteppingOperator):
-        rays = tabulate(_RAYS, model, _clear_of(survey.sources, points), survey.sources)
-        taper = angle_taper(partly_usable(rays), max_angle)
+        rays = tabulate(_RAYS, model, points, survey.sources)
+        taper = angle_taper(rays, max_angle)
         levels = _Levels.down_to(z, 0.0, operator, top)
         return _continued_shots(
             survey, model, operator, spectrum, spectra, x, levels, points, taper, top, imaging
@@ -103,7 +103,7 @@ def migrate_shots(
         table = develop(
             operator,
             model,
-            _clear_of(survey.stations, points[rows]),
+            points[rows],
             survey.stations,
             max_frequency=top,
         )
@@ -171,13 +171,6 @@ def _image_grid(x: ArrayLike, z: ArrayLike, operator: AbstractOperator) -> tuple
 
 
 @jax.jit
-def _clear_of(stations: Array, points: Array) -> Float[Array, "point 2"]:
-    """The points, with any that lies on a station, where no ray has a direction, just below it."""
-    nudge = 1e-5 * (jnp.abs(stations).max() + jnp.abs(points).max())
-    on = (jnp.abs(points[:, None] - stations) < nudge / 2).all(axis=-1).any(axis=1)
-    return points.at[:, 1].add(jnp.where(on, nudge, 0))
-
-
 @jax.jit
 def _data_matrices(survey: Survey, band: Band) -> Float[Array, "frequency 2 station shot"]:
     return band.analyse(by_station(survey), dt=survey.dt, t0=survey.t0)

@@ -83,13 +83,14 @@ class Band(eqx.Module):
 
 
 def product(left: Parts, right: Parts) -> Parts:
-    """A complex matrix product from real ones, which a CPU does about twice as fast."""
+    """A complex matrix product from three real ones (Gauss), which a CPU does much faster."""
 
     def dot(a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision="highest")
 
     (a, b), (c, d) = left, right
-    return dot(a, c) - dot(b, d), dot(a, d) + dot(b, c)
+    shared = dot(a + b, c)
+    return shared - dot(b, c + d), shared + dot(a, d - c)
 
 
 def joined(parts: Parts | Float[Array, "2 *shape"]) -> Complex[Array, "*shape"]:

@@ -77,7 +77,7 @@ class AbstractSolver(eqx.Module):
 
     @property
     def phase_blind(self) -> bool:
-        """Whether the updates ignore phase. Boundaries are then timed on the narrow angles alone."""
+        """Whether the updates ignore phase. Boundaries are then timed on narrow angles."""
         return False
 
     @abstractmethod

@@ -18,6 +18,7 @@ from jaxvel.solvers.view import View
 
 _LBFGS = optax.lbfgs(linesearch=wolfe_search(6))
 _SETTLED = 5e-3  # steps this small, in the objective's units, end a round
+_STALLED = 1e-3  # and so does a line search that gains less than this share of the loss
 
 
 class GradientUpdate(AbstractSolver):
@@ -88,7 +89,12 @@ def _descend(
                 fresh, **{k: optax.tree.get(state, k) for k in ("value", "grad")}
             )
             state = optax.tree.where(count < 0, primed, state)
-        return count + 1, evaluations, parameters + move, state, objective.size_of(move)
+        size = objective.size_of(move)
+        if searches:
+            size = jnp.where(
+                value - optax.tree.get(state, "value") < _STALLED * jnp.abs(value), 0, size
+            )
+        return count + 1, evaluations, parameters + move, state, size
 
     def unsettled(carry: tuple) -> Array:
         # The first steps of a schedule with a warm-up, or of L-BFGS, may be small by design.

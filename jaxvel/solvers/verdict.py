@@ -35,8 +35,8 @@ def judge(problem: Problem, state: Checkpoint, failure: str | None, phase_blind:
             )
         elif abs(bow := _envelope_moveout(view.gathers[k], view.residuals[k])) > _BOWED:
             doubts[k] = (
-                f"its envelopes still have {abs(bow):.1f} periods of moveout, so a cycle was skipped "
-                "or the polarity reverses with angle; try --loss envelope-stack"
+                f"its envelopes still have {abs(bow):.1f} periods of moveout, so a cycle was "
+                "skipped or the polarity reverses with angle; try --loss envelope-stack"
             )
         elif not spread[k] < _UNRESOLVED:
             doubts[k] = (

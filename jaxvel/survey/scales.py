@@ -139,4 +139,8 @@ def _first_arrival(
     delay = delay[column] + period * np.linspace(-0.5, 1, 31)
     score = along(np.sqrt(energy), slowness, delay)
     row, column = np.unravel_index(score.argmax(), score.shape)
+    # The flank of a reflection is nearly straight too, but its apex comes later than the line.
+    late = times[onset.argmax(axis=1)] - slowness[row] * offsets
+    if np.median(late[: -(-len(late) // 20)]) > np.median(late) + period / 2:
+        return None, 0.0
     return float(1 / slowness[row]), float(delay[column])

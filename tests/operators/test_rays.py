@@ -114,7 +114,7 @@ def test_model_gradient_passes_a_taylor_test(field):
         )
         return getattr(RayOperator().arrivals(moved, points, stations), field).sum()
 
-    assert taylor_order(total, jnp.zeros(9)) > 1.8
+    assert taylor_order(total, jnp.zeros(9)) > 1.9
 
 
 def test_a_point_on_a_station_has_a_finite_arrival():

@@ -39,6 +39,17 @@ def test_the_direct_wave_is_muted_and_the_reflection_keeps_its_time():
     np.testing.assert_allclose(peaks, times, atol=0.6 * conditioned.dt)
 
 
+def test_a_shallow_reflection_is_not_taken_for_the_direct_wave():
+    sources = np.array([[0.0, 0], [100, 0], [200, 0]])
+    receivers = synthetic.split_spread(sources, channels=80, spacing=25.0)
+    times = synthetic.plane_layer_times(sources, receivers, depths=[280], velocities=[2200])
+    wavelet = synthetic.Ricker(20.0)
+    survey = synthetic.kinematic_survey(
+        sources, receivers, times, wavelet=wavelet, duration=1, dt=0.004
+    )
+    assert measure_scales(survey).direct_velocity is None
+
+
 def test_records_beyond_the_budget_go_to_disk_unchanged():
     survey = direct_and_reflection()[0]
     scales = measure_scales(survey)
