@@ -51,9 +51,9 @@ def main() -> None:
             summary = json.loads((out / "summary.json").read_text())
             found = [layer["interval_velocity"] for layer in summary["layers"]]
             print(
-                f"{shots:5} shots: {seconds:4.0f} s, peak {peak:.2f} GB, {summary['rounds']} rounds, "
-                f"worst velocity error {np.abs(np.divide(found, VELOCITIES) - 1).max():.2%}; "
-                f"{summary['timings']}",
+                f"{shots:5} shots: {seconds:4.0f} s, peak {peak:.2f} GB, worst velocity error "
+                f"{np.abs(np.divide(found, VELOCITIES) - 1).max():.2%} after {summary['rounds']} "
+                f"rounds; {summary['timings']}",
                 flush=True,
             )
 
