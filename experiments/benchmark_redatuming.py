@@ -2,9 +2,9 @@
 
     python experiments/benchmark_redatuming.py [--stations 1024] [--points 768] [--samples 256]
 
-A complex product counts as 8 operations for each term. Only the two products of X = F P Fᵀ are
-counted, although the times also cover building F for each frequency and, from traces to traces, the
-Fourier transforms and sorting. Run it on a quiet machine.
+A complex product counts as the usual 8 operations for each term, although 6 are done. Only the two
+products of X = F P Fᵀ are counted, although the times also cover building F for each frequency and,
+from traces to traces, the Fourier transforms and sorting. Run it on a quiet machine.
 """
 
 import argparse

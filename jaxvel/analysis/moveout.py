@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxvel.analysis.coherence import TINY, correlation, peak, power, weighted_sum
 from jaxvel.analysis.losses import Alignment
 from jaxvel.redatuming import Gathers
-from jaxvel.redatuming.aperture import ramp
+from jaxvel.survey.signals import ramp
 
 _Values = TypeVar("_Values", Array, np.ndarray)
 _REACHES = 0.2, 0.35, 0.6, 1.0

@@ -48,7 +48,7 @@ def retrack(
         reach=reach,
         layer=layer,
         stride=_PERIOD,
-        analytic=True,
+        real=False,
     )
     # The reflectors above and below are the other boundaries' to follow.
     below = tops[layer + 2] if layer + 2 < len(tops) else np.full_like(depth, np.inf)

@@ -17,13 +17,12 @@ from jaxvel.errors import InputError
 from jaxvel.io import load_model, read_and_describe
 from jaxvel.io.models import SavedModel
 from jaxvel.io.text import shown
-from jaxvel.operators.waves import smooth_step
 from jaxvel.survey import Reflections, Survey
+from jaxvel.survey.conditioning import mute_taper
 from jaxvel.survey.memory import require_memory
 from jaxvel.survey.records import held
 
 MAX_ANGLE = 60.0
-_MUTE_RAMP = 0.6  # periods
 _MOST_POSITIONS = 1_000_000
 
 
@@ -71,8 +70,8 @@ def load_records(config: Config) -> Survey:
 
 def muted(survey: Survey, reflections: Reflections) -> Survey:
     """The records at their own amplitude and sampling, under the mute of their conditioned form."""
-    late = (survey.times - reflections.mute[..., None]) / (_MUTE_RAMP * reflections.period)
-    return eqx.tree_at(lambda s: s.traces, survey, survey.traces * smooth_step(late + 1))
+    taper = mute_taper(survey.times - reflections.mute[..., None], reflections.period)
+    return eqx.tree_at(lambda s: s.traces, survey, survey.traces * taper)
 
 
 def axis(ends: tuple[float, float], step: float, name: str) -> Float[np.ndarray, " position"]:

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxvel.cmp.gathers import CmpGathers
-from jaxvel.cmp.sampling import advanced, filtered, smooth_step
+from jaxvel.cmp.sampling import advanced
 from jaxvel.model import MacroModel
 from jaxvel.redatuming.kernel import PaddedTraces, shift_and_sum
+from jaxvel.survey.signals import filtered, ramp
 
 _THIN = 1.0  # wavelengths; through less, the far-field operator does not hold
 _EDGE = 0.15  # of the offsets, over which the input is tapered
@@ -77,7 +78,7 @@ def extrapolate(
 
     def one_gather(inputs: tuple) -> Array:
         traces, start, end, velocity = inputs
-        taper = smooth_step(jnp.linspace(1, 0, len(traces)) / _EDGE)
+        taper = ramp(jnp.linspace(1, 0, len(traces)) / _EDGE)
         traces = traces * taper[:, None]
         both_sides = jnp.concatenate([traces[:0:-1], traces])
         thin = jnp.abs(end.z[0, 0] - start.z[0, 0]) < _THIN * velocity * gathers.period

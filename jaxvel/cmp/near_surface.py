@@ -13,11 +13,12 @@ from jaxvel.cmp.gathers import CmpGathers, full_fold_width, natural_width, requi
 from jaxvel.cmp.interpolation import interpolate_traces
 from jaxvel.cmp.moveout import per_gather
 from jaxvel.cmp.replacement import APERTURE, layer_velocities, regular_offsets
-from jaxvel.cmp.sampling import advanced, smooth_step
+from jaxvel.cmp.sampling import advanced
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.survey import Scales, Survey, measure_scales
 from jaxvel.survey.records import held
+from jaxvel.survey.signals import ramp
 
 _BLOCK = 16  # gathers at a time
 _FADE = 0.12  # of the largest offset
@@ -138,7 +139,7 @@ def _without_direct_wave(survey: Survey, scales: Scales) -> Survey:
     if scales.direct_velocity is None:
         return survey
     arrival = survey.offsets[..., None] / scales.direct_velocity + scales.direct_delay
-    taper = smooth_step(((survey.times - arrival) / scales.period - 0.9) / 0.6)
+    taper = ramp(((survey.times - arrival) / scales.period - 0.9) / 0.6)
     return eqx.tree_at(lambda s: s.traces, survey, survey.traces * taper)
 
 
@@ -167,7 +168,7 @@ def _replaced(
     regular = interpolate_traces(level, offsets, time=time / 2, velocity=2 * upper, damping=0.1)
     recorded = gathers.offsets.max(axis=1, keepdims=True)
     # An abrupt end of the strong post-critical reflection would diffract across the gather.
-    fade = smooth_step((recorded - regular.offsets) / (_FADE * reach))
+    fade = ramp((recorded - regular.offsets) / (_FADE * reach))
     regular = replace(regular, traces=regular.traces * fade[..., None])
 
     spacing, pairs = jnp.full_like(x, offsets[1] / 2), len(offsets)

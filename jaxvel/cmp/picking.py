@@ -11,9 +11,9 @@ from jaxvel.analysis.coherence import peak, power, semblance, weighted_sum
 from jaxvel.analysis.hyperbolas import hyperbola
 from jaxvel.cmp.gathers import CmpGathers
 from jaxvel.cmp.moveout import check_stretch, per_gather
-from jaxvel.cmp.sampling import analytic
 from jaxvel.cmp.spectra import LEAST_FOLD, Spectra
 from jaxvel.redatuming.kernel import PaddedTraces, shift_and_sum
+from jaxvel.survey.signals import analytic
 
 _TRIALS = 33
 _WIDE_SEARCH = 4.0  # periods of far-offset moveout to each side of a rough velocity

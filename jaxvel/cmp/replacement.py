@@ -13,9 +13,9 @@ from jaxvel.cmp.gathers import CmpGathers
 from jaxvel.cmp.interpolation import interpolate_traces
 from jaxvel.cmp.intervals import Ray
 from jaxvel.cmp.picking import Picks, event_times, measure_events, usable_traces
-from jaxvel.cmp.sampling import smooth_step
 from jaxvel.model import MacroModel
 from jaxvel.survey.memory import require_memory
+from jaxvel.survey.signals import ramp
 
 APERTURE = 1.4  # times the recorded offsets; the extra pairs carry the tapered edge
 _PAIRS_PER_WAVELENGTH = 8
@@ -128,7 +128,7 @@ def _isolated(
 ) -> CmpGathers:
     """The event alone, equally strong on all traces that hold it."""
     lag = jnp.abs(gathers.times - event_times(gathers, time, slowness, dip)[..., None])
-    cut = gathers.traces * smooth_step(_EVENT + 1 - lag / gathers.period)
+    cut = gathers.traces * ramp(_EVENT + 1 - lag / gathers.period)
     use = usable_traces(gathers, time, slowness, dip, jnp.inf) & (gathers.offsets <= reach[:, None])
     size = jnp.abs(cut * (lag < gathers.period)).max(axis=-1, keepdims=True)
     traces = cut * jnp.where(use[..., None] & (size > 0), 1 / jnp.maximum(size, 1e-30), 0)

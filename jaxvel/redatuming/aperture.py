@@ -18,6 +18,7 @@ from jaxvel.model.plan import dot, horizontal, square
 from jaxvel.operators import Arrivals
 from jaxvel.redatuming.outline import DepthPoints
 from jaxvel.survey import Reflections, Survey
+from jaxvel.survey.signals import ramp
 
 _CHANNELS = 16  # at most, around the specular receiver
 _WINDOW = 0.2  # half-width in the sum of the sines of the source and receiver rays
@@ -156,9 +157,3 @@ def _stationary_phase(miss: Array, bending: list[Array]) -> tuple[Array, Array]:
     least = mean - jnp.abs(skew)
     mean = jnp.maximum(mean, jnp.abs(skew) + 0.1)
     return least, (mean * square(miss) - dot(skew, miss**2)) / (mean**2 - square(skew))
-
-
-def ramp(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A smooth step from 0 at 0 to 1 at 1."""
-    value = jnp.clip(value, 0, 1)
-    return value**2 * (3 - 2 * value)

@@ -16,6 +16,7 @@ from jaxvel.redatuming.shots import Extrapolator, prepare_records, redatum_shots
 from jaxvel.redatuming.streaming import Chunk, Chunks
 from jaxvel.survey import Survey
 from jaxvel.survey.memory import require_memory
+from jaxvel.survey.signals import analytic
 
 _RAYS = RayOperator()
 _TABLE_ENTRIES = 6_000_000  # stations times points in one piece of an image
@@ -93,12 +94,13 @@ def focus_panel(
     """CDP-stack along `datum_line`; the other arguments are those of `cdp_gathers`.
 
     With `envelopes_first` the traces' envelopes are stacked, so that an event whose polarity
-    reverses with angle still has one focus (Cox 5.2.2).
+    reverses with angle still has one focus (Cox 5.2.2). More shots fall within `max_angle` of a
+    deeper point, which pulls a broad focus down its ridge. The solvers' panels do not use this.
     """
     gathers = cdp_gathers(
         survey, model, datum_line, max_lag=max_lag, operator=operator, max_angle=max_angle
     )
-    traces = gathers.traces if jnp.iscomplexobj(gathers.traces) else _analytic(gathers.traces)
+    traces = analytic(gathers.traces)
     envelope = _modulus(traces).sum(axis=1) if envelopes_first else _modulus(traces.sum(axis=1))
     return FocusPanel(envelope, gathers.points, gathers.lags)
 
@@ -209,7 +211,7 @@ def image_chunks(
     stack: bool = True,
     layer: int | None = None,
     stride: int = 1,
-    analytic: bool = False,
+    real: bool = True,
     every: int = 1,
 ) -> Inexact[np.ndarray, "*shot x z"]:
     """`image_columns` of the gained records, each shot imaged within `reach` of its midpoints.
@@ -218,14 +220,14 @@ def image_chunks(
     """
     z, near = np.broadcast_to(z, (len(x), z.shape[-1])), chunks.reached(x, reach)
     shots = () if stack else (len(chunks.reflections.mute) + 1,)  # the last takes the padding
-    image = np.zeros((*shots, *z.shape), np.complex64 if analytic else np.float32)
+    image = np.zeros((*shots, *z.shape), np.float32 if real else np.complex64)
     options = (
         operator,
         max_angle,
         stack,
         None if layer is None else np.array(layer),
         stride,
-        analytic,
+        real,
         every,
     )
     for batch in chunks:
@@ -246,10 +248,10 @@ def _image_chunk(
     stack: bool,
     layer: Array | None,
     stride: int,
-    analytic: bool,
+    real: bool,
     every: int,
 ) -> Array:
-    survey = chunk.reflections.gained(analytic, every)
+    survey = chunk.reflections.gained(not real, every)
     return image_columns(
         survey, model, *grid, operator, max_angle, stack=stack, layer=layer, stride=stride
     )
@@ -283,13 +285,6 @@ def _image_piece(
 def _lags(survey: Survey, max_lag: float) -> Float[Array, " lag"]:
     half = math.ceil(max_lag / survey.dt - 1e-6)
     return jnp.asarray(survey.dt * np.arange(-half, half + 1))
-
-
-def _analytic(traces: Float[Array, "*trace lag"]) -> Inexact[Array, "*trace lag"]:
-    count = traces.shape[-1]
-    one_sided = 1 + jnp.sign(jnp.fft.fftfreq(2 * count))
-    spectrum = jnp.fft.fft(traces, 2 * count)
-    return jnp.fft.ifft(spectrum * one_sided.astype(spectrum.dtype))[..., :count]
 
 
 def _modulus(traces: Array) -> Array:

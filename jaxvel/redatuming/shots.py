@@ -10,9 +10,10 @@ from scipy import fft
 
 from jaxvel.model.plan import horizontal, square
 from jaxvel.operators import Arrivals
-from jaxvel.redatuming.aperture import ramp
 from jaxvel.redatuming.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.spectra import line_shares
 from jaxvel.survey import Survey
+from jaxvel.survey.signals import ramp
 
 _BANDS = 4  # triangle filters of half-width 1, 2, 4 and 8 samples
 _EDGE = 0.1  # share of the spread tapered at each end
@@ -151,9 +152,7 @@ def _shares(survey: Survey) -> Float[Array, "shot channel"]:
     """The length of line, or the area, that each channel stands for."""
     x, spacing = horizontal(survey.receivers), _spacing(survey)
     if not jnp.iscomplexobj(x):
-        gaps = jnp.abs(jnp.diff(x, axis=1, append=x[:, -1:]))
-        gaps = jnp.where(gaps > 0, jnp.minimum(gaps, 2 * spacing), spacing)
-        return (gaps + jnp.roll(gaps, 1, axis=1)) / 2
+        return line_shares(x, survey.live)
 
     def density(shot: tuple[Array, Array]) -> Array:
         bell = jnp.exp(-0.5 * square(shot[0][:, None] - shot[0]) / (1.5 * spacing) ** 2)

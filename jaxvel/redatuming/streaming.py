@@ -105,7 +105,7 @@ class Chunks:
         midpoints = ((along[:, :1] + along[:, 1:]) / 2)[self._filled]
         first = np.searchsorted(x, midpoints.min(axis=(1, 2)) - reach)
         stop = np.searchsorted(x, midpoints.max(axis=(1, 2)) + reach)
-        count = min(max(int((stop - first).max()), 2), len(x))
+        count = min(8 * (int((stop - first).max()) // 8 + 1), len(x))
         return np.minimum(first, len(x) - count)[:, None] + np.arange(count)
 
     def _batch(self, numbers: list[int]) -> Batch:

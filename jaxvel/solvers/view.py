@@ -17,11 +17,11 @@ from jaxvel.analysis.moveout import Residuals, coherent_angles, measure_residual
 from jaxvel.model import MacroModel
 from jaxvel.model.plan import horizontal, position
 from jaxvel.operators import AbstractOperator
-from jaxvel.redatuming.aperture import ramp
 from jaxvel.redatuming.gathers import LAGS, CdpTraces, Gathers, in_time
 from jaxvel.redatuming.outline import Outline, outline
 from jaxvel.redatuming.specular import ShotSums, specular_sums
 from jaxvel.solvers.problem import Problem
+from jaxvel.survey.signals import ramp
 
 _Module = TypeVar("_Module")
 _ALIGNMENT = Alignment()

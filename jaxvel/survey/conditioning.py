@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,6 +16,7 @@ from jaxvel.survey.memory import memory_budget
 from jaxvel.survey.processes import SharedTraces, own_rows, own_shots
 from jaxvel.survey.records import Survey
 from jaxvel.survey.scales import Scales, analytic_band, default_band
+from jaxvel.survey.signals import ramp
 from jaxvel.survey.storage import ScratchTraces
 
 BYTES_PER_SAMPLE = 64  # of a conditioned trace in memory, with its gain and every working copy
@@ -104,8 +106,7 @@ def condition(
     for start in shots[::block]:
         rows = slice(start, min(start + block, shots.stop))
         raw = own_rows(survey.traces, np.arange(shape[0])[rows]).real.astype(real)
-        ramp = np.clip((times - mute[rows, :, None]).astype(real) / (0.6 * period) + 1, 0, 1)
-        taper = ramp**2 * (3 - 2 * ramp)
+        taper = mute_taper((times - mute[rows, :, None]).astype(real), period)
         filtered = analytic_band(raw / scales.amplitude, survey.dt, band, ratio) * taper
         traces[rows] = filtered
         gain[rows] = _running_gain(filtered, taper, round(_GAIN_PERIODS * period / dt))
@@ -114,6 +115,11 @@ def condition(
     geometry = survey.stations, survey.source_station, survey.receiver_station, survey.live
     constants = jax.device_put((mute.astype(real), np.asarray(period, real)))
     return Reflections(Survey(kept(traces), *geometry, dt, survey.t0), kept(gain), *constants)
+
+
+def mute_taper(late: Float[Any, "*shape"], period: Any) -> Float[Any, "*shape"]:
+    """The weight of samples that come `late` seconds after the mute's end."""
+    return ramp(late / (0.6 * period) + 1)
 
 
 def _running_gain(traces: np.ndarray, taper: np.ndarray, window: int) -> np.ndarray:

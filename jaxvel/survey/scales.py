@@ -12,6 +12,7 @@ from jaxvel.survey.storage import take
 
 _SAMPLED_TRACES = 1500
 _OFFSET_CLASSES = 48
+_FAINT = 0.6  # of the rms amplitude; a weaker line is only the start of the noise
 _CLEAR_ONSET = 2.0  # mean log energy ratio across the onset of a first arrival; noise gives 0.3
 
 
@@ -141,6 +142,9 @@ def _first_arrival(
     row, column = np.unravel_index(score.argmax(), score.shape)
     # The flank of a reflection is nearly straight too, but its apex comes later than the line.
     late = times[onset.argmax(axis=1)] - slowness[row] * offsets
-    if np.median(late[: -(-len(late) // 20)]) > np.median(late) + period / 2:
+    if (
+        score.max() < _FAINT
+        or np.median(late[: -(-len(late) // 20)]) > np.median(late) + period / 2
+    ):
         return None, 0.0
     return float(1 / slowness[row]), float(delay[column])

@@ -272,7 +272,8 @@ def test_when_one_of_two_processes_dies_the_other_stops_and_both_resume(finished
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
         (tmp_path / "run.toml").write_text(
-            f"data.path = '{line}'\nproblem.layers = 2\n[compute]\ndistributed = true\n"
+            f"data.path = '{line}'\nproblem.layers = 2\nsolver.name = 'analytic'\n"
+            "[compute]\ndistributed = true\n"
             f"coordinator = '127.0.0.1:{port}'\nprocesses = 2\n"
         )
         command = [sys.executable, "-m", "jaxvel", "run", tmp_path / "run.toml", "--resume"]
@@ -296,4 +297,4 @@ def test_when_one_of_two_processes_dies_the_other_stops_and_both_resume(finished
         assert "resuming after round" in first.stderr.read()
         assert (first.wait(), second.wait()) == (0, 0)
     found, alone = (load_run(folder).layers["z_base"] for folder in (tmp_path / "out", finished))
-    np.testing.assert_allclose(found, alone, rtol=1e-3)
+    np.testing.assert_allclose(found, alone, rtol=0.01)

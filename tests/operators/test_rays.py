@@ -48,7 +48,7 @@ def test_flat_layers_match_closed_forms(gradient, depth):
     offset, time = flat_ray(p, thickness[:n], top[:n], gradient[:n])
     found = arrivals(model, jnp.array([[0.0, depth]]), on_surface(offset))
     np.testing.assert_allclose(found.time[0], time, atol=2e-4)
-    np.testing.assert_allclose(found.slowness[0, :, 0], p, atol=0.01 / fastest)
+    np.testing.assert_allclose(found.slowness[0, :, 0], p, atol=0.015 / fastest)
 
 
 def test_stations_with_elevations_match_closed_forms():

@@ -96,7 +96,9 @@ def test_redatuming_to_the_first_plane_leaves_the_time_between_the_two(run, cros
     assert main(["redatum", *words, "--boundary", "1", "--duration", "0.4"]) == 0
     data = read_traces(tmp_path / "a.sgy")
     middle = np.abs(hilbert(data.samples[len(data.samples) // 2]))
-    assert 0.004 * (25 + middle[25:].argmax()) == pytest.approx(2 * 370 * 0.988 / 2600, abs=0.006)
+    assert 0.004 * (25 + middle[25:-10].argmax()) == pytest.approx(
+        2 * 370 * 0.988 / 2600, abs=0.006
+    )
 
 
 def test_five_diffractors_under_a_curved_overburden_focus_where_they_are():

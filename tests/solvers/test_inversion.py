@@ -159,7 +159,10 @@ def test_a_precise_well_pulls_the_model_and_narrows_its_error(small_survey, resu
     well = WellTie(x=X[4], layer=2, depth=depth, relative_std=1e-4)
     tied = invert(Problem.from_survey(small_survey.survey, layers=2, priors=[well]))
     assert tied.model.depths(X)[1, 4] == pytest.approx(depth, rel=5e-4)
-    assert np.median(tied.uncertainty.depth_std[1]) < np.median(result.uncertainty.depth_std[1])
+    with_well, without = (
+        np.interp(X[4], r.uncertainty.x, r.uncertainty.depth_std[1]) for r in (tied, result)
+    )
+    assert with_well < 0.5 * without
 
 
 @pytest.mark.parametrize(

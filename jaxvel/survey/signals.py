@@ -1,0 +1,39 @@
+"""Tapers and filters that several packages share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+from scipy import fft
+
+
+def ramp(value: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
+    """A smooth step from 0 at 0 to 1 at 1, of a NumPy or a JAX array."""
+    value = (jnp if isinstance(value, jax.Array) else np).clip(value, 0, 1)
+    return value**2 * (3 - 2 * value)
+
+
+def filtered(
+    traces: Inexact[Array, "*trace time"],
+    response: Callable[[Float[Array, " frequency"]], Array],
+    *,
+    padding: int,
+) -> Inexact[Array, "*trace time"]:
+    """Traces times a `response` of frequency in cycles a sample; real ones stay real."""
+    count = traces.shape[-1]
+    length = fft.next_fast_len(count + padding, real=True)
+    if jnp.iscomplexobj(traces):
+        spectrum = jnp.fft.fft(traces, length) * response(jnp.asarray(fft.fftfreq(length)))
+        return jnp.fft.ifft(spectrum)[..., :count]
+    spectrum = jnp.fft.rfft(traces, length) * response(jnp.asarray(fft.rfftfreq(length)))
+    return jnp.fft.irfft(spectrum, length)[..., :count]
+
+
+def analytic(traces: Inexact[Array, "*trace time"]) -> Complex[Array, "*trace time"]:
+    """The analytic signal of real traces; complex ones are taken to be analytic already."""
+    if jnp.iscomplexobj(traces):
+        return traces
+    return filtered(traces + 0j, lambda f: 1 + jnp.sign(f), padding=traces.shape[-1] // 4)
