@@ -207,6 +207,11 @@ def trace(
     return paths.moved(_polish(fixed_model, fixed.moved(guess)))
 
 
+def layer_of(model: MacroModel, points: Float[Array, "point dim"]) -> Int[Array, " point"]:
+    """Each point's layer; the one above, if the last leg would be too short to have a direction."""
+    return model.layer_at(points.at[:, -1].multiply(1 - 5 * _ROUNDING))
+
+
 def numbers(count: int) -> Int[np.ndarray, "count 1 1"]:
     """Layer or boundary numbers along the leading axis of a path's arrays."""
     return np.arange(count, dtype=np.int32)[:, None, None]

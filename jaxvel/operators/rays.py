@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.plan import dot, horizontal, join, parts, position, square
 from jaxvel.operators.base import AbstractOperator, Arrivals
-from jaxvel.operators.paths import Leg, Paths, Point, leg_time, numbers, trace
+from jaxvel.operators.paths import Leg, Paths, Point, layer_of, leg_time, numbers, trace
 from jaxvel.operators.two_point import crossings, paths_through
 
 _REACH = 2.4  # a fan spans sinh(2.4) = 5.5 times its height to each side, or 80 degrees
@@ -94,7 +94,7 @@ class _Fan(eqx.Module):
     ) -> None:
         count, areal = len(points), points.shape[-1] == 3
         stations = jnp.broadcast_to(stations, (count, *stations.shape[-2:]))
-        layer = model.layer_at(points) if layer is None else jnp.broadcast_to(layer, (count,))
+        layer = layer_of(model, points) if layer is None else jnp.broadcast_to(layer, (count,))
         self.stations = horizontal(stations), stations[..., -1]
         self.level = lax.stop_gradient(self.stations[1].mean(axis=1, keepdims=True))
         self.centre, depth = lax.stop_gradient((horizontal(points)[:, None], points[:, -1:]))

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxvel.model import MacroModel
 from jaxvel.operators.base import AbstractOperator, Arrivals
+from jaxvel.operators.paths import layer_of
 from jaxvel.operators.rays import RayOperator
 
 _POINTS = 96
@@ -62,5 +63,5 @@ def tabulate(
 def _block(
     operator: AbstractOperator, model: MacroModel, points: Array, stations: Array, layer: Array
 ) -> Arrivals:
-    layer = jnp.where(layer < 0, model.layer_at(points), layer)
+    layer = jnp.where(layer < 0, layer_of(model, points), layer)
     return operator.arrivals(model, points, stations, layer)

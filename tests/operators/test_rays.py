@@ -124,3 +124,11 @@ def test_a_point_on_a_station_has_a_finite_arrival():
     np.testing.assert_allclose(
         found.time[0], np.abs(stations[:, 0] - stations[4, 0]) / 2000, atol=1e-4
     )
+
+
+def test_amplitudes_hold_just_below_a_boundary_with_no_contrast():
+    model = MacroModel.from_layers(LINE, [400, 900, 1300], [2000, 2000, 2200, 3500])
+    stations = on_surface(np.linspace(-600, 600, 31))
+    for below in (1e-4, 0.01, 0.1, 0.5, 2):
+        found = arrivals(model, jnp.array([[0.0, 400 + below]]), stations)
+        np.testing.assert_allclose(found.amplitude, found.time**-0.5, rtol=0.06)

@@ -154,11 +154,19 @@ def test_bounds_hold(small_survey):
     assert 2380 < velocity[1].min() <= velocity[1].max() < 2400.1
 
 
-def test_a_precise_well_pulls_the_model_and_narrows_its_error(small_survey, result):
+def tied_to(survey, depth):
+    well = WellTie(x=X[4], layer=2, depth=float(depth), relative_std=1e-4)
+    return invert(Problem.from_survey(survey, layers=2, priors=[well]))
+
+
+def test_a_precise_well_pulls_the_model(small_survey, result):
     depth = 1.005 * float(result.model.depths(X)[1, 4])
-    well = WellTie(x=X[4], layer=2, depth=depth, relative_std=1e-4)
-    tied = invert(Problem.from_survey(small_survey.survey, layers=2, priors=[well]))
-    assert tied.model.depths(X)[1, 4] == pytest.approx(depth, rel=5e-4)
+    model = tied_to(small_survey.survey, depth).model
+    assert float(model.depths(X)[1, 4]) == pytest.approx(depth, rel=5e-4)
+
+
+def test_a_well_that_agrees_narrows_the_error(small_survey, result):
+    tied = tied_to(small_survey.survey, result.model.depths(X)[1, 4])
     with_well, without = (
         np.interp(X[4], r.uncertainty.x, r.uncertainty.depth_std[1]) for r in (tied, result)
     )
