@@ -117,19 +117,20 @@ def derivative_checks(name: str) -> tuple[float, ...]:
         records = eqx.tree_at(lambda s: s.traces, survey, traces)
         return redatum(records, table, band=(12.0, 24.0), duration=0.1).traces
 
-    weights = RANDOM.standard_normal(table.arrivals.time.shape)
+    # A sum with random weights could have a slope near 0, against which any error looks large.
+    target = np.exp(0.5j) * table.green(20.0).dipole
 
-    def field(model: MacroModel) -> jax.Array:
+    def misfit(model: MacroModel) -> jax.Array:
         if table.waves is None:
             waves = develop(operator, model, points, survey.stations, max_frequency=24.0)
         else:  # without the rays that a table also holds, which take long to compile
             waves = operator.waves(
                 model, table.points, table.stations, model.layer_at(points), 24.0
             )
-        green = waves.green(jnp.asarray(20.0))
-        return (weights * green.dipole.real).sum()
+        miss = waves.green(jnp.asarray(20.0)).dipole - target
+        return (miss.real**2 + miss.imag**2).sum()
 
-    return dot_error(redatumed, survey.traces.shape), *taylor_test(field, model)
+    return dot_error(redatumed, survey.traces.shape), *taylor_test(misfit, model)
 
 
 def shots_against_matrices() -> float:

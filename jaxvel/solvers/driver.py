@@ -23,7 +23,7 @@ _DEFAULT = GradientUpdate()
 _APPROACH_TOLERANCE = 5e-3  # relative change of velocity that ends a stage
 _FINAL_TOLERANCE = 5e-4
 _LOOSEST_TOLERANCE = 0.03
-_INSIGNIFICANT = 0.3  # standard deviations; a smaller change also ends the final stage
+_INSIGNIFICANT = 0.43  # standard deviations; a smaller change also ends the final stage
 _RUNAWAY = 10.0  # times, or a tenth of, the stacking velocities
 
 

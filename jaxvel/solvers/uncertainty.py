@@ -19,7 +19,8 @@ from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.view import View
 
-# In periods. These three are calibrated by experiments/calibration.py.
+# The next five are calibrated by experiments/calibration.py. Sizes of errors are in periods.
+_VELOCITY_SCALE, _DEPTH_SCALE = 0.7, 0.85
 _FALSE_MOVEOUT = 0.004
 _HORIZON_ERROR = 0.02
 _SCATTER_SHARE = 0.25
@@ -137,8 +138,8 @@ class Linearisation:
         timing = np.stack([self._timing_error(layer) for layer in range(model.layers)])
         return Uncertainty(
             x,
-            velocity * np.sqrt(variance(self.log_velocity)),
-            np.sqrt(variance(self.depth) + (timing * velocity / 2) ** 2),
+            _VELOCITY_SCALE * velocity * np.sqrt(variance(self.log_velocity)),
+            np.sqrt(_DEPTH_SCALE**2 * variance(self.depth) + (timing * velocity / 2) ** 2),
             np.sqrt(np.maximum(np.diag(covariance), 0)).reshape(self.shape)[:, -2],
         )
 

@@ -142,9 +142,7 @@ def _first_arrival(
     row, column = np.unravel_index(score.argmax(), score.shape)
     # The flank of a reflection is nearly straight too, but its apex comes later than the line.
     late = times[onset.argmax(axis=1)] - slowness[row] * offsets
-    if (
-        score.max() < _FAINT
-        or np.median(late[: -(-len(late) // 20)]) > np.median(late) + period / 2
-    ):
+    curved = np.median(late[: -(-len(late) // 20)]) > np.median(late) + period / 2
+    if score.max() < _FAINT or (curved and delay[column] > period):
         return None, 0.0
     return float(1 / slowness[row]), float(delay[column])
