@@ -3,7 +3,8 @@
 Names load on first use, so that the command line starts without importing JAX.
 """
 
-import importlib
+import importlib.metadata
+import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -82,9 +83,23 @@ _MODULES = {name: module for module, names in _EXPORTS.items() for name in names
 __all__ = sorted(_MODULES)
 
 
+def _avoid_faulty_fusions() -> None:
+    """Keep YNNPACK to plain matrix products, on the versions of jaxlib that may need it.
+
+    With its other fusions, jaxlib 0.10.2 gives wrong and unrepeatable gradients of a ray table on
+    a CPU; 0.12.1 does not. XLA reads the flag at JAX's first computation.
+    """
+    flag, flags = "--xla_cpu_experimental_ynn_fusion_type", os.environ.get("XLA_FLAGS", "")
+    if flag not in flags and importlib.metadata.version("jaxlib").startswith(("0.10.", "0.11.")):
+        os.environ["XLA_FLAGS"] = f"{flags} {flag}=individual_dot".strip()
+
+
+_avoid_faulty_fusions()
+
+
 def __getattr__(name: str) -> Any:
     if name == "__version__":
-        return importlib.import_module("importlib.metadata").version(__name__)
+        return importlib.metadata.version(__name__)
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -6,7 +6,7 @@ from scipy.interpolate import RegularGridInterpolator
 from taylor import taylor_order
 
 from jaxvel.model import MacroModel
-from jaxvel.operators import RayOperator
+from jaxvel.operators import RayOperator, develop
 
 traveltimes = jax.jit(RayOperator().traveltimes)
 arrivals = jax.jit(RayOperator().arrivals)
@@ -132,3 +132,24 @@ def test_amplitudes_hold_just_below_a_boundary_with_no_contrast():
     for below in (1e-4, 0.01, 0.1, 0.5, 2):
         found = arrivals(model, jnp.array([[0.0, 400 + below]]), stations)
         np.testing.assert_allclose(found.amplitude, found.time**-0.5, rtol=0.06)
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_reverse_gradient_of_a_table_matches_differences():
+    """jaxlib 0.10.2 gets this wrong with its default fusions, which importing jaxvel turns off."""
+    x = np.linspace(-400, 400, 33)
+    depths = [180 + 30 * np.sin(x / 200), 400 + 0.05 * x]
+    model = MacroModel.from_layers(x, depths, [2100, 2500, 2900], gradients=[0.3, 0.5, 0])
+    points, rough = on_surface(x[8:-8:2], 520.0), np.random.default_rng(0).normal(size=(3, 35))
+
+    @jax.jit
+    @jax.value_and_grad
+    def misfit(step):
+        fields = model.depth + 50 * step * rough[1:], model.log_velocity + 0.2 * step * rough
+        moved = MacroModel(model.knots, *fields, model.gradient)
+        table = develop(RayOperator(), moved, points, on_surface(x), max_frequency=24.0)
+        miss = table.green(20.0).dipole - 0.003
+        return (miss.real**2 + miss.imag**2).sum()
+
+    difference = (misfit(1e-5)[0] - misfit(-1e-5)[0]) / 2e-5
+    np.testing.assert_allclose(misfit(0.0)[1], difference, rtol=1e-3)
