@@ -17,7 +17,7 @@ demo: $(VENV)/.run
 	$(BIN)/jaxvel run configs/demo.toml --out runs/demo --overwrite
 
 test: $(VENV)/.test-extra
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 25
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.dev-extra
 	$(BIN)/ruff check .

@@ -1,16 +1,18 @@
 """Velocity spectra: semblance against zero-offset time and stacking velocity."""
 
+from functools import reduce
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvel.analysis.coherence import power
 from jaxvel.analysis.hyperbolas import Hyperbolas
 from jaxvel.cmp.gathers import CmpGathers
 from jaxvel.cmp.moveout import check_stretch
 from jaxvel.errors import InputError
+from jaxvel.model.plan import parts
 from jaxvel.redatuming.kernel import PaddedTraces
 from jaxvel.survey.memory import require_memory
 
@@ -85,8 +87,6 @@ def _scan(
     gathers: CmpGathers, velocities: Array, stretch: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     lags = window_length(gathers)
-    # Windows that fill whole vectors of 8 numbers are faster, although they are longer.
-    spare = 0 if jnp.iscomplexobj(gathers.traces) else -lags % 8 // 2
     times = gathers.times[:: lags // 2]
     shape = len(times), len(velocities)
     time, slowness = jnp.repeat(times, shape[1]), jnp.tile(1 / velocities, shape[0])
@@ -106,15 +106,15 @@ def _scan(
             dt=gathers.dt,
             t0=gathers.t0,
         )
-        windows = crossings.stack(PaddedTraces(traces, lags + 2 * spare))
-        stacked = power(windows[:, spare : spare + lags]).sum(axis=1)
-        # Summing each trace's energy over the window first leaves one lag to move out.
-        running = jax.lax.reduce_window(
-            power(traces), 0.0, jax.lax.add, (1, lags), (1, 1), ((0, 0), (lags - 1, lags - 1))
-        )
-        centred = eqx.tree_at(lambda c: c.sample, crossings, crossings.sample + (lags - 1) / 2)
-        energy = centred.stack(PaddedTraces(running, 1))[:, 0]
-        fold = crossings.fold
+        # Each window lies beside its energy and a 1, so that one pass gives stack, energy and fold.
+        count, padded = traces.shape[1] + lags + 1, jnp.pad(traces, ((0, 0), (lags, lags)))
+        lanes = [p[:, k : k + count] for p in parts(padded) for k in range(lags)]
+        used, energy = len(lanes), reduce(jnp.add, map(jnp.square, lanes))
+        lanes += [energy] + (-(used + 2) % 8 + 1) * [jnp.ones_like(energy)]  # whole vectors of 8
+        centred = eqx.tree_at(lambda c: c.sample, crossings, crossings.sample + (lags + 1) / 2)
+        sums = centred.stack(PaddedTraces.of_vectors(jnp.stack(lanes, axis=-1)))
+        stacked = reduce(jnp.add, (sums[:, k] ** 2 for k in range(used)))
+        energy, fold = sums[:, used], jnp.rint(sums[:, used + 1])
         counted = jnp.maximum(fold, LEAST_FOLD)
         semblance = stacked / (counted * (energy + 1e-12))
         return semblance, stacked * (scale / counted) ** 2 / lags, fold

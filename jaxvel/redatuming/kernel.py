@@ -43,6 +43,15 @@ class PaddedTraces(eqx.Module):
             padded = padded.view(parts[0].dtype) if on_host else jnp.stack(parts, axis=-1)
         self.samples = padded.reshape(-1)
 
+    @staticmethod
+    def of_vectors(values: Float[Array, "trace time part"]) -> "PaddedTraces":
+        """Traces whose samples are vectors of 3 or more, the first and last of which repeat."""
+        padded = object.__new__(PaddedTraces)
+        samples = jnp.pad(values, ((0, 0), (2, 2), (0, 0)), mode="edge")
+        layout = {"lags": 1, "span": samples.shape[1], "parts": samples.shape[2]}
+        vars(padded).update(layout, samples=samples.reshape(-1))
+        return padded
+
 
 def shift_and_sum(
     traces: PaddedTraces,
