@@ -27,10 +27,12 @@ def focusing_figure(
     lag, depth = f"time ({time.symbol})", f"depth ({length.symbol})"
     for row, cells in enumerate(axes):
         first, last = row == 0, row == rows - 1
-        peak = max(own[row].peak for own in panels) or 1
         for column, stage in enumerate(_STAGES):
             panel, left, right = panels[column][row], cells[column], cells[2 + column]
-            energy, depths = (panel.envelope.T / peak) ** 2, panel.depths * length.factor
+            energy, depths = (
+                (panel.envelope.T / (panel.peak or 1)) ** 2,
+                panel.depths * length.factor,
+            )
             show(left, energy, panel.lags * time.factor, depths, cmap="magma", vmin=0, vmax=1)
             left.axvline(0, **_MARK)
             left.axhline(depths.mean(), **_MARK)
