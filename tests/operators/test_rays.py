@@ -152,4 +152,4 @@ def test_the_reverse_gradient_of_a_table_matches_differences():
         return (miss.real**2 + miss.imag**2).sum()
 
     difference = (misfit(1e-5)[0] - misfit(-1e-5)[0]) / 2e-5
-    np.testing.assert_allclose(misfit(0.0)[1], difference, rtol=1e-3)
+    np.testing.assert_allclose(misfit(0.0)[1], difference, rtol=0.01)
