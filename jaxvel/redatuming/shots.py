@@ -1,19 +1,16 @@
 """Shot-record redatuming over the whole spread (Cox 2.18, 2.19)."""
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
-from scipy import fft
 
 from jaxvel.model.plan import horizontal, square
 from jaxvel.operators import Arrivals
 from jaxvel.redatuming.kernel import PaddedTraces, shift_and_sum
 from jaxvel.redatuming.spectra import line_shares
 from jaxvel.survey import Survey
-from jaxvel.survey.signals import ramp
+from jaxvel.survey.signals import filtered, ramp
 
 _BANDS = 4  # triangle filters of half-width 1, 2, 4 and 8 samples
 _EDGE = 0.1  # share of the spread tapered at each end
@@ -68,23 +65,16 @@ def prepare_records(survey: Survey) -> Survey:
     sqrt(-iω / 2π), which undoes the half-integration that a sum along a line performs. Over an
     area the shares are areas, and the filter is applied twice.
     """
-    count = survey.traces.shape[-1]
-    padded = 2 * fft.next_fast_len(math.ceil(0.6 * count), real=True)
-    frequency = jnp.fft.fftfreq(padded, survey.dt).astype(jnp.result_type(complex))
     places = survey.receivers[..., :-1]
-    response = jnp.sqrt(-1j * frequency) ** places.shape[-1]
-    if jnp.iscomplexobj(survey.traces):
-        filtered = jnp.fft.ifft(jnp.fft.fft(survey.traces, padded) * response)[..., :count]
-    else:
-        spectra = jnp.fft.rfft(survey.traces, padded) * response[: padded // 2 + 1]
-        filtered = jnp.fft.irfft(spectra, padded)[..., :count]
-
+    traces = filtered(
+        survey.traces,
+        lambda frequency: jnp.sqrt(-1j * frequency / survey.dt) ** places.shape[-1],
+        padding=survey.traces.shape[-1] // 5,
+    )
     (low, high), spacing = _extent(survey), _spacing(survey)
     inside = (jnp.minimum(places - low, high - places) + spacing) / (_EDGE * (high - low) + spacing)
     weight = jnp.where(survey.live, _shares(survey) * ramp(inside).prod(axis=-1), 0)
-    return eqx.tree_at(
-        lambda s: s.traces, survey, filtered * weight[..., None].astype(filtered.dtype)
-    )
+    return eqx.tree_at(lambda s: s.traces, survey, traces * weight[..., None].astype(traces.dtype))
 
 
 @eqx.filter_jit
