@@ -6,7 +6,7 @@ python experiments/basins.py [--seed N]
 from solver_study import SOLVERS, command_line, print_head, print_row, run, true_velocities
 
 import jaxvel
-from jaxvel.app.figures.style import FONT, colour, grid, label, save_figure
+from jaxvel.app.report.figures.style import FONT, colour, grid, label, save_figure
 
 STARTS = -40, -20, 0, 20, 40, 60  # percent, in every layer
 

@@ -20,7 +20,7 @@ import numba
 import numpy as np
 
 import jaxvel
-from jaxvel.redatuming.shots import Extrapolator, redatum_shots
+from jaxvel.redatuming.kirchhoff.shots import Extrapolator, redatum_shots
 
 SHOTS, CHANNELS, SAMPLES, DT, VELOCITY = 80, 96, 1000, 0.004, 2500.0
 X, Z = np.linspace(0, 3000, 241), np.linspace(0, 1987.5, 160)

@@ -20,8 +20,8 @@ import numpy as np
 from jaxvel.model import MacroModel
 from jaxvel.operators import RayOperator, develop
 from jaxvel.redatuming import redatum
-from jaxvel.redatuming.datum import WRAP, redatum_spectra
-from jaxvel.redatuming.spectra import Band, angle_taper
+from jaxvel.redatuming.frequency.datum import WRAP, redatum_spectra
+from jaxvel.redatuming.frequency.spectra import Band, angle_taper
 from jaxvel.survey import Survey
 
 DT, BAND, SIZE, LOOP = 0.004, (5.0, 60.0), 2048, 16

@@ -14,8 +14,8 @@ import numpy as np
 from solver_study import command_line, print_head, print_row, true_velocities
 
 import jaxvel
-from jaxvel.app.choices import LOSSES
-from jaxvel.app.figures.style import FONT, colour, grid, label, save_figure
+from jaxvel.app.config.choices import LOSSES
+from jaxvel.app.report.figures.style import FONT, colour, grid, label, save_figure
 from jaxvel.redatuming import Gathers
 from jaxvel.solvers import observe
 

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import optimize
 
 from jaxvel import cmp, synthetic
-from jaxvel.cmp.gathers import full_fold_width, sort_traces
+from jaxvel.cmp.sorting import full_fold_width, sort_traces
 from jaxvel.io import read_gather, read_survey
 from jaxvel.solvers import DixUpdate, HubralUpdate, Problem, ReplacementUpdate, invert
 from jaxvel.survey import Survey, condition, measure_scales

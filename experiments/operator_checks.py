@@ -18,7 +18,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import hankel2
 
-from jaxvel.app.choices import OPERATORS
+from jaxvel.app.config.choices import OPERATORS
 from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator, RayOperator, develop, rayleigh_matrix
 from jaxvel.redatuming import redatum

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvel.app.building import build_operator
-from jaxvel.app.scoring import Truth, model_error
+from jaxvel.app.config.building import build_operator
+from jaxvel.app.runs.scoring import Truth, model_error
 from jaxvel.io import read_survey
 from jaxvel.solvers import GradientUpdate, Problem, invert
 

@@ -11,8 +11,8 @@ from scipy import signal
 
 import jaxvel
 from jaxvel import synthetic
-from jaxvel.app.figures.style import grid, label, save_figure, show
-from jaxvel.app.scoring import Truth, model_error
+from jaxvel.app.report.figures.style import grid, label, save_figure, show
+from jaxvel.app.runs.scoring import Truth, model_error
 from jaxvel.redatuming import FocusPanel, cdp_gathers, datum_line, focus_panel
 
 DEPTHS, VELOCITIES, DIPS = [400.0, 700.0], [2000.0, 2500.0], [0.0, 3.0]

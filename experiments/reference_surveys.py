@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxvel
-from jaxvel.app.scoring import Truth, model_error
+from jaxvel.app.runs.scoring import Truth, model_error
 
 SOLVERS = {
     "gradient": jaxvel.GradientUpdate(),

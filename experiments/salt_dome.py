@@ -18,12 +18,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.signal import hilbert
 
-from jaxvel.app.building import build_operator
-from jaxvel.app.extrapolation import muted
+from jaxvel.app.config.building import build_operator
+from jaxvel.app.imaging.inputs import muted
 from jaxvel.io import read_survey, write_survey
 from jaxvel.model import MacroModel
 from jaxvel.operators import OperatorTable, develop
-from jaxvel.operators.shooting import shoot
+from jaxvel.operators.rays.shooting import shoot
 from jaxvel.redatuming import migrate_target, redatum
 from jaxvel.survey import Survey, condition, measure_scales
 from jaxvel.synthetic import Ricker, model_gridded_survey

@@ -12,7 +12,7 @@ import numpy as np
 from solver_study import SOLVERS, command_line, print_head, print_row, run, true_velocities
 
 import jaxvel
-from jaxvel.app.figures.style import FONT, colour, grid, label, save_figure
+from jaxvel.app.report.figures.style import FONT, colour, grid, label, save_figure
 from jaxvel.synthetic import add_noise
 
 NOISES = 0.25, 0.5, 1.0  # added rms, over the strongest reflection's amplitude

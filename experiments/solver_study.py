@@ -8,7 +8,7 @@ import numpy as np
 from random_models import CACHE, Case, random_case
 
 import jaxvel
-from jaxvel.app.scoring import Truth, model_error
+from jaxvel.app.runs.scoring import Truth, model_error
 
 SEED = 16  # three curved layers of constant velocity, under an end-on spread
 SOLVERS = {

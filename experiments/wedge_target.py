@@ -15,7 +15,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxvel.app.cli import main as jaxvel
-from jaxvel.app.scoring import Truth
+from jaxvel.app.runs.scoring import Truth
 from jaxvel.io import load_model, save_model
 from jaxvel.model import MacroModel
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jaxvel.analysis import FocusTime as FocusTime
     from jaxvel.analysis import Semblance as Semblance
     from jaxvel.analysis import StackPower as StackPower
-    from jaxvel.app.saved_run import load_run as load_run
+    from jaxvel.app.runs.saved_run import load_run as load_run
     from jaxvel.errors import InputError as InputError
     from jaxvel.io import ReadOptions as ReadOptions
     from jaxvel.io import load_model as load_model
@@ -56,7 +56,7 @@ _EXPORTS = {
         "Semblance",
         "StackPower",
     ],
-    "app.saved_run": ["load_run"],
+    "app.runs.saved_run": ["load_run"],
     "errors": ["InputError"],
     "io": ["ReadOptions", "load_model", "read_survey", "save_model", "to_xarray", "write_survey"],
     "model": ["MacroModel"],

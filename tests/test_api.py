@@ -12,10 +12,11 @@ import typer
 from pydantic import BaseModel
 
 import jaxvel
-from jaxvel.app import choices, cli
-from jaxvel.app.config import Config
-from jaxvel.app.config_file import tables
-from jaxvel.app.saved_run import Run
+from jaxvel.app import cli
+from jaxvel.app.config import choices
+from jaxvel.app.config.files import tables
+from jaxvel.app.config.schema import Config
+from jaxvel.app.runs.saved_run import Run
 
 PINNED = Path(__file__).with_name("api.txt")
 

@@ -1,7 +1,6 @@
 """Coherence, losses, focus picking, horizon tracking and map migration."""
 
-from jaxvel.analysis.horizons import Horizons
-from jaxvel.analysis.losses import (
+from jaxvel.analysis.focusing.losses import (
     AbstractLoss,
     Alignment,
     DifferentialSemblance,
@@ -10,6 +9,7 @@ from jaxvel.analysis.losses import (
     Semblance,
     StackPower,
 )
+from jaxvel.analysis.horizons.finding import Horizons
 
 __all__ = [
     "AbstractLoss",

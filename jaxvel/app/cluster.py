@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvel.app.config import ComputeConfig
+from jaxvel.app.config.schema import ComputeConfig
 from jaxvel.app.console import say
 from jaxvel.errors import InputError
 from jaxvel.survey.processes import join_processes, summed

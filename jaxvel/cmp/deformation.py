@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from jaxvel.cmp.gathers import CmpGathers
 from jaxvel.cmp.intervals import Intervals, dix
 from jaxvel.cmp.moveout import per_gather
 from jaxvel.cmp.picking import measure_events
 from jaxvel.cmp.sampling import read_at
+from jaxvel.cmp.sorting import CmpGathers
 from jaxvel.errors import InputError
 
 Layers = Float[ArrayLike, "*#gather layer"]

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxvel.analysis.hyperbolas import hyperbola
-from jaxvel.cmp.gathers import CmpGathers
+from jaxvel.analysis.horizons.hyperbolas import hyperbola
 from jaxvel.cmp.moveout import per_gather
 from jaxvel.cmp.picking import event_times
 from jaxvel.cmp.sampling import advanced
+from jaxvel.cmp.sorting import CmpGathers
 from jaxvel.errors import InputError
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from jaxvel.analysis.hyperbolas import hyperbola
-from jaxvel.cmp.gathers import CmpGathers
+from jaxvel.analysis.horizons.hyperbolas import hyperbola
 from jaxvel.cmp.sampling import read_at
+from jaxvel.cmp.sorting import CmpGathers
 from jaxvel.errors import InputError
 
 Velocity = Float[ArrayLike, "*#gather_and_time"]

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxvel.cmp.extrapolation import Surface, extrapolate
-from jaxvel.cmp.gathers import CmpGathers, full_fold_width, natural_width, require_line, sort_traces
+from jaxvel.cmp.continuation import Surface, extrapolate
 from jaxvel.cmp.interpolation import interpolate_traces
 from jaxvel.cmp.moveout import per_gather
 from jaxvel.cmp.replacement import APERTURE, layer_velocities, regular_offsets
 from jaxvel.cmp.sampling import advanced
+from jaxvel.cmp.sorting import CmpGathers, full_fold_width, natural_width, require_line, sort_traces
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.survey import Scales, Survey, measure_scales

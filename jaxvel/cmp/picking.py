@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from scipy import ndimage
 
-from jaxvel.analysis.coherence import peak, power, semblance, weighted_sum
-from jaxvel.analysis.hyperbolas import hyperbola
-from jaxvel.cmp.gathers import CmpGathers
+from jaxvel.analysis.focusing.coherence import peak, power, semblance, weighted_sum
+from jaxvel.analysis.horizons.hyperbolas import hyperbola
 from jaxvel.cmp.moveout import check_stretch, per_gather
+from jaxvel.cmp.sorting import CmpGathers
 from jaxvel.cmp.spectra import LEAST_FOLD, Spectra
-from jaxvel.redatuming.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
 from jaxvel.survey.signals import analytic
 
 _TRIALS = 33

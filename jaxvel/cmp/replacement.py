@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvel.cmp.extrapolation import Surface, extrapolate
-from jaxvel.cmp.gathers import CmpGathers
+from jaxvel.cmp.continuation import Surface, extrapolate
 from jaxvel.cmp.interpolation import interpolate_traces
 from jaxvel.cmp.intervals import Ray
 from jaxvel.cmp.picking import Picks, event_times, measure_events, usable_traces
+from jaxvel.cmp.sorting import CmpGathers
 from jaxvel.model import MacroModel
 from jaxvel.survey.memory import require_memory
 from jaxvel.survey.signals import ramp

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 from scipy import fft
 
-from jaxvel.redatuming.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
 from jaxvel.survey.signals import filtered
 
 _FINE = 4  # Fourier upsampling before linear interpolation, which cuts its error sixteenfold

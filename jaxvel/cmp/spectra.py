@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxvel.analysis.hyperbolas import Hyperbolas
-from jaxvel.cmp.gathers import CmpGathers
+from jaxvel.analysis.horizons.hyperbolas import Hyperbolas
 from jaxvel.cmp.moveout import check_stretch
+from jaxvel.cmp.sorting import CmpGathers
 from jaxvel.errors import InputError
-from jaxvel.model.plan import parts
-from jaxvel.redatuming.kernel import PaddedTraces
+from jaxvel.model.horizontal import parts
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces
 from jaxvel.survey.memory import require_memory
 
 LEAST_FOLD = 4

@@ -7,36 +7,36 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxvel.io.description import Description
-    from jaxvel.io.files import read_traces
-    from jaxvel.io.gathers import read_gather
-    from jaxvel.io.labelled import to_xarray
-    from jaxvel.io.models import load_model, save_model
-    from jaxvel.io.operators import load_operator_table, save_operator_table
-    from jaxvel.io.options import ReadOptions
-    from jaxvel.io.reading import describe, read_and_describe, read_survey
-    from jaxvel.io.redatumed import read_redatumed, write_redatumed
-    from jaxvel.io.sections import section_to_xarray, write_section
-    from jaxvel.io.writing import write_survey
+    from jaxvel.io.results.labelled import to_xarray
+    from jaxvel.io.results.models import load_model, save_model
+    from jaxvel.io.results.operators import load_operator_table, save_operator_table
+    from jaxvel.io.results.redatumed import read_redatumed, write_redatumed
+    from jaxvel.io.results.sections import section_to_xarray, write_section
+    from jaxvel.io.seismic.description import Description
+    from jaxvel.io.seismic.files import read_traces
+    from jaxvel.io.seismic.midpoint_gather import read_gather
+    from jaxvel.io.seismic.options import ReadOptions
+    from jaxvel.io.seismic.reading import describe, read_and_describe, read_survey
+    from jaxvel.io.seismic.writing import write_survey
 
 _MODULES = {
-    "Description": "description",
-    "ReadOptions": "options",
-    "describe": "reading",
-    "load_model": "models",
-    "load_operator_table": "operators",
-    "read_and_describe": "reading",
-    "read_gather": "gathers",
-    "read_redatumed": "redatumed",
-    "read_survey": "reading",
-    "read_traces": "files",
-    "save_model": "models",
-    "save_operator_table": "operators",
-    "section_to_xarray": "sections",
-    "write_redatumed": "redatumed",
-    "to_xarray": "labelled",
-    "write_section": "sections",
-    "write_survey": "writing",
+    "Description": "seismic.description",
+    "ReadOptions": "seismic.options",
+    "describe": "seismic.reading",
+    "load_model": "results.models",
+    "load_operator_table": "results.operators",
+    "read_and_describe": "seismic.reading",
+    "read_gather": "seismic.midpoint_gather",
+    "read_redatumed": "results.redatumed",
+    "read_survey": "seismic.reading",
+    "read_traces": "seismic.files",
+    "save_model": "results.models",
+    "save_operator_table": "results.operators",
+    "section_to_xarray": "results.sections",
+    "write_redatumed": "results.redatumed",
+    "to_xarray": "results.labelled",
+    "write_section": "results.sections",
+    "write_survey": "seismic.writing",
 }
 __all__ = [
     "Description",

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxvel.errors import InputError
-from jaxvel.model.plan import horizontal, position
+from jaxvel.model.horizontal import horizontal, position
 from jaxvel.model.spline import Knots
 
 _FEWEST_KNOTS = 32

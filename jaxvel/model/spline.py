@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxvel.model.plan import join, parts
+from jaxvel.model.horizontal import join, parts
 
 _WIDEST_BLUR = 24  # knots to each side
 

@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.operators.base import AbstractOperator, Arrivals
-from jaxvel.operators.hankel import hankel
-from jaxvel.operators.rays import RayOperator
+from jaxvel.operators.rays.fan import RayOperator
 from jaxvel.operators.tables import tabulate
-from jaxvel.operators.waves import AbstractWaveOperator, AbstractWaves, Green, require_line
+from jaxvel.operators.waves.base import AbstractWaveOperator, AbstractWaves, Green, require_line
+from jaxvel.operators.waves.hankel import hankel
 from jaxvel.survey.memory import require_memory
 
 

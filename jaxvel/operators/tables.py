@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxvel.model import MacroModel
 from jaxvel.operators.base import AbstractOperator, Arrivals
-from jaxvel.operators.paths import layer_of
-from jaxvel.operators.rays import RayOperator
+from jaxvel.operators.rays.fan import RayOperator
+from jaxvel.operators.rays.paths import layer_of
 
 _POINTS = 96
 _STATIONS = 128

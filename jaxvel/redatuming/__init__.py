@@ -1,8 +1,10 @@
 """The shift-and-sum kernel; CDP gathers, focus panels, image gathers and migration."""
 
-from jaxvel.redatuming.datum import Redatumed, redatum
-from jaxvel.redatuming.gathers import Gathers
-from jaxvel.redatuming.imaging import (
+from jaxvel.redatuming.frequency.datum import Redatumed, redatum
+from jaxvel.redatuming.frequency.marine import redatum_marine
+from jaxvel.redatuming.frequency.migration import migrate_shots, migrate_target
+from jaxvel.redatuming.kirchhoff.gathers import Gathers
+from jaxvel.redatuming.kirchhoff.imaging import (
     CdpGathers,
     FocusPanel,
     cdp_gathers,
@@ -11,9 +13,7 @@ from jaxvel.redatuming.imaging import (
     image_gathers,
     migrate,
 )
-from jaxvel.redatuming.marine import redatum_marine
-from jaxvel.redatuming.migration import migrate_shots, migrate_target
-from jaxvel.redatuming.residual import ResidualMoveout, residual_moveout
+from jaxvel.redatuming.kirchhoff.residual import ResidualMoveout, residual_moveout
 
 __all__ = [
     "CdpGathers",

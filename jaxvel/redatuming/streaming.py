@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Inexact, Int, PyTree
 
 from jaxvel.errors import InputError
-from jaxvel.redatuming.kernel import PaddedTraces
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces
 from jaxvel.survey import Reflections, Survey
 from jaxvel.survey.conditioning import BYTES_PER_SAMPLE
 from jaxvel.survey.memory import memory_budget

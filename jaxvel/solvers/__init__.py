@@ -3,15 +3,15 @@
 from jaxvel.solvers.base import AbstractSolver, Stage, Update
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.driver import invert
-from jaxvel.solvers.focusing import FocusingUpdate
-from jaxvel.solvers.gradient import GradientUpdate
-from jaxvel.solvers.hybrid import Hybrid
-from jaxvel.solvers.image_gathers import ImageGatherUpdate
-from jaxvel.solvers.midpoint import DixUpdate, HubralUpdate, ReplacementUpdate
 from jaxvel.solvers.priors import LayerPrior, WellTie
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Checkpoint, Result, Round
 from jaxvel.solvers.uncertainty import Uncertainty
+from jaxvel.solvers.updates.focusing import FocusingUpdate
+from jaxvel.solvers.updates.gradient import GradientUpdate
+from jaxvel.solvers.updates.hybrid import Hybrid
+from jaxvel.solvers.updates.image_gathers import ImageGatherUpdate
+from jaxvel.solvers.updates.midpoint import DixUpdate, HubralUpdate, ReplacementUpdate
 from jaxvel.solvers.view import View, observe
 
 __all__ = [

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvel.analysis.map_migration import NormalRays
+from jaxvel.analysis.horizons.map_migration import NormalRays
 from jaxvel.model import MacroModel
 
 

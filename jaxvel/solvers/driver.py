@@ -7,15 +7,15 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxvel.analysis.retracking import retrack
+from jaxvel.analysis.horizons.retracking import retrack
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.solvers.base import AbstractSolver, Stage
 from jaxvel.solvers.change import Change
-from jaxvel.solvers.gradient import GradientUpdate
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Checkpoint, Result, Round
 from jaxvel.solvers.uncertainty import Linearisation
+from jaxvel.solvers.updates.gradient import GradientUpdate
 from jaxvel.solvers.verdict import judge
 from jaxvel.solvers.view import View, observe
 

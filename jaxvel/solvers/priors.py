@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
-from jaxvel.model.plan import corners, parts
+from jaxvel.model.horizontal import corners, parts
 from jaxvel.survey import Frame
 
 _ANY = (-np.inf, np.inf)

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxvel.analysis.horizons import Horizons, find_horizons
-from jaxvel.analysis.map_migration import map_migrate
-from jaxvel.analysis.section import Section, stack_section
+from jaxvel.analysis.horizons.finding import Horizons, find_horizons
+from jaxvel.analysis.horizons.map_migration import map_migrate
+from jaxvel.analysis.horizons.section import Section, stack_section
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
-from jaxvel.model.plan import corners, horizontal, parts
+from jaxvel.model.horizontal import corners, horizontal, parts
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
-from jaxvel.redatuming.aperture import shots_per_gather
-from jaxvel.redatuming.outline import outline
+from jaxvel.redatuming.kirchhoff.aperture import shots_per_gather
+from jaxvel.redatuming.kirchhoff.depth_points import outline
 from jaxvel.redatuming.streaming import Chunks
 from jaxvel.solvers.priors import LayerPrior, Priors, WellTie
 from jaxvel.solvers.start import level_model

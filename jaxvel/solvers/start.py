@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvel.analysis.horizons import Horizons
+from jaxvel.analysis.horizons.finding import Horizons
 from jaxvel.errors import InputError
 from jaxvel.model import Knots, MacroModel
-from jaxvel.model.plan import corners
+from jaxvel.model.horizontal import corners
 from jaxvel.survey import Scales
 
 _MARGIN = 5  # knots beyond each end of the horizons

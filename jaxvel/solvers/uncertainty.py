@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxvel.analysis.moveout import about_mean
+from jaxvel.analysis.focusing.moveout import about_mean
 from jaxvel.model import MacroModel
-from jaxvel.model.plan import horizontal
+from jaxvel.model.horizontal import horizontal
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.view import View

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxvel.analysis.moveout import Residuals, about_mean
+from jaxvel.analysis.focusing.moveout import Residuals, about_mean
 from jaxvel.redatuming import Gathers
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Checkpoint, Result, Status

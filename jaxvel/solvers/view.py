@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvel.analysis.coherence import power
-from jaxvel.analysis.losses import AbstractLoss, Alignment
-from jaxvel.analysis.map_migration import NormalRays
-from jaxvel.analysis.moveout import Residuals, coherent_angles, measure_residuals
+from jaxvel.analysis.focusing.coherence import power
+from jaxvel.analysis.focusing.losses import AbstractLoss, Alignment
+from jaxvel.analysis.focusing.moveout import Residuals, coherent_angles, measure_residuals
+from jaxvel.analysis.horizons.map_migration import NormalRays
 from jaxvel.model import MacroModel
-from jaxvel.model.plan import horizontal, position
+from jaxvel.model.horizontal import horizontal, position
 from jaxvel.operators import AbstractOperator
-from jaxvel.redatuming.gathers import LAGS, CdpTraces, Gathers, in_time
-from jaxvel.redatuming.outline import Outline, outline
-from jaxvel.redatuming.specular import ShotSums, specular_sums
+from jaxvel.redatuming.kirchhoff.depth_points import Outline, outline
+from jaxvel.redatuming.kirchhoff.gathers import LAGS, CdpTraces, Gathers, in_time
+from jaxvel.redatuming.kirchhoff.specular import ShotSums, specular_sums
 from jaxvel.solvers.problem import Problem
 from jaxvel.survey.signals import ramp
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from jaxvel import InputError, synthetic
-from jaxvel.analysis.horizons import find_horizons
-from jaxvel.analysis.section import stack_section
+from jaxvel.analysis.horizons.finding import find_horizons
+from jaxvel.analysis.horizons.section import stack_section
 from jaxvel.survey import condition, measure_scales
 
 SOURCES = np.stack([50.0 * np.arange(40), np.zeros(40)], axis=-1)

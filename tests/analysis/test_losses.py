@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxvel import analysis
-from jaxvel.analysis.losses import focus_times
+from jaxvel.analysis.focusing.losses import focus_times
 from jaxvel.redatuming import Gathers
 
 LAGS, ANGLE, PERIOD = 0.004 * np.arange(-20, 20), np.linspace(-0.6, 0.6, 21), 0.048

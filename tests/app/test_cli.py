@@ -8,7 +8,7 @@ import matplotlib.image
 import numpy as np
 import pytest
 
-from jaxvel.app.config_file import load_config
+from jaxvel.app.config.files import load_config
 
 
 def test_help_and_bad_flags_import_no_jax():

@@ -6,10 +6,10 @@ import optax
 import pytest
 
 from jaxvel import FocusingUpdate, Hybrid, InputError, Semblance
-from jaxvel.app.building import build_solver
-from jaxvel.app.config import Config, SolverConfig
-from jaxvel.app.config_file import config_text, load_config, tables
-from jaxvel.app.hints import read_picks, read_wells
+from jaxvel.app.config.building import build_solver
+from jaxvel.app.config.files import config_text, load_config, tables
+from jaxvel.app.config.hints import read_picks, read_wells
+from jaxvel.app.config.schema import Config, SolverConfig
 
 CHECKOUT = Path(__file__).parents[2]
 DATA = '[data]\npath = "line.sgy"\n'

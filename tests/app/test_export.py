@@ -14,8 +14,8 @@ import segyio
 import xarray as xr
 
 from jaxvel import InputError, load_run, to_xarray
-from jaxvel.app.config_file import load_config
-from jaxvel.app.hints import model_for_survey
+from jaxvel.app.config.files import load_config
+from jaxvel.app.config.hints import model_for_survey
 from jaxvel.io import load_model
 from jaxvel.redatuming import CdpGathers, FocusPanel
 from jaxvel.survey import Frame

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from jaxvel import InputError
-from jaxvel.app.folder import OutputFolder, write_text
+from jaxvel.app.runs.folder import OutputFolder, write_text
 
 FILES = "a.txt", "b.txt"
 

@@ -20,9 +20,9 @@ import numpy as np
 import pytest
 
 from jaxvel import GradientUpdate, Problem, load_run, write_survey
-from jaxvel.app import pictures
-from jaxvel.app.config_file import load_config
-from jaxvel.app.run_files import RUN_FILES
+from jaxvel.app.config.files import load_config
+from jaxvel.app.report import pictures
+from jaxvel.app.runs.files import RUN_FILES
 from jaxvel.solvers import Update
 from jaxvel.survey import Frame
 

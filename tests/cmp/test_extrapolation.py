@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvel.cmp.extrapolation import Surface, extrapolate
+from jaxvel.cmp.continuation import Surface, extrapolate
 
 OFFSETS = 50.0 * np.arange(48)
 

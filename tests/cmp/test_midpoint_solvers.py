@@ -5,8 +5,8 @@ import pytest
 
 import jaxvel
 from jaxvel import synthetic
-from jaxvel.app.building import build_solver
-from jaxvel.app.config import SolverConfig
+from jaxvel.app.config.building import build_solver
+from jaxvel.app.config.schema import SolverConfig
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxvel.cmp import CmpGathers
-from jaxvel.cmp.gathers import sort_traces
+from jaxvel.cmp.sorting import sort_traces
 from jaxvel.errors import InputError
 from jaxvel.survey import Survey
 from jaxvel.survey.storage import StoredTraces

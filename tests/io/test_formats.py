@@ -181,7 +181,7 @@ def test_bad_options(options, phrase):
 def test_options_and_text_helpers_need_no_jax():
     code = "import sys, jaxvel.io.tables; from jaxvel.io import ReadOptions; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "jaxvel.io.options" in loaded
+    assert "jaxvel.io.seismic.options" in loaded
     assert "jax" not in loaded
 
 

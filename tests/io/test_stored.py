@@ -6,7 +6,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from jaxvel.io import access, describe, read_and_describe, read_survey, write_survey
+from jaxvel.io import describe, read_and_describe, read_survey, write_survey
+from jaxvel.io.seismic import access
 from jaxvel.survey import memory
 from jaxvel.survey.storage import StoredTraces, take
 

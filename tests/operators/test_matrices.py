@@ -14,7 +14,7 @@ from jaxvel.operators import (
     matched_inverse,
     rayleigh_matrix,
 )
-from jaxvel.operators.hankel import hankel
+from jaxvel.operators.waves.hankel import hankel
 
 X = np.arange(-3000, 3001, 20.0)
 LEVEL = np.stack([X, 0 * X], axis=-1)

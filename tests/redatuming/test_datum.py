@@ -7,7 +7,8 @@ import pytest
 
 from jaxvel.errors import InputError
 from jaxvel.operators import PhaseShiftOperator, RayOperator, develop
-from jaxvel.redatuming import datum, redatum, residual_moveout
+from jaxvel.redatuming import redatum, residual_moveout
+from jaxvel.redatuming.frequency import datum
 from jaxvel.survey import condition, measure_scales
 
 X = np.arange(-200, 201, 25.0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from taylor import taylor_order
 
-from jaxvel.redatuming.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
 
 SAMPLES, TERMS, POINTS = 50, 19, 7
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxvel.errors import InputError
-from jaxvel.redatuming.marine import mixed_operator, redatum_marine
+from jaxvel.redatuming.frequency.marine import mixed_operator, redatum_marine
 from jaxvel.survey import Survey
 from jaxvel.survey.storage import StoredTraces, take
 from jaxvel.synthetic import Ricker, end_on_spread, kinematic_survey

@@ -5,11 +5,11 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxvel
-from jaxvel.analysis.curvature import imaged_ratio, pick_curvature, shot_image
-from jaxvel.app.building import build_solver
-from jaxvel.app.config import SolverConfig
+from jaxvel.analysis.focusing.curvature import imaged_ratio, pick_curvature, shot_image
+from jaxvel.app.config.building import build_solver
+from jaxvel.app.config.schema import SolverConfig
 from jaxvel.solvers import Stage, observe
-from jaxvel.solvers.image_gathers import velocity_ratio
+from jaxvel.solvers.updates.image_gathers import velocity_ratio
 
 EQUATIONS = "cox", "cox-small-offset", "al-yahya"
 FINE = {"xatol": 1e-10}

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from jaxvel.app.config_file import load_config
-from jaxvel.app.flags import ConfigOut, ConfigPath, Overwrite, Resume
+from jaxvel.app.commands.flags import ConfigOut, ConfigPath, Overwrite, Resume
+from jaxvel.app.config.files import load_config
 
 
 def compare(
@@ -12,7 +12,7 @@ def compare(
     """Run several solvers, losses and starts on one problem; write one table and one report."""
     config = load_config(path)
 
-    from jaxvel.app.comparison import compare_config
+    from jaxvel.app.runs.comparison import compare_config
 
     folder = out or config.out or Path("runs", path.stem)
     compare_config(config, folder, overwrite=overwrite, resume=resume)

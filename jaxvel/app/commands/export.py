@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxvel.app.flags import Overwrite
+from jaxvel.app.commands.flags import Overwrite
 from jaxvel.errors import InputError
 from jaxvel.io.text import shown
 
@@ -44,7 +44,7 @@ def export(
             raise InputError(f"{shown(path)} exists; add --overwrite, or give another --out")
 
     from jaxvel.app.console import warn
-    from jaxvel.app.saved_run import load_run, local_axes
+    from jaxvel.app.runs.saved_run import load_run, local_axes
     from jaxvel.io import write_section
 
     run = load_run(folder)

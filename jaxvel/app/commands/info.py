@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxvel.app.flags import Data, Overwrite, with_reading_flags
+from jaxvel.app.commands.flags import Data, Overwrite, with_reading_flags
 from jaxvel.errors import InputError
-from jaxvel.io.options import ReadOptions
+from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import shown
 
 _LENGTHS = "min_offset max_offset shot_spacing receiver_spacing line_length origin datum"
@@ -44,8 +44,8 @@ def info(
     if plot is None:
         description = describe(data, reading)
     else:
-        from jaxvel.app.figures.style import save_figure
-        from jaxvel.app.figures.survey import survey_figure
+        from jaxvel.app.report.figures.style import save_figure
+        from jaxvel.app.report.figures.survey import survey_figure
 
         read = read_and_describe(data, reading)
         description = read.description

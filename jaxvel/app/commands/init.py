@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from jaxvel.app.flags import Data, Overwrite, with_reading_flags
-from jaxvel.app.folder import write_text
+from jaxvel.app.commands.flags import Data, Overwrite, with_reading_flags
+from jaxvel.app.runs.folder import write_text
 from jaxvel.errors import InputError
-from jaxvel.io.options import ReadOptions
+from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import shown
 
 
@@ -32,7 +32,7 @@ def init(
     if path.exists() and not overwrite:
         raise InputError(f"{shown(path)} exists; add --overwrite, or give another --out")
 
-    from jaxvel.app.starter import starter_config
+    from jaxvel.app.config.starter import starter_config
 
     write_text(path, starter_config(data, reading, path.parent))
     print(shown(f"wrote {path}; edit it, then: jaxvel run {path}"))

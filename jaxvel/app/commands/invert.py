@@ -5,9 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxvel.app.config import Config, ProblemConfig, SolverConfig
-from jaxvel.app.config_file import anchored, validated
-from jaxvel.app.flags import (
+from jaxvel.app.commands.flags import (
     Data,
     Memory,
     Operator,
@@ -18,7 +16,9 @@ from jaxvel.app.flags import (
     option,
     with_reading_flags,
 )
-from jaxvel.io.options import ReadOptions
+from jaxvel.app.config.files import anchored, validated
+from jaxvel.app.config.schema import Config, ProblemConfig, SolverConfig
+from jaxvel.io.seismic.options import ReadOptions
 
 
 @with_reading_flags
@@ -63,6 +63,6 @@ def invert(
     }
     config = anchored(validated(Config, content, flag_name), Path())
 
-    from jaxvel.app.running import run_config
+    from jaxvel.app.runs.running import run_config
 
     raise typer.Exit(run_config(config, out, overwrite=overwrite, resume=resume))

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-from jaxvel.app.commands.extrapolation import (
+from jaxvel.app.commands.flags import Overwrite, option, with_reading_flags
+from jaxvel.app.commands.imaging_flags import (
     Band,
     Dx,
     MaxAngle,
@@ -13,10 +14,9 @@ from jaxvel.app.commands.extrapolation import (
     XRange,
     settings,
 )
-from jaxvel.app.config import DataConfig, MigrateConfig
-from jaxvel.app.flags import Overwrite, option, with_reading_flags
+from jaxvel.app.config.schema import DataConfig, MigrateConfig
 from jaxvel.errors import InputError
-from jaxvel.io.options import ReadOptions
+from jaxvel.io.seismic.options import ReadOptions
 
 
 @with_reading_flags
@@ -50,6 +50,6 @@ def migrate(
             raise InputError("zero_offset migrates the out of [redatum], which is not set; add it")
         config = config.model_copy(update={"data": DataConfig(path=config.redatum.out)})
 
-    from jaxvel.app.migration import run_migration
+    from jaxvel.app.imaging.migration import run_migration
 
     run_migration(config, own, overwrite=overwrite)

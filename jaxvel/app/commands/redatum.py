@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-from jaxvel.app.commands.extrapolation import (
+from jaxvel.app.commands.flags import Overwrite, option, with_reading_flags
+from jaxvel.app.commands.imaging_flags import (
     Band,
     Dx,
     MaxAngle,
@@ -13,9 +14,8 @@ from jaxvel.app.commands.extrapolation import (
     XRange,
     settings,
 )
-from jaxvel.app.config import RedatumConfig
-from jaxvel.app.flags import Overwrite, option, with_reading_flags
-from jaxvel.io.options import ReadOptions
+from jaxvel.app.config.schema import RedatumConfig
+from jaxvel.io.seismic.options import ReadOptions
 
 
 @with_reading_flags
@@ -43,6 +43,6 @@ def redatum(
     """Move sources and receivers down to a flat or curved datum, and write the traces."""
     config, own = settings(source, reading, "redatum", RedatumConfig, locals())
 
-    from jaxvel.app.redatuming import run_redatuming
+    from jaxvel.app.imaging.redatuming import run_redatuming
 
     run_redatuming(config, own, overwrite=overwrite)

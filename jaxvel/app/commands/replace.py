@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from jaxvel.app.flags import Data, Overwrite, with_reading_flags
+from jaxvel.app.commands.flags import Data, Overwrite, with_reading_flags
 from jaxvel.errors import InputError
-from jaxvel.io.options import ReadOptions
+from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import shown
 
 
@@ -50,12 +50,12 @@ def replace(
     if out.exists() and not overwrite:
         raise InputError(f"{shown(out)} exists; add --overwrite, or give another --out")
 
+    from jaxvel.app.config.hints import model_for_survey
+    from jaxvel.app.config.top_layer import read_base
     from jaxvel.app.console import step, warn
-    from jaxvel.app.hints import model_for_survey
-    from jaxvel.app.top_layer import read_base
     from jaxvel.cmp import replace_top_layer
     from jaxvel.io import load_model, read_and_describe, write_survey
-    from jaxvel.io.encoding import SEGY_SUFFIXES, SU_SUFFIX, suffix_of
+    from jaxvel.io.seismic.segy.encoding import SEGY_SUFFIXES, SU_SUFFIX, suffix_of
 
     suffix_of(out, (*SEGY_SUFFIXES, SU_SUFFIX, ".npz"))
     with step("Reading the records"):

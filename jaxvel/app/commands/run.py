@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from jaxvel.app.config import ComputeConfig
-from jaxvel.app.config_file import load_config, validated
-from jaxvel.app.flags import ConfigOut, ConfigPath, Memory, Overwrite, Resume, flag_name
+from jaxvel.app.commands.flags import ConfigOut, ConfigPath, Memory, Overwrite, Resume, flag_name
+from jaxvel.app.config.files import load_config, validated
+from jaxvel.app.config.schema import ComputeConfig
 
 _PROCESS = "This process's number, from 0, in a distributed run that Slurm did not start."
 
@@ -26,7 +26,7 @@ def run(
         compute = config.compute.model_dump() | {"memory": memory}
         config = config.model_copy(update={"compute": validated(ComputeConfig, compute, flag_name)})
 
-    from jaxvel.app.running import run_config
+    from jaxvel.app.runs.running import run_config
 
     folder = out or config.out or Path("runs", path.stem)
     raise typer.Exit(

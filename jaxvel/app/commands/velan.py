@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from jaxvel.app.flags import Data, Overwrite, numbers, with_reading_flags
+from jaxvel.app.commands.flags import Data, Overwrite, numbers, with_reading_flags
 from jaxvel.errors import InputError
-from jaxvel.io.options import ReadOptions
+from jaxvel.io.seismic.options import ReadOptions
 
 
 @with_reading_flags
@@ -47,7 +47,7 @@ def velan(
     if not stretch > 0:
         raise InputError(f"--stretch is {stretch}; give a share above 0, such as 0.5")
 
-    from jaxvel.app.velocity_analysis import analyse, load_gathers, result_folder
+    from jaxvel.app.imaging.velocity_analysis import analyse, load_gathers, result_folder
 
     result_folder(out, 1, overwrite=overwrite)
     source = load_gathers(data, reading, x=places, width=width, cdp=cdp)

@@ -1,0 +1,1 @@
+"""The focus panel, its foci, the losses and Cox's equations."""

@@ -1,0 +1,1 @@
+"""The stack, horizon tracking and map migration."""

@@ -1,0 +1,281 @@
+"""Finding the zero-offset time horizons of the macro boundaries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+from scipy import spatial
+
+from jaxvel.analysis.horizons.section import Section
+from jaxvel.analysis.horizons.tracking import Track, follow
+from jaxvel.errors import InputError
+from jaxvel.model.horizontal import corners, parts
+
+_CANDIDATES = 12
+_MACRO_SHARE = 0.45  # of the clearest event's clarity, or of the strongest one's amplitude
+_ABOVE_NOISE = 2.0  # times the section's median clarity
+_LEAST_CLARITY = 1.5  # likewise; in a section full of reflections, that median is no noise
+_LEAST_LEVERAGE = 0.2  # clarity times periods of moveout for a tenth of the interval velocity
+_THINNEST = 3.0  # periods; a thinner layer has too little moveout of its own
+
+
+@dataclass(frozen=True)
+class Horizons:
+    """Zero-offset times of the boundaries, shallowest first.
+
+    Attributes:
+        x: Midpoints, m.
+        z: Depth of the datum from which the times count, m.
+        times: Two-way times, s. Those of a pinched-out layer coincide with the ones above.
+        seen: Where each horizon was found in the data, and not bridged.
+        stacking_velocity: The median along each horizon, m/s.
+        clarity: Each horizon's mean stack envelope over the section's background.
+        period: Dominant period, s.
+    """
+
+    x: Inexact[np.ndarray, " bin"]
+    z: Float[np.ndarray, " bin"]
+    times: Float[np.ndarray, "boundary bin"]
+    seen: Bool[np.ndarray, "boundary bin"]
+    stacking_velocity: Float[np.ndarray, " boundary"]
+    clarity: Float[np.ndarray, " boundary"]
+    period: float
+
+    @cached_property
+    def _tree(self) -> spatial.KDTree:
+        return spatial.KDTree(np.column_stack(parts(self.x)))
+
+    @cached_property
+    def widths(self) -> Float[np.ndarray, " bin"]:
+        """The distance between neighbouring midpoints, m."""
+        if np.iscomplexobj(self.x):
+            return self._tree.query(self._tree.data, [2, 3, 4])[0].mean(axis=1)
+        return np.gradient(self.x)
+
+    def broken(self, layer: int) -> bool:
+        """Whether a horizon on a line has a gap, a jump or a kink, as at a fault."""
+        times, seen = self.times[layer], np.flatnonzero(self.seen[layer])
+        if len(seen) < 5 or np.ptp(seen) >= len(seen):
+            return True
+        return bool(np.abs(times[4:] - 2 * times[2:-2] + times[:-4]).max() > self.period / 3)
+
+    def coverage(
+        self, x: Inexact[np.ndarray, " point"]
+    ) -> tuple[Bool[np.ndarray, "boundary point"], Float[np.ndarray, " point"]]:
+        """Whether each horizon was seen at surface positions, and how far outside those lie, m."""
+        distance, nearest = self._tree.query(np.nan_to_num(np.column_stack(parts(x))))
+        outside = np.maximum(distance - self.widths[nearest], 0)
+        return self.seen[:, nearest] & (outside == 0), outside
+
+    def interval_velocities(self) -> Float[np.ndarray, " boundary"]:
+        """Rough Dix velocities, kept within a factor of two of the stacking velocities, m/s."""
+        time, velocity = self.times.mean(axis=1), self.stacking_velocity
+        squared = np.diff(velocity**2 * time, prepend=0) / np.maximum(
+            np.diff(time, prepend=0), 1e-3 * time
+        )
+        return np.sqrt(np.clip(squared, (0.6 * velocity) ** 2, (2 * velocity) ** 2))
+
+
+@dataclass(frozen=True)
+class _Event:
+    times: np.ndarray
+    seen: np.ndarray
+    clarity: float
+    amplitude: float
+    velocity: float
+
+    @property
+    def time(self) -> float:
+        return float(self.times[self.seen].mean())
+
+
+class _Tracker:
+    """Follows events one after another, erasing each from its copy of the section."""
+
+    def __init__(self, section: Section, period: float) -> None:
+        self.section, self.dt = section, section.times[1] - section.times[0]
+        self.period = period / self.dt
+        self.remaining = section.clarity * np.exp(1j * np.angle(section.stack))
+        clearest = section.clarity >= np.percentile(section.clarity, 97)
+        velocity = np.median(section.velocity[clearest])
+        self.steepest = 2 * np.abs(np.diff(section.x)) / velocity / self.dt
+        lit = section.clarity[section.clarity > 0]
+        self.noise = max(float(np.median(lit)), 1.0) if lit.size else 1.0
+
+    def next(self, guide: np.ndarray | None = None, *, everywhere: bool = False) -> _Event:
+        """The clearest remaining event; near the `guide` times at mid-line or everywhere."""
+        section, samples = self.section, np.arange(len(self.section.times))
+        remaining, through = self.remaining, None
+        if guide is not None:
+            at = (guide - section.times[0]) / self.dt
+            slack = np.maximum(self.period, 0.02 * guide / self.dt)
+            middle = int(np.abs(section.x - sum(corners(section.x)) / 2).argmin())
+            through = middle, at[middle], slack[middle]
+            if everywhere:
+                remaining = remaining * (np.abs(samples - at[:, None]) <= 1.5 * slack[:, None])
+        track = follow(remaining, period=self.period, steepest=self.steepest, through=through)
+        lag = samples - track.position[:, None]
+        erased = (lag > -track.extent[0]) & (lag < track.extent[1]) & track.seen[:, None]
+        self.remaining = np.where(erased, 0, self.remaining)
+        return self._event(track)
+
+    def _event(self, track: Track) -> _Event:
+        section, seen = self.section, track.seen
+        times = section.times[0] + self.dt * track.position
+        sample = np.clip(track.position.round().astype(int), 0, len(section.times) - 1)
+        at = np.flatnonzero(seen), sample[seen]
+        # A short stretch, such as a diffraction's flank, counts for less than a whole horizon.
+        clarity = track.strength[seen].mean() * min(seen.mean() / 0.5, 1) / self.noise
+        amplitude = np.mean(section.amplitude[at] * np.sqrt(np.abs(times[seen])))
+        return _Event(times, seen, clarity, amplitude, float(np.median(section.velocity[at])))
+
+
+def find_horizons(
+    section: Section,
+    period: float,
+    *,
+    layers: int | None = None,
+    times: Sequence[float] | None = None,
+    picks: Sequence[Float[np.ndarray, "pick 2"]] | None = None,
+) -> Horizons:
+    """Track the macro boundaries in a stack.
+
+    With no hint, these are the clear events that are neither multiples nor close to a clearer one.
+
+    Args:
+        section: The stack.
+        period: Dominant period, s.
+        layers: How many boundaries to find.
+        times: A rough time for each at mid-line, s.
+        picks: Rough local x and times along each, m and s.
+    """
+    tracker = _Tracker(section, period)
+    if picks is not None:
+        guides = [np.interp(section.x, *p[np.argsort(p[:, 0])].T) for p in picks]
+    else:
+        guides = [np.full(len(section.x), float(t)) for t in sorted(times or ())]
+    for guide in guides:
+        if not section.times[0] < guide.min() <= guide.max() < section.times[-1]:
+            raise InputError(
+                f"a horizon at {guide.max():g} s lies outside the records, which span "
+                f"{section.times[0]:g} to {section.times[-1]:g} s; give times in seconds"
+            )
+    if guides:
+        events = [tracker.next(guide, everywhere=picks is not None) for guide in guides]
+    else:
+        candidates = [tracker.next() for _ in range(max(_CANDIDATES, 2 * (layers or 0)))]
+        events = _choose(candidates, period, section.max_offset, layers)
+    events.sort(key=lambda event: event.time)
+
+    along = np.cumsum(np.abs(np.diff(section.x, prepend=section.x[0])))
+    bridged = np.array([_bridge(event, events, along, period) for event in events])
+    order = np.argsort(bridged, axis=0, kind="stable")
+    ordered = np.take_along_axis(bridged, order, axis=0)
+    seen = np.take_along_axis(np.array([event.seen for event in events]), order, axis=0)
+    # Where horizons merge, the event seen there belongs to the upper one.
+    for k in range(len(events) - 1, 0, -1):
+        merged = ordered[k] == ordered[k - 1]
+        seen[k - 1] |= merged & seen[k]
+        seen[k] &= ~merged
+    velocity, clarity = np.array([(event.velocity, event.clarity) for event in events]).T
+    return Horizons(section.x, section.z, ordered, seen, velocity, clarity, period)
+
+
+def _choose(
+    candidates: list[_Event], period: float, offset: float, layers: int | None
+) -> list[_Event]:
+    candidates = sorted(candidates, key=lambda event: -event.clarity)
+    clearest = candidates[0].clarity
+    strongest = max(e.amplitude for e in candidates if e.clarity >= _MACRO_SHARE * clearest)
+
+    def rank(event: _Event) -> float:
+        loud = min(event.amplitude / strongest, 1) * min(event.clarity / (2 * _ABOVE_NOISE), 1)
+        clear = event.clarity / clearest
+        return max(clear, 0.7 * loud, (clear + loud) / 2)
+
+    chosen: list[_Event] = []
+    passed_over: list[_Event] = []
+    for event in sorted(candidates, key=rank, reverse=True):
+        if any(_gap(event, other) < 1.5 * period for other in chosen) or event.time < 2 * period:
+            continue
+        macro = rank(event) >= _MACRO_SHARE and event.clarity >= _LEAST_CLARITY
+        if event.clarity < 2 * _ABOVE_NOISE:
+            macro &= event.clarity * _leverage(event, chosen, offset) > _LEAST_LEVERAGE * period
+        thin = any(_gap(event, other) < _THINNEST * period for other in chosen)
+        doubtful = thin or _is_multiple(event, candidates, period) or not _fits(event, chosen)
+        if not doubtful and (macro or layers is not None or not chosen):
+            chosen.append(event)
+        else:
+            passed_over.append(event)
+    if layers is None and chosen:
+        return chosen
+    # A clear event that was passed over is a better guess than a faint one that was not.
+    ranked = sorted(
+        chosen + passed_over, key=lambda e: -rank(e) * (1 if any(e is c for c in chosen) else 0.4)
+    )
+    if len(ranked) < (layers or 1):
+        raise InputError(
+            f"only {len(ranked)} separate reflections were found, not {layers or 1}; lower "
+            "--layers, or name the horizons with --horizon-times"
+        )
+    return ranked[: layers or 1]
+
+
+def _leverage(event: _Event, chosen: list[_Event], offset: float) -> float:
+    """The moveout at `offset` from a tenth of the velocity of the layer above the event, s."""
+    top = max((other.time for other in chosen if other.time < event.time), default=0)
+    return 0.1 * (offset / (event.velocity * event.time)) ** 2 * (event.time - top)
+
+
+def _gap(event: _Event, other: _Event) -> float:
+    """The separation that two events reach along a good part of the line, s."""
+    return float(np.percentile(np.abs(event.times - other.times)[event.seen], 75))
+
+
+def _is_multiple(event: _Event, candidates: list[_Event], period: float) -> bool:
+    """Whether two stronger events and a downward bounce above them predict its time and moveout."""
+    parents = [
+        e
+        for e in candidates
+        if e.time < event.time - period and e.amplitude > 1.5 * event.amplitude
+        if e.clarity >= _ABOVE_NOISE
+    ]
+    surface = _Event(np.zeros_like(event.times), event.seen, 0, 0, 0)
+    for first, second in combinations_with_replacement(parents, 2):
+        for bounce in (surface, *parents):
+            if bounce.time > min(first.time, second.time) - period:
+                continue
+            times = first.times + second.times - bounce.times
+            moment = sum(
+                s * e.velocity**2 * e.time for s, e in ((1, first), (1, second), (-1, bounce))
+            )
+            on_time = np.median(np.abs(times - event.times)[event.seen]) < period / 3
+            if on_time and abs(moment / (event.velocity**2 * event.time) - 1) < 0.1:
+                return True
+    return False
+
+
+def _fits(event: _Event, chosen: list[_Event]) -> bool:
+    """Whether the stacking velocities leave a real interval velocity between it and the others."""
+    return all(
+        (event.velocity**2 * event.time - other.velocity**2 * other.time)
+        * (event.time - other.time)
+        > 0
+        for other in chosen
+    )
+
+
+def _bridge(event: _Event, events: list[_Event], x: np.ndarray, period: float) -> np.ndarray:
+    """Times across the gaps: along a horizon that the event runs into, or else straight."""
+    times = np.interp(x, x[event.seen], event.times[event.seen])
+    edges = np.flatnonzero(np.diff(np.concatenate([[True], event.seen, [True]])))
+    for start, stop in edges.reshape(-1, 2):
+        ends = [k for k in (start - 1, stop) if 0 <= k < len(x)]
+        for other in events:
+            meets = all(abs(other.times[k] - times[k]) < 1.5 * period for k in ends)
+            if other is not event and meets and other.seen[start:stop].mean() > 0.5:
+                times[start:stop] = other.times[start:stop]
+    return times

@@ -1,0 +1,98 @@
+"""Arguments and flags that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from pydantic import BaseModel
+
+from jaxvel.app.config.files import validated
+from jaxvel.app.config.schema import ComputeConfig, ProblemConfig
+from jaxvel.errors import InputError
+from jaxvel.io.seismic.options import ReadOptions
+from jaxvel.io.text import shown
+
+_RENAMED = {"header_bytes": "header-byte", "name": "solver"}
+
+
+def flag_name(keys: list[str]) -> str:
+    """The flag for a config key, given the keys that lead to it; empty for a whole table."""
+    keys = [key for key in keys if key not in ("data", "problem", "solver", "compute")]
+    return "--" + _RENAMED.get(keys[0], keys[0].replace("_", "-")) if keys else ""
+
+
+def option(table: type[BaseModel], key: str, metavar: str, panel: str | None = None) -> Any:
+    """The flag for a config key, with that key's description as its help."""
+    words = table.model_fields[key].description
+    return typer.Option(flag_name([key]), help=words, metavar=metavar, rich_help_panel=panel)
+
+
+def numbers(text: str | None, flag: str) -> list[float] | None:
+    """The values of a flag such as `--horizon-times 0.6,0.9`."""
+    if text is None:
+        return None
+    try:
+        return [float(word) for word in text.strip(", ").split(",")]
+    except ValueError:
+        raise InputError(
+            f"{flag} is {shown(text)!r}; give numbers in SI units between commas, as in 0.6,1.2"
+        ) from None
+
+
+Data = Annotated[
+    Path, typer.Argument(metavar="DATA", help="SEG-Y, SU or .npz: a file, a folder or a glob.")
+]
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML config.")]
+ConfigOut = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="The folder to write, in place of the config's."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Carry on from the folder's checkpoint.")]
+Memory = Annotated[str | None, option(ComputeConfig, "memory", "SIZE")]
+Operator = Annotated[str, option(ProblemConfig, "operator", "NAME")]
+
+_READING: dict[str, tuple[Any, str]] = {
+    "coordinate_scalar": (float, "S"),
+    "elevation_scalar": (float, "S"),
+    "dt": (float, "SECONDS"),
+    "t0": (float, "SECONDS"),
+    "units": (str, "m|ft|mm"),
+    "header_bytes": (list[str], "NAME=BYTE[:TYPE]"),
+    "sample_format": (int, "CODE"),
+    "geometry": (Path, "CSV"),
+    "dimensions": (int, "2|3"),
+}
+
+
+def with_reading_flags(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a command the reading flags, which arrive as its argument `reading: ReadOptions`."""
+
+    @functools.wraps(command)
+    def wrapped(**arguments: Any) -> Any:
+        given = {key: value for key in _READING if (value := arguments.pop(key)) is not None}
+        given["header_bytes"] = dict(map(_header_byte, given.get("header_bytes", ())))
+        return command(**arguments, reading=validated(ReadOptions, given, flag_name))
+
+    own = inspect.signature(command, eval_str=True).parameters.values()
+    parameters = [parameter for parameter in own if parameter.name != "reading"]
+    for key, (kind, metavar) in _READING.items():
+        annotation = Annotated[kind | None, option(ReadOptions, key, metavar, "Reading")]  # type: ignore[valid-type]
+        parameters.append(
+            inspect.Parameter(
+                key, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+            )
+        )
+    wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapped
+
+
+def _header_byte(text: str) -> tuple[str, str]:
+    name, equals, place = text.partition("=")
+    if not equals:
+        raise InputError(f"--header-byte is {shown(text)!r}; give NAME=BYTE, as in source_x=181")
+    return name.strip(), place.strip()

@@ -1,0 +1,1 @@
+"""Configs, and the inputs that they name."""

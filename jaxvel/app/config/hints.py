@@ -1,0 +1,116 @@
+"""What users bring besides the records: picks, wells and a start model."""
+
+import dataclasses
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxvel.errors import InputError
+from jaxvel.io.results.models import SavedModel
+from jaxvel.io.tables import Table, read_table
+from jaxvel.io.text import shown
+from jaxvel.model import Knots, MacroModel
+from jaxvel.solvers import WellTie
+from jaxvel.survey import Survey
+
+_LAYER = {"horizon": "layer", "boundary": "layer"}
+_WIDEST_TURN = 10.0  # degrees between a start model's line and the survey's
+
+
+def read_picks(path: Path) -> list[Float[np.ndarray, "pick 2"]]:
+    """Each boundary's picks of (x, zero-offset time), in order of x."""
+    aliases = _LAYER | {"t": "time", "twt": "time"}
+    table = read_table(path, required=("layer", "x", "time"), aliases=aliases)
+    layer = layer_numbers(table, path, complete=True)
+    for line, time in zip(table.lines, table["time"], strict=True):
+        if time <= 0:
+            raise InputError(f"{shown(path)} line {line}: time is {time:g}; give seconds above 0")
+    rows, picks = np.stack([table["x"], table["time"]], axis=-1), []
+    for number in range(1, layer.max() + 1):
+        picks.append(own := np.unique(rows[layer == number], axis=0))
+        if len(twice := own[1:, 0][np.diff(own[:, 0]) == 0]):
+            raise InputError(
+                f"{shown(path)} gives layer {number} two times at x = {twice[0]:g}; keep one"
+            )
+    return picks
+
+
+def read_wells(path: Path) -> list[WellTie]:
+    """Well ties from a table of x, layer, and depth or velocity."""
+    optional = "y", "depth", "velocity", "relative_std"
+    table = read_table(path, required=("x", "layer"), optional=optional, aliases=_LAYER)
+    wells = []
+    for row, layer in enumerate(layer_numbers(table, path, complete=False)):
+        cells = {key: float(table[key][row]) for key in ("x", *optional) if key in table}
+        try:
+            wells.append(WellTie(layer=int(layer), **{k: v for k, v in cells.items() if v == v}))
+        except InputError as error:
+            raise InputError(f"{shown(path)} line {table.lines[row]}: {error}") from None
+    return wells
+
+
+def layer_numbers(table: Table, path: Path, *, complete: bool) -> np.ndarray:
+    """The layer column, checked to count from 1; with `complete`, also to skip no layer."""
+    for line, layer in zip(table.lines, table["layer"], strict=True):
+        if not 1 <= layer < 2**31 or layer % 1:
+            raise InputError(
+                f"{shown(path)} line {line}: layer is {layer:g}; count layers 1, 2, 3 from the top"
+            )
+    layers = table["layer"].astype(int)
+    for expected, layer in enumerate(np.unique(layers) if complete else (), 1):
+        if layer != expected:
+            raise InputError(f"{shown(path)} has no row for layer {expected}; give every layer")
+    return layers
+
+
+def model_for_survey(saved: SavedModel, survey: Survey) -> MacroModel:
+    """A stored model in the survey's frame. Refuses one that lies along another line."""
+    model, old, new = saved.model, saved.frame, survey.frame
+    if (model.knots.rows > 1) != (survey.stations.shape[1] == 3):
+        raise InputError(
+            "of the model and the survey, only one is 3-D; give a model of this survey"
+        )
+    if model.knots.rows > 1:
+        start = new.to_local(*old.to_map(np.asarray(model.knots.start)))
+        if old.direction != new.direction or abs(start) > 10 * np.ptp(np.asarray(survey.stations)):
+            raise InputError(
+                "the model lies elsewhere than the survey; check the coordinates of both"
+            )
+        knots = dataclasses.replace(model.knots, start=jnp.asarray(start))
+        return _rebased(saved, new.datum, knots, slice(None))
+    cosine = float(np.dot(old.direction, new.direction))
+    if (turn := np.degrees(np.arccos(min(abs(cosine), 1)))) > _WIDEST_TURN:
+        raise InputError(
+            f"the model's line runs at {turn:.0f} degrees to the survey's; give one of this line"
+        )
+    ends = old.to_map(np.asarray(model.knots.x, float)[[0, -1]]) - new.origin
+    along, across = ends @ new.direction, ends @ (-new.direction[1], new.direction[0])
+    x = np.asarray(survey.stations, float)[:, 0]
+    gap = max(along.min() - x.max(), x.min() - along.max(), 0)
+    if gap > 0 or np.abs(across).min() > np.ptp(x):
+        raise InputError(
+            f"the model lies {np.hypot(gap, np.abs(across).min()):.4g} m from the survey's "
+            "stations; give a model of this line, and check the coordinates of both"
+        )
+    if old == new:
+        return model
+    count = model.knots.count
+    knots = Knots(jnp.asarray(along.min(), float), jnp.asarray(np.ptp(along) / (count - 1)), count)
+    return _rebased(saved, new.datum, knots, slice(None, None, 1 if cosine > 0 else -1))
+
+
+def _rebased(saved: SavedModel, datum: float, knots: Knots, order: slice) -> MacroModel:
+    """The model under another datum, with its coefficients in `order` on other knots."""
+    model, lowered = saved.model, datum - saved.frame.datum
+    velocity = np.exp(np.asarray(model.log_velocity, float))
+    velocity[0] -= float(model.gradient[0]) * lowered  # the top layer's law is tied to z = 0
+    depth = np.asarray(model.depth, float) + lowered
+    if depth[0].max() <= 0 or velocity.min() <= 0:
+        raise InputError(
+            f"the model's datum is at {saved.frame.datum:g} m and the survey's at {datum:g} m, "
+            "outside its top layer; check the elevations of both"
+        )
+    log_velocity = jnp.asarray(np.log(velocity[:, order]))
+    return MacroModel(knots, jnp.asarray(depth[:, order]), log_velocity, model.gradient)

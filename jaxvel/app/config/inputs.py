@@ -1,0 +1,196 @@
+"""From a config to a problem: everything that is read or modelled before a run writes anything."""
+
+import dataclasses
+import hashlib
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvel.app.config.building import build_operator
+from jaxvel.app.config.hints import model_for_survey, read_picks, read_wells
+from jaxvel.app.config.schema import Config, SyntheticConfig
+from jaxvel.app.console import step
+from jaxvel.app.runs.layer_table import user_origin
+from jaxvel.app.runs.scoring import Truth
+from jaxvel.app.runs.timing import Stopwatch
+from jaxvel.errors import InputError
+from jaxvel.io import load_model, read_and_describe
+from jaxvel.io.text import shown
+from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import corners, parts
+from jaxvel.solvers import LayerPrior, Problem, WellTie
+from jaxvel.survey import Survey
+from jaxvel.survey.memory import require_memory
+from jaxvel.survey.processes import own_rows, own_shots, summed
+
+_PASSED_ON = "layers horizon_times gradients boundaries lateral_order max_angle band mute_velocity"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A problem, with what the report and `--resume` need to know of its sources.
+
+    Attributes:
+        problem: The problem.
+        title: The name of the records.
+        text_header: Their text header, if they have one.
+        names: The layers' names; empty if they have none.
+        truth: The true model, if it is known.
+        warnings: Doubts about the records.
+        digests: A hash of each input that decides the result.
+    """
+
+    problem: Problem
+    title: str
+    text_header: str
+    names: tuple[str, ...]
+    truth: Truth | None
+    warnings: tuple[str, ...]
+    digests: dict[str, str]
+
+    @property
+    def lit(self) -> tuple[Any, Any]:
+        """Where the horizons were tracked, with x or x + iy as in layers.csv, m."""
+        (left, right), origin = (
+            self.problem.lit,
+            user_origin(self.problem.start, self.problem.frame),
+        )
+        return left + origin, right + origin
+
+
+def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
+    """Read or model the records, and set up the problem. The small files are checked first."""
+    own, compute = config.problem, config.compute
+    picks = None if own.picks is None else read_picks(own.picks)
+    priors: list[LayerPrior | WellTie] = [
+        *(LayerPrior(**prior.model_dump(exclude_none=True)) for prior in own.priors),
+        *(WellTie(**well.model_dump(exclude_none=True)) for well in own.wells),
+        *(() if own.wells_table is None else read_wells(own.wells_table)),
+    ]
+    saved = None if own.start_model is None else load_model(_model_file(own.start_model))
+    truth = None if config.truth is None else Truth.read(config.truth)
+
+    with clock.timing("records"):
+        if config.synthetic is not None:
+            survey, modelled = modelled_records(config.synthetic)
+            title, header, truth = "Modelled survey", "", truth or modelled
+            warnings: tuple[str, ...] = ()
+        elif config.data is not None:
+            with step("Reading the records"):
+                read = read_and_describe(
+                    config.data.path,
+                    config.data,
+                    memory=compute.bytes,
+                    screen=not compute.distributed,
+                )
+            survey, title, warnings = read.survey, config.data.path.name, read.description.warnings
+            header = read.description.format.text_header
+
+    start: Any = own.start_velocity
+    if saved is not None:
+        start = model_for_survey(saved, survey)
+        start = start if own.poisson_ratio is None else start.shear(own.poisson_ratio)
+    with clock.timing("horizons"), step("Tracking the horizons"):
+        options = {key: getattr(own, key) for key in _PASSED_ON.split()}
+        options |= {"memory": compute.bytes, "devices": compute.devices}
+        problem = Problem.from_survey(survey, picks=picks, start=start, priors=priors, **options)
+        operator = build_operator(own.operator, survey, problem.scales, problem.start)
+        problem = dataclasses.replace(problem, operator=operator)
+
+    names = own.layer_names or (saved.names[: saved.model.layers] if saved else ())
+    if names and len(names) != problem.start.layers:
+        raise InputError(
+            f"there are {len(names)} layer_names for {problem.start.layers} layers; give one for "
+            "each, or set layers"
+        )
+    settings = config.with_paths(lambda _: None).model_dump(
+        include={"problem", "solver", "compare"}, exclude_none=True
+    )
+    digests = {
+        "data": _survey_digest(survey),
+        "settings": _digest(repr(settings)),
+        "picks, wells or start values": _digest(picks, repr(priors), start),
+    }
+    inputs = Inputs(problem, shown(title), header, tuple(names), truth, warnings, digests)
+    if truth is not None:
+        _check_overlap(truth, *inputs.lit)
+    return inputs
+
+
+def _model_file(path: Path) -> Path:
+    return path / "model.json" if path.is_dir() else path
+
+
+def _check_overlap(truth: Truth, first: Any, last: Any) -> None:
+    if np.iscomplexobj(truth.x) != np.iscomplexobj(first):
+        raise InputError(
+            "the truth does not fit the survey; give it a y column in 3-D, and only then"
+        )
+    spans = zip("xy", *map(parts, (*corners(truth.x), first, last)), strict=False)
+    for axis, low, high, left, right in spans:
+        if high < left or low > right:
+            raise InputError(
+                f"the truth spans {axis} = {low:g} to {high:g} m, off the line at {left:g} to "
+                f"{right:g} m; give {axis} as in layers.csv"
+            )
+
+
+def _survey_digest(survey: Survey) -> str:
+    """The same whether the records are held, streamed or shared between processes."""
+    sums = np.zeros(len(survey.live), np.uint32)
+    for shot in own_shots(len(sums)):
+        sums[shot] = zlib.crc32(own_rows(survey.traces, np.array([shot])).data)
+    geometry = survey.stations, survey.source_station, survey.receiver_station
+    return _digest(summed(sums), geometry, survey.dt, survey.t0, repr(survey.frame))
+
+
+def _digest(*values: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(values):
+        array = np.ascontiguousarray(leaf)
+        digest.update(repr(array.shape).encode())
+        digest.update(array.data)
+    return digest.hexdigest()[:16]
+
+
+def modelled_records(config: SyntheticConfig) -> tuple[Survey, Truth]:
+    """The records, and the true model where they have their full fold."""
+    from jaxvel import synthetic
+
+    size = 32 * config.shots * config.channels * min(config.duration / config.dt, 1e18)
+    require_memory(int(size), what="the modelled records", cure="use fewer shots or samples")
+    model = MacroModel.from_layers(
+        config.x, config.depths, config.velocities, gradients=config.gradients
+    )
+    x = config.first_shot + config.shot_spacing * np.arange(config.shots)
+    sources = np.stack([x, np.zeros_like(x)], axis=-1)
+    spread: dict[str, Any] = {"channels": config.channels, "spacing": config.receiver_spacing}
+    if config.near_offset is None:
+        receivers = synthetic.split_spread(sources, **spread)
+    else:
+        receivers = synthetic.end_on_spread(sources, near_offset=config.near_offset, **spread)
+    wavelet = synthetic.Ricker(config.peak_frequency, phase=config.phase)
+    with step("Modelling the shots") as advance:
+        survey = synthetic.model_survey(
+            model,
+            sources,
+            receivers,
+            wavelet=wavelet,
+            duration=config.duration,
+            dt=config.dt,
+            progress=advance,
+        )
+    if config.noise:
+        direct = float(np.min(config.velocities[0]))
+        survey = synthetic.add_noise(
+            survey, config.noise, wavelet=wavelet, direct_velocity=direct, seed=config.seed
+        )
+    midpoints = (receivers[..., 0] + x[:, None]) / 2
+    left, right = midpoints[0].max(), midpoints[-1].min()
+    if left >= right:  # a line shorter than its spread
+        left, right = np.percentile(midpoints, [33, 67])
+    return survey, Truth.from_model(model, np.linspace(left, right, 101))

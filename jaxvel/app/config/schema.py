@@ -1,0 +1,311 @@
+"""What a config may say. Each description is also the key's comment and its flag's help."""
+
+import re
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ByteSize,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    model_validator,
+)
+
+from jaxvel.app.config import choices
+from jaxvel.io.seismic.options import ReadOptions
+from jaxvel.io.text import suggestion
+
+VERSION = 1
+
+
+def _one_of(names: Collection[str]) -> AfterValidator:
+    def check(name: str) -> str:
+        if name not in names:
+            cure = f"{suggestion(name, names)} Choose from {', '.join(names)}".strip()
+            raise ValueError(f"{name!r} is unknown; {cure}")
+        return name
+
+    return AfterValidator(check)
+
+
+def _check_size(size: str) -> str:
+    if not re.fullmatch(r"(?i)(?=.*[1-9])\d+(\.\d+)? ?[KMGT](i?B)?", size):
+        raise ValueError(f"{size!r} is no size; give a number and a unit, as in 500MB or 2GB")
+    return size
+
+
+def _key(description: str, default: Any = None, **limits: Any) -> Any:
+    return Field(default=default, description=description, **limits)
+
+
+Positive = Annotated[float, Field(gt=0)]
+Bound = Annotated[float, Field(allow_inf_nan=True)]
+Positives = Annotated[tuple[Positive, ...], Field(min_length=1)]
+SolverName = Annotated[str, _one_of(choices.SOLVERS)]
+LossName = Annotated[str, _one_of(choices.LOSSES)]
+OptimiserName = Annotated[str, _one_of(choices.OPTIMISERS)]
+OperatorName = Annotated[str, _one_of(choices.OPERATORS)]
+
+
+class Table(BaseModel):
+    """One table of a config."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def with_paths(self, change: Callable[[Path], Any]) -> Self:
+        """A copy with `change` applied to every path in this table and those within it."""
+        paths = {key: change(value) for key, value in self if isinstance(value, Path)}
+        tables = {key: value.with_paths(change) for key, value in self if isinstance(value, Table)}
+        return self.model_copy(update=paths | tables)
+
+
+class DataConfig(Table, ReadOptions):
+    """The shot records, and overrides for headers that are wrong or silent."""
+
+    path: Path = _key("SEG-Y, SU or .npz shot records: a file, a folder or a glob.", ...)
+
+
+class SyntheticConfig(Table):
+    """Records modelled by finite differences, in place of [data]. The model is also the truth."""
+
+    x: tuple[float, ...] = _key("Increasing positions at which the model is given, m.", ...)
+    depths: tuple[Positive | Positives, ...] = _key(
+        "For each boundary, one depth or one for each x, m.", ...
+    )
+    velocities: tuple[Positive | Positives, ...] = _key(
+        "Top velocities in the same form, m/s: of each layer, then of the half-space.", ...
+    )
+    gradients: tuple[float, ...] | None = _key("One vertical gradient for each velocity, 1/s.")
+    shots: int = _key("Number of shots.", ..., ge=1, le=100_000)
+    first_shot: float = _key("Position of the first shot, m.", ...)
+    shot_spacing: Positive = _key("Distance between shots, m.", ...)
+    channels: int = _key("Receivers for each shot.", ..., ge=1, le=100_000)
+    receiver_spacing: Positive = _key("Distance between receivers, m.", ...)
+    near_offset: float | None = _key(
+        "Signed offset of an end-on spread's nearest receiver, m. By default the spread is split."
+    )
+    peak_frequency: Positive = _key("Of the Ricker wavelet, Hz.", ...)
+    phase: float = _key("Phase rotation of the wavelet, degrees.", 0.0)
+    duration: Positive = _key("Record length, s.", ...)
+    dt: Positive = _key("Sample interval, s.", ...)
+    noise: float = _key("The noise's rms over the reflections' amplitude.", 0.0, ge=0)
+    seed: int = _key("Seed of the noise.", 0, ge=0)
+
+    @model_validator(mode="after")
+    def _check_half_space(self) -> Self:
+        if len(self.velocities) != len(self.depths) + 1:
+            raise ValueError(
+                f"{len(self.depths)} boundaries need {len(self.depths) + 1} velocities, or the "
+                "deepest would not reflect; give one for each layer and one for the half-space"
+            )
+        return self
+
+
+class PriorConfig(Table):
+    """Limits on one layer. Equal bounds fix a value, and inf leaves one side open."""
+
+    layer: int = _key("The layer's number, from 1.", ..., ge=1)
+    velocity: tuple[Bound, Bound] | None = _key("Bounds on its top velocity, m/s.")
+    depth: tuple[Bound, Bound] | None = _key("Bounds on the depth of its base, m.")
+    gradient: tuple[Bound, Bound] | None = _key("Bounds on its vertical gradient, 1/s.")
+    gradient_std: Positive | None = _key(
+        "Estimate the gradient, under a normal prior of this standard deviation, 1/s."
+    )
+
+
+class WellConfig(Table):
+    """A depth or a velocity measured in one layer at one position."""
+
+    x: float = _key("Position on the line as in layers.csv, m.", ...)
+    y: float | None = _key("The second coordinate in 3-D, m.")
+    layer: int = _key("The layer's number, from 1.", ..., ge=1)
+    depth: Positive | None = _key("Depth of its base, m.")
+    velocity: Positive | None = _key("Its interval velocity, m/s.")
+    relative_std: Positive | None = _key("Standard deviation, as a share of the value.")
+
+
+class ProblemConfig(Table):
+    """The horizons, the start model and what is known beforehand."""
+
+    layers: int | None = _key("Number of boundaries to find. By default the data decide.", ge=1)
+    horizon_times: Positives | None = _key(
+        "Rough zero-offset time of each boundary at mid-line, s."
+    )
+    picks: Path | None = _key("CSV of rough zero-offset times, with the columns layer, x, time.")
+    layer_names: tuple[str, ...] | None = _key("A name for each layer, from the top.")
+    start_velocity: Positive | Positives | None = _key(
+        "One start velocity, or one for each layer, m/s. By default Dix velocities from the stack."
+    )
+    start_model: Path | None = _key(
+        "A model.json or a run folder, whose velocities and gradients are the start."
+    )
+    poisson_ratio: float | tuple[float, ...] | None = _key(
+        "Turn a P-wave start model into an S-wave one: one ratio, or one for each layer."
+    )
+    gradients: tuple[float, ...] | None = _key("Each layer's vertical velocity gradient, 1/s.")
+    boundaries: Literal["auto", "map_migration", "tie_points", "image"] = _key(
+        "How boundaries are placed: auto, map_migration, tie_points or image.", "auto"
+    )
+    lateral_order: int | None = _key(
+        "Degree of each layer's velocity along the line. By default what the data demand.", ge=0
+    )
+    operator: OperatorName = _key(f"The operator: {', '.join(choices.OPERATORS)}.", "rays")
+    max_angle: float = _key("The widest reflection angle used, degrees.", 60.0, gt=0, lt=90)
+    band: tuple[Positive, Positive] | None = _key(
+        "Corners of the band-pass, Hz. By default they follow from the dominant frequency."
+    )
+    mute_velocity: Bound | None = _key(
+        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's.", gt=0
+    )
+    wells_table: Path | None = _key("CSV of well ties, with the keys of a well as its columns.")
+    priors: tuple[PriorConfig, ...] = ()
+    wells: tuple[WellConfig, ...] = ()
+
+    @model_validator(mode="after")
+    def _check_start(self) -> Self:
+        if self.start_model is not None and self.start_velocity is not None:
+            raise ValueError("both a start model and a start velocity are given; keep one of them")
+        if self.poisson_ratio is not None and self.start_model is None:
+            raise ValueError("a Poisson ratio converts a P-wave model; give a start model too")
+        return self
+
+
+class SolverConfig(Table):
+    """How the model is updated. A key that the chosen solver has no use for is refused."""
+
+    name: SolverName = _key(f"The solver: {', '.join(choices.SOLVERS)}.", "gradient")
+    first: SolverName | None = _key("The solver that hybrid runs first; analytic by default.")
+    schedule: Literal["stripping", "cascaded"] | None = _key(
+        "stripping settles one layer at a time; cascaded updates all in every round."
+    )
+    max_rounds: int | None = _key("The most rounds in any one stage.", ge=1)
+    loss: LossName | None = _key(f"What gradient descent minimises: {', '.join(choices.LOSSES)}.")
+    optimiser: OptimiserName | None = _key("An optax optimiser's name; lbfgs by default.")
+    learning_rate: Positive | None = _key(
+        "Needed by every optimiser but lbfgs. A step of 1 moves events by an eighth of a period."
+    )
+    steps: int | None = _key("The most optimiser steps in a round.", ge=1, le=1_000_000)
+    envelopes_only: bool | None = _key("Pick foci on envelopes, for polarities that reverse.")
+    equation: Literal["cox", "cox-small-offset", "al-yahya"] | None = _key(
+        "The curve that image-gather fits: cox, cox-small-offset or al-yahya."
+    )
+
+
+class ComputeConfig(Table):
+    """Where the work is done. None of this changes the model beyond rounding."""
+
+    memory: Annotated[str, AfterValidator(_check_size)] | None = _key(
+        'What traces may take in each process, such as "2GB"; larger surveys are streamed from '
+        "disk. By default half the machine's memory."
+    )
+    devices: int = _key("How many of each process's devices share the shots.", 1, ge=1)
+    distributed: bool = _key("Share the shots between processes, with jax.distributed.", False)
+    coordinator: str | None = _key("The host:port of process 0. Under Slurm, leave it out.")
+    processes: int | None = _key("The number of processes. Under Slurm, leave it out.", ge=1)
+
+    @property
+    def bytes(self) -> int | None:
+        """The memory budget."""
+        return None if self.memory is None else TypeAdapter(ByteSize).validate_python(self.memory)
+
+    @model_validator(mode="after")
+    def _check_cluster(self) -> Self:
+        if not self.distributed and (self.coordinator or self.processes):
+            raise ValueError("a coordinator or processes are named; set distributed = true too")
+        return self
+
+
+class CompareConfig(Table):
+    """What `jaxvel compare` varies. Every combination is run."""
+
+    solvers: tuple[SolverName, ...] = _key("The solvers.", ("analytic", "gradient"), min_length=1)
+    losses: tuple[LossName, ...] | None = _key(
+        "The losses, for those solvers that take one; by default that of [solver].", min_length=1
+    )
+    starts: tuple[Positive | Positives | Literal["default"], ...] = _key(
+        'Each is a velocity, one for each layer, or "default" for the start of [problem].',
+        ("default",),
+        min_length=1,
+    )
+
+
+class ExtrapolationConfig(Table):
+    """What redatuming and migration share."""
+
+    model: Path | None = _key("A model.json or a run folder. By default a config's own run.")
+    out: Path | None = _key("The file to write: .sgy, .su, or .npz for traces and .nc for images.")
+    operator: OperatorName | None = _key(
+        f"The operator: {', '.join(choices.OPERATORS)}. By default rays, but phase-shift for "
+        "zero-offset migration."
+    )
+    x_range: tuple[float, float] | None = _key(
+        "First and last x as in layers.csv, m. By default those of the midpoints."
+    )
+    dx: Positive | None = _key("Horizontal spacing, m. By default it follows from the wavelength.")
+    max_angle: float | None = _key(
+        "Waves further from the vertical are left out, degrees; 60 by default.", gt=0, le=90
+    )
+    band: tuple[Positive, Positive] | None = _key(
+        "Lowest and highest frequency, Hz. By default they follow from the dominant frequency."
+    )
+    mute_velocity: Bound | None = _key(
+        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's.", gt=0
+    )
+
+
+class RedatumConfig(ExtrapolationConfig):
+    """What `jaxvel redatum` does. The datum is one of depth, boundary and datum_table."""
+
+    depth: Positive | None = _key("A flat datum at this depth, m.")
+    boundary: int | None = _key("A datum on this boundary of the model, counted from 1.", ge=1)
+    datum_table: Path | None = _key("CSV of a curved datum, with the columns x and z.")
+    duration: Positive | None = _key("Length of the traces, s. By default all that was recorded.")
+    prestack: bool | None = _key("Write a shot record for each point, and not only zero offset.")
+    residual_moveout: bool | None = _key(
+        "Flatten the reflection nearest the datum before stacking."
+    )
+    operator_table: Path | None = _key(
+        "An .npz of the operator: used if it exists, and otherwise written."
+    )
+
+
+class MigrateConfig(ExtrapolationConfig):
+    """What `jaxvel migrate` does."""
+
+    zero_offset: bool | None = _key(
+        "Migrate the output of jaxvel redatum below its datum, in place of shot records."
+    )
+    imaging: Literal["deconvolution", "correlation"] | None = _key(
+        "The imaging condition for shot records: deconvolution (the default) or correlation."
+    )
+    z_range: tuple[float, float] | None = _key(
+        "First and last depth, m. By default down to three wavelengths below the model."
+    )
+    dz: Positive | None = _key("Vertical spacing, m. By default a tenth of the wavelength.")
+
+
+class Config(Table):
+    """A whole run. Paths are relative to the config file."""
+
+    version: Literal[1] = _key("The version of this format.", VERSION)
+    out: Path | None = _key("The run folder. By default runs/NAME, for a config NAME.toml.")
+    truth: Path | None = _key("The true model in the form of layers.csv, only to measure errors.")
+    data: DataConfig | None = None
+    synthetic: SyntheticConfig | None = None
+    problem: ProblemConfig = ProblemConfig()
+    solver: SolverConfig = SolverConfig()
+    compute: ComputeConfig = ComputeConfig()
+    compare: CompareConfig | None = None
+    redatum: RedatumConfig | None = None
+    migrate: MigrateConfig | None = None
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        if (self.data is None) == (self.synthetic is None):
+            found = "no records are named" if self.data is None else "two sources are named"
+            raise ValueError(f"{found}; give either a [data] table with a path, or [synthetic]")
+        return self

@@ -1,0 +1,1 @@
+"""The work of the commands that redatum, migrate and analyse velocities."""

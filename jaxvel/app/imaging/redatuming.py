@@ -1,0 +1,178 @@
+"""One redatuming, from a config to a file of traces."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxvel.app.config.building import build_operator
+from jaxvel.app.config.hints import model_for_survey
+from jaxvel.app.config.schema import Config, RedatumConfig
+from jaxvel.app.console import say, step, warn
+from jaxvel.app.imaging.areal import redatum_area
+from jaxvel.app.imaging.inputs import (
+    MAX_ANGLE,
+    axis,
+    checked_output,
+    load_records,
+    muted,
+    stored_model,
+    x_range,
+)
+from jaxvel.app.report.units import round_step
+from jaxvel.errors import InputError
+from jaxvel.io.results.operators import load_operator_table, save_operator_table
+from jaxvel.io.results.redatumed import SUFFIXES, check_interval, write_redatumed
+from jaxvel.io.seismic.segy.encoding import suffix_of
+from jaxvel.io.tables import read_table
+from jaxvel.io.text import shown
+from jaxvel.model import MacroModel
+from jaxvel.operators import AbstractOperator, OperatorTable, develop
+from jaxvel.redatuming import redatum, residual_moveout
+from jaxvel.survey import Reflections, Survey, condition, measure_scales
+from jaxvel.survey.scales import default_band
+
+
+def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> None:
+    """Redatum the config's records as `own` says, and write them."""
+    out = checked_output(config, own, overwrite=overwrite)
+    suffix_of(out, SUFFIXES)
+    if own.operator_table is not None:
+        suffix_of(own.operator_table, (".npz",))
+        if own.operator_table.resolve() == out.resolve():
+            raise InputError(f"{shown(out)} is also the operator table; give another --out")
+    if sum(key is not None for key in (own.depth, own.boundary, own.datum_table)) != 1:
+        raise InputError("one datum is needed; give --depth, --boundary or --datum-table")
+    saved = stored_model(own)
+    survey = load_records(config)
+    check_interval(out, survey.dt)
+    model = model_for_survey(saved, survey)
+    if model.knots.rows > 1:
+        return redatum_area(out, own, survey, model)
+    scales = measure_scales(survey)
+    band, max_angle = own.band or default_band(scales.period), own.max_angle or MAX_ANGLE
+    reflections = condition(survey, scales, band=band, mute_velocity=own.mute_velocity)
+
+    top = min(band[1], 0.5 / survey.dt)
+    points = _datum(own, survey, model, top)
+    depth = float(points[:, 1].max())
+    operator = build_operator(own.operator or "rays", survey, scales, model, depth=depth)
+    with step("Developing the operator"):
+        table = _table(own.operator_table, operator, model, points, survey, top)
+    left = float(survey.times[-1]) - 2 * float(table.arrivals.time.min())
+    if left <= 0:
+        raise InputError(
+            f"the records end {-left:.3g} s before any wave returns from the datum; give a "
+            "shallower one"
+        )
+    with step("Redatuming"):
+        data = redatum(
+            muted(survey, reflections),
+            table,
+            band=band,
+            duration=own.duration or left,
+            prestack=bool(own.prestack),
+            max_angle=max_angle,
+            delay=_residual_delay(reflections, table, max_angle) if own.residual_moveout else None,
+        )
+        if not np.asarray(data.traces).any():
+            raise InputError("nothing reaches the datum; check --mute-velocity and --max-angle")
+    write_redatumed(out, data)
+    x, z = points[:, 0] + survey.frame.line_origin, points[:, 1]
+    shape = " x ".join(map(str, data.traces.shape[:-1]))
+    print(
+        shown(
+            f"{out}: {shape} traces of {data.traces.shape[-1]} samples, at x = {x[0]:.8g} to "
+            f"{x[-1]:.8g} m and z = {z.min():.4g} to {z.max():.4g} m"
+        )
+    )
+
+
+def _datum(
+    own: RedatumConfig, survey: Survey, model: MacroModel, max_frequency: float
+) -> Float[np.ndarray, "point 2"]:
+    """Evenly spaced local points on the datum, by default close enough not to alias any dip."""
+    (left, right), origin = x_range(own, survey), survey.frame.line_origin
+    if own.boundary is not None and own.boundary > model.layers:
+        raise InputError(f"the model has no boundary {own.boundary}; give 1 to {model.layers}")
+    if own.datum_table is not None:
+        given = read_table(own.datum_table, required=("x", "z"), aliases={"depth": "z"})
+        order = np.argsort(given["x"])
+        xs, zs = given["x"][order], given["z"][order]
+        if not (np.diff(xs) > 0).all() or max(left, xs[0]) >= min(right, xs[-1]):
+            raise InputError(
+                f"{shown(own.datum_table)} is no datum between x = {left:.8g} and {right:.8g} m; "
+                "give one z for each of two or more x, as in layers.csv"
+            )
+        left, right = max(left, xs[0]), min(right, xs[-1])
+
+    def points(x: np.ndarray) -> np.ndarray:
+        if own.boundary is not None:
+            z = np.asarray(model.depths(x - origin), float)[own.boundary - 1]
+        else:
+            z = np.full(len(x), own.depth) if own.depth else np.interp(x, xs, zs)
+        return np.stack([x - origin, z], axis=-1)
+
+    probes = jnp.asarray(points(np.linspace(left, right, 64)))
+    shortest = float(model.velocity(probes).min()) / max_frequency
+    datum = points(
+        axis((left, right), own.dx or round_step(shortest / (2 if own.prestack else 4)), "x")
+    )
+    deepest = float(survey.stations[:, 1].max())
+    if datum[:, 1].min() <= deepest:
+        raise InputError(
+            f"the datum rises to z = {datum[:, 1].min():g} m, and stations lie as deep as "
+            f"{deepest:g} m; give a datum below them all"
+        )
+    return datum
+
+
+def _table(
+    path: Path | None,
+    operator: AbstractOperator,
+    model: MacroModel,
+    points: np.ndarray,
+    survey: Survey,
+    max_frequency: float,
+) -> OperatorTable:
+    """The table stored at `path`, or else a new one, which is then stored there."""
+    if path is None or not path.exists():
+        table = develop(operator, model, points, survey.stations, max_frequency=max_frequency)
+        if path is not None:
+            save_operator_table(path, table)
+        return table
+
+    def same(ours: object, theirs: object) -> bool:
+        pairs = zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True)
+        return all(a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=0) for a, b in pairs)
+
+    table = load_operator_table(path)
+    checks = {
+        "operator": table.operator == type(operator).__name__,
+        "model": same(model, table.model),
+        "datum": same(points, table.points),
+        "set of stations": same(survey.stations, table.stations),
+    }
+    for what in (what for what, fits in checks.items() if not fits):
+        raise InputError(
+            f"{shown(path)} was developed for another {what}; delete it, or give another "
+            "--operator-table"
+        )
+    say(f"using the operator table in {path}")
+    return table
+
+
+def _residual_delay(
+    reflections: Reflections, table: OperatorTable, max_angle: float
+) -> Float[Array, "point station"]:
+    found = residual_moveout(reflections, table, max_angle=max_angle)
+    share, largest = float(found.trust.mean()), float(np.abs(found.moveout).max())
+    say(f"residual moveout: up to {largest:.3g} s at 45 degrees, on {share:.0%} of the datum")
+    if share < 0.5:
+        warn(
+            "most of the datum has no clear reflection near it, and is not corrected; put it on "
+            "a reflector with --boundary"
+        )
+    return found.delay

@@ -1,0 +1,135 @@
+"""The redatumed data that a run shows: its depth image, CDP gathers and focus panels."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from jaxvel.app.report.units import round_step
+from jaxvel.app.runs.layer_table import sample_layers, table_positions, user_origin
+from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import corners, parts
+from jaxvel.operators import RayOperator
+from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
+from jaxvel.redatuming.kirchhoff.gathers import CdpTraces, Gathers, at_lags
+from jaxvel.redatuming.kirchhoff.imaging import image_chunks
+from jaxvel.solvers import Problem, observe
+
+_RAYS = RayOperator()
+_STRIDE = 8  # depths for each one at which rays are traced
+_FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_DEPTHS = 64, 100, 320
+_AREAL_COLUMNS = 20  # along each side
+_AMPLE_SHOTS, _LEAST_FOLD = 48, 12
+_GATHERS = 3
+_MIXED = 2.5  # knot spacings within which gathers are shown as one
+_PANEL_DEPTHS, _PANEL_PERIODS = 41, 3.5
+_TRUSTED = 0.02  # weight below which a CDP trace is not shown
+
+
+@dataclass(frozen=True)
+class DepthImage:
+    """A prestack depth image, with `x` and in 3-D `y` as in layers.csv, m."""
+
+    values: Float[np.ndarray, "x *y z"]
+    x: Float[np.ndarray, " x"]
+    z: Float[np.ndarray, " z"]
+    y: Float[np.ndarray, " y"] | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The envelope of the CDP stack along a boundary's normal, which it crosses at mid-length.
+
+    `peak` is the largest value on the boundary's own reflection; a neighbour's may be stronger.
+    """
+
+    envelope: Float[np.ndarray, "depth lag"]
+    depths: Float[np.ndarray, " depth"]
+    lags: Float[np.ndarray, " lag"]
+    peak: float
+
+
+@dataclass(frozen=True)
+class BoundaryGathers:
+    """CDP gathers at local `x` on one boundary, each with its traces in order of angle."""
+
+    traces: tuple[Float[np.ndarray, "_ lag"], ...]
+    x: Inexact[np.ndarray, " gather"]
+    lags: Float[np.ndarray, " lag"]
+
+
+def depth_image(problem: Problem, model: MacroModel) -> DepthImage:
+    """The image by rays, on a grid of round numbers that suits the model and the wavelength."""
+    origin, along = user_origin(model, problem.frame), table_positions(model)
+    layers = sample_layers(model, along)
+    wavelength = problem.scales.period * layers["velocity_top"].mean(axis=1)
+    deepest = float(layers["z_base"].max())
+    bottom = max(1.1 * deepest, deepest + 1.5 * wavelength[-1])
+    low, high = (parts(corner + origin) for corner in corners(along))
+    width = max(np.subtract(high, low))
+    finest = width / max(_MOST_COLUMNS, model.knots.count)
+    dx = np.clip(wavelength.min() / 3, finest, width / _FEWEST_COLUMNS)
+    dx = round_step(dx if len(low) == 1 else width / _AREAL_COLUMNS)
+    dz = round_step(max(wavelength.min() / 9, bottom / _MOST_DEPTHS))
+    axes = [dx * np.arange(np.ceil(a / dx), b // dx + 1) for a, b in zip(low, high, strict=True)]
+    z = dz * np.arange(_STRIDE * np.ceil(bottom / dz / _STRIDE) + 1)
+    x = axes[0] if len(axes) == 1 else np.add.outer(axes[0], 1j * axes[1])
+    shots = len(problem.reflections.mute)
+    every = max(min(math.ceil(shots / _AMPLE_SHOTS), problem.shots // _LEAST_FOLD), 1)
+    options = _RAYS, problem.max_angle
+    values = image_chunks(
+        problem.chunks,
+        model,
+        x.ravel() - origin,
+        z,
+        *options,
+        reach=problem.reach,
+        stride=_STRIDE,
+        every=every,
+    )
+    return DepthImage(np.nan_to_num(values).reshape(*x.shape, -1), axes[0], z, *axes[1:])
+
+
+def focusing(problem: Problem, model: MacroModel) -> tuple[list[Panel], list[BoundaryGathers]]:
+    """On each boundary, the middle focus panel and a few of the gathers that the solvers align."""
+    view, (low, high) = jax.device_get(observe(problem, model)), problem.lit
+    x = view.outlines[0].points.x
+    wanted = np.linspace(low, high, 2 * _GATHERS + 1)[1::2].real + ((low + high) / 2).imag * 1j
+    knots = np.abs(x - wanted[:, None]).argmin(axis=1)
+    panels, found = [], []
+    for traces, shape in zip(view.traces, view.outlines, strict=True):
+        gathers = traces.gathers
+        near = np.abs(x - x[knots, None]) < _MIXED * float(model.knots.spacing)
+        shown = (_by_angle(gathers, own) for own in near)
+        found.append(BoundaryGathers(tuple(shown), x[knots], gathers.lags))
+        fold = gathers.phase_trust.sum(axis=1)
+        away = np.where(fold >= fold.max() / 2, np.abs(x - wanted[_GATHERS // 2]), np.inf)
+        panels.append(_panel(traces, shape.points, int(away.argmin())))
+    return panels, found
+
+
+def _by_angle(gathers: Gathers, knots: np.ndarray) -> Float[np.ndarray, "angle lag"]:
+    """The gathers of some knots as one, with about as many traces as each has."""
+    trust = np.asarray(gathers.trust) * knots[:, None]
+    used = trust > _TRUSTED
+    traces, trust = np.nan_to_num(np.asarray(gathers.traces)[used].real), trust[used]
+    order = np.argsort(np.asarray(gathers.angle)[used])
+    groups = np.array_split(order, used.sum(axis=1).max()) if used.any() else []
+    means = [trust[group] @ traces[group] / trust[group].sum() for group in groups]
+    return np.reshape(means, (-1, len(gathers.lags)))
+
+
+def _panel(traces: CdpTraces, points: DepthPoints, knot: int) -> Panel:
+    """A step along the normal advances the trace at angle θ by cos θ times the zero-offset one."""
+    gathers, period = traces.gathers, float(traces.gathers.period)
+    dt, speed = float(gathers.lags[1] - gathers.lags[0]), float(points.above[knot])
+    lags = dt * np.arange(-(half := math.ceil(_PANEL_PERIODS * period / dt)), half + 1)
+    z, cosine = float(points.z[knot]), np.sqrt(1 - np.asarray(gathers.angle[knot]) ** 2)
+    distance = np.linspace(-1, 1, _PANEL_DEPTHS) * min(speed * lags[-1] / 2, 0.8 * abs(z))
+    advance = 2 * distance[:, None] / speed
+    values = at_lags(np.asarray(traces.spectra[knot]), lags / dt, advance * cosine / dt)
+    envelope = np.nan_to_num(np.abs(np.asarray(gathers.phase_trust[knot]) @ values))
+    peak = float(envelope[np.abs(lags + advance) < period].max())
+    return Panel(envelope, z + distance / np.hypot(1, abs(points.slope[knot])), lags, peak)

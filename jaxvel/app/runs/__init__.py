@@ -1,0 +1,1 @@
+"""Inversions and comparisons, and the folders that they write."""

@@ -1,0 +1,47 @@
+"""Writing the files of a run folder."""
+
+import dataclasses
+import importlib.metadata
+import platform
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxvel.app.report.pictures import DepthImage
+from jaxvel.app.runs.folder import VERSION
+from jaxvel.io.atomic import atomic_write
+from jaxvel.io.tables import write_table
+from jaxvel.solvers import Round
+
+RUN_FILES = "layers.csv", "model.json", "config.toml", "history.csv", "image.npz", "report.html"
+HISTORY_COLUMNS = (
+    *("stage", "solver", "first_layer", "last_layer", "misalignment", "focus_time", "change"),
+    *("passes", "seconds"),
+)
+
+
+def write_history(path: Path, history: Sequence[Round], layers: int) -> None:
+    """Write one row for each round."""
+    rows = [dataclasses.asdict(entry) for entry in history]
+    columns: dict[str, Any] = {"round": range(1, len(rows) + 1)}
+    columns |= {key: [row[key] for row in rows] for key in HISTORY_COLUMNS}
+    columns |= {f"velocity_{k + 1}": [r["velocities"][k] for r in rows] for k in range(layers)}
+    write_table(path, columns)
+
+
+def write_image(path: Path, image: DepthImage) -> None:
+    """Write the depth image."""
+    axes: dict[str, Any] = {"x": image.x, "z": image.z} | (
+        {} if image.y is None else {"y": image.y}
+    )
+    with atomic_write(path) as temporary:
+        np.savez(temporary, version=VERSION, image=image.values, **axes)
+
+
+def versions() -> dict[str, str]:
+    """The versions of Python and of the packages that decide a result."""
+    packages = "jaxvel", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy"
+    found = {package: importlib.metadata.version(package) for package in packages}
+    return found | {"python": platform.python_version()}

@@ -1,0 +1,166 @@
+"""One inversion, from a config to a run folder."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxvel.app.cluster import from_first, joined
+from jaxvel.app.config.building import build_solver, resolved_solver
+from jaxvel.app.config.files import config_text
+from jaxvel.app.config.inputs import Inputs, load_inputs
+from jaxvel.app.config.schema import Config
+from jaxvel.app.console import say, step, warn
+from jaxvel.app.report.pictures import depth_image
+from jaxvel.app.report.run_report import VERDICTS, run_report
+from jaxvel.app.runs import checkpoints
+from jaxvel.app.runs.files import RUN_FILES, versions, write_history, write_image
+from jaxvel.app.runs.folder import OutputFolder, write_text
+from jaxvel.app.runs.layer_table import layer_columns, layer_rows, user_origin
+from jaxvel.app.runs.scoring import Truth, model_error
+from jaxvel.app.runs.timing import Stopwatch
+from jaxvel.io import save_model
+from jaxvel.io.tables import write_table
+from jaxvel.io.text import shown
+from jaxvel.model.horizontal import parts
+from jaxvel.solvers import Checkpoint, Result, invert
+
+EXIT_CODES = {"converged": 0, "not_converged": 3, "doubtful": 4, "diverged": 5}
+
+
+def run_config(
+    config: Config,
+    out: Path,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    process: int | None = None,
+) -> int:
+    """Invert, write the run folder, and return the exit code of the run's status."""
+    with joined(config.compute, process, out) as own:
+        return _run(config, own, overwrite, resume)
+
+
+def _run(config: Config, out: Path, overwrite: bool, resume: bool) -> int:
+    clock = Stopwatch()
+    folder = OutputFolder(out, "run", RUN_FILES, overwrite=overwrite, resume=resume)
+    changes = {"solver": resolved_solver(config.solver), "out": None, "compare": None}
+    config = config.model_copy(update=changes)
+    solver = build_solver(config.solver)
+    with resumable():
+        inputs = load_inputs(config, clock)
+        with folder.claimed(inputs.digests):
+            folder.finished, folder.state = from_first([folder.finished, folder.state])
+            if folder.finished is not None:
+                say(f"the run in {out} is already finished")
+                return _announce(folder.finished, out)
+            state = None if folder.state is None else checkpoints.decode(folder.state)
+            introduce(inputs)
+            if state is not None:
+                say(f"resuming after round {len(state.history)}")
+
+            with clock.timing("inversion"), step("Inverting") as advance:
+
+                def on_round(reached: Checkpoint) -> None:
+                    folder.save(checkpoints.encode(reached))
+                    say(_round_line(reached))
+                    advance(reached.stage, reached.stages)
+
+                result = invert(inputs.problem, solver, on_round=on_round, resume=state)
+            with folder.staging() as staged, step("Imaging, and writing the report"):
+                summary = _write_results(staged, config, inputs, result, clock)
+                folder.publish(summary)
+    return _announce(summary, out)
+
+
+@contextlib.contextmanager
+def resumable() -> Iterator[None]:
+    """Say how to carry on after Ctrl-C."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        say("interrupted; repeat the command with --resume to carry on")
+        raise
+
+
+def introduce(inputs: Inputs) -> None:
+    """Say what was found in the records."""
+    for doubt in inputs.warnings:
+        warn(doubt)
+    times = ", ".join(f"{time:.4g}" for time in inputs.problem.horizons.times.mean(axis=1))
+    say(f"{inputs.title}: horizons at {times} s")
+
+
+def _round_line(state: Checkpoint) -> str:
+    last = state.history[-1]
+    layers = "-".join(map(str, sorted({last.first_layer, last.last_layer})))
+    velocities = " ".join(f"{velocity:.0f}" for velocity in last.velocities)
+    return (
+        f"round {len(state.history):2}  {last.solver}  layer {layers:3}  "
+        f"misalignment {last.misalignment:.4f}  change {last.change:6.2%}  {velocities} m/s"
+    )
+
+
+def _write_results(
+    folder: Path, config: Config, inputs: Inputs, result: Result, clock: Stopwatch
+) -> dict[str, Any]:
+    """Write `RUN_FILES`, and return the summary."""
+    problem, model, frame = inputs.problem, result.model, inputs.problem.frame
+    columns = layer_columns(result, frame)
+    write_table(folder / "layers.csv", {key: np.ravel(v) for key, v in columns.items()})
+    save_model(folder / "model.json", model, frame, inputs.names)
+    write_text(folder / "config.toml", text := config_text(config))
+    write_history(folder / "history.csv", result.history, model.layers)
+    summary = {
+        "status": result.status,
+        "warnings": list(result.warnings),
+        "data_warnings": list(inputs.warnings),
+        "flagged": list(result.flagged),
+        **dict(
+            zip(("lit", "lit_y"), (v.tolist() for v in parts(np.array(inputs.lit))), strict=False)
+        ),
+        "solver": config.solver.name,
+        "loss": result.misalignment,
+        "rounds": len(result.history),
+        "passes": result.passes,
+        "layers": layer_rows(result, columns, inputs.lit, inputs.names),
+        "error": _error(result, inputs.truth, user_origin(model, frame)),
+        "versions": versions(),
+    }
+    with clock.timing("report"):
+        image = depth_image(problem, model)
+        write_image(folder / "image.npz", image)
+        page = run_report(inputs, result, summary, columns, image, text)
+        write_text(folder / "report.html", page)
+    return summary | {"timings": clock.seconds()}
+
+
+def _error(result: Result, truth: Truth | None, origin: complex) -> dict[str, Any] | None:
+    if truth is None:
+        return None
+    error = model_error(result.model, truth, origin)
+    worst = {"worst_velocity": error.worst_velocity, "worst_depth": error.worst_depth}
+    return dataclasses.asdict(error) | worst
+
+
+def _announce(summary: Mapping[str, Any], out: Path) -> int:
+    for row in summary["layers"]:
+        velocity, spread = (np.float64(row[key]) for key in ("interval_velocity", "velocity_std"))
+        name = f" ({row['name']})" if row["name"] else ""
+        depth = f"down to {row['depth']:.4g} m"
+        print(shown(f"layer {row['layer']}{name}: {velocity:.0f} +/- {spread:.0f} m/s, {depth}"))
+    if error := summary["error"]:
+        velocity, depth_error = (np.float64(error[f"worst_{key}"]) for key in ("velocity", "depth"))
+        print(
+            f"worst error against the truth: velocity {velocity:.2f} %, depth {depth_error:.2f} %"
+        )
+    for doubt in summary["warnings"]:
+        warn(doubt)
+    status = summary["status"]
+    if status != "converged":
+        warn(VERDICTS[status])
+    print(shown(f"{status.replace('_', ' ')}; see {out / 'report.html'}"))
+    return EXIT_CODES[status]

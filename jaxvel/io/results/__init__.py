@@ -1,0 +1,1 @@
+"""Models, sections and operator tables in files."""

@@ -1,0 +1,1 @@
+"""Shot records in files."""

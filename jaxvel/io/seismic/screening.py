@@ -1,0 +1,93 @@
+"""Which traces hold usable seismic data."""
+
+import zlib
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxvel.errors import InputError
+from jaxvel.io.geometry.positions import Mask
+from jaxvel.io.seismic.access import LazySamples, in_blocks
+from jaxvel.io.seismic.traces import Traces
+from jaxvel.survey.records import distinct_rows
+
+# SEG-Y trace identification codes. Of several components, the first listed is the one used.
+_UNSPECIFIED, _DEAD, _COMPONENTS = (0, 1), (2, 3), (11, 12, 15)
+
+
+@dataclass(frozen=True)
+class Screening:
+    """Masks that hold each trace exactly once, and the samples in JAX's float type.
+
+    Attributes:
+        blank: Whether every sample is known to be zero.
+    """
+
+    samples: LazySamples
+    live: Mask
+    dead: Mask
+    auxiliary: Mask
+    nan: Mask
+    blank: bool
+
+
+def screen(traces: Traces, *, by_samples: bool = True) -> Screening:
+    """Sort traces by their identification code and, block by block, by their samples."""
+    count, length = traces.samples.shape
+    samples = LazySamples((count, length), jnp.result_type(float), traces.samples.__getitem__)
+    rows, finite, silent = np.arange(count), np.ones(count, bool), np.zeros(count, bool)
+    for block in in_blocks(count, length) if by_samples else ():
+        values = samples[rows[block]]
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            finite[block], silent[block] = np.isfinite(values).all(axis=1), ~values.any(axis=1)
+    kind = traces.word("trace_kind")
+    component = [code for code in _COMPONENTS if code in kind][:1]
+    auxiliary = ~np.isin(kind, (*_UNSPECIFIED, *_DEAD, *component))
+    dead = ~auxiliary & (np.isin(kind, _DEAD) | silent)
+    nan = ~auxiliary & ~dead & ~finite
+    return Screening(samples, ~(auxiliary | dead | nan), dead, auxiliary, nan, bool(silent.all()))
+
+
+def require_live(screening: Screening, name: str) -> None:
+    """Refuse data with no live trace."""
+    if screening.blank:
+        raise InputError(f"{name} has no live traces: every sample is zero; export the data again")
+    if not screening.live.any():
+        raise InputError(
+            f"{name} has no live traces ({screening.dead.sum()} dead or all zero, "
+            f"{screening.auxiliary.sum()} auxiliary, {screening.nan.sum()} with NaN); check the "
+            "export or, if the traces are wrongly marked, give --header-byte trace_kind=0"
+        )
+
+
+@dataclass(frozen=True)
+class Duplicates:
+    """The traces that repeat another's position, and how many of them differ in their samples."""
+
+    mask: Mask
+    differing: int
+
+
+def find_duplicates(
+    samples: LazySamples | None, places: Float[np.ndarray, "trace column"], use: Mask
+) -> Duplicates:
+    """Of the `use` traces with equal rows of `places`, mark all but one.
+
+    A checksum picks the one to keep, so that the order of the traces does not matter. Without
+    `samples` the first is kept.
+    """
+    rows = np.flatnonzero(use)
+    group = distinct_rows(places[rows])[1]
+    shared = np.bincount(group)[group] > 1
+    rows, group = rows[shared], group[shared]
+    checksum = np.zeros(len(rows), np.int64)
+    if samples is not None:
+        for block in in_blocks(len(rows), samples.shape[1]):
+            checksum[block] = [zlib.crc32(trace.data) for trace in samples[rows[block]]]
+    order = np.lexsort((checksum, group))
+    repeat = np.diff(group[order], prepend=-1) == 0
+    mask = np.zeros(len(use), bool)
+    mask[rows[order][repeat]] = True
+    return Duplicates(mask, int((repeat & (np.diff(checksum[order], prepend=-1) != 0)).sum()))

@@ -1,0 +1,295 @@
+"""3-D redatuming of parallel cables (Wapenaar and Berkhout, single shot record inversion, 2-6).
+
+In a constant velocity, a Fourier transform along the cables leaves a 2-D wave equation in (y, z)
+with wavenumber κ² = (ω/c)² − kx². Its Rayleigh II operator is
+
+    W(kx, y) = −(iκ / 2) (Δz / ρ) H₁⁽²⁾(κρ),    ρ² = y² + Δz².
+
+A cable is a delta function of y, so the integral over y is a product: the record at the datum is
+W* times the cable's spectrum. That is correlated with the source's wave and summed over cables.
+Here x means along the cables, and y across them.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float
+from scipy.fft import next_fast_len
+from scipy.spatial import KDTree
+
+from jaxvel.errors import InputError
+from jaxvel.model.horizontal import horizontal, position
+from jaxvel.operators.waves.base import smooth_step
+from jaxvel.operators.waves.hankel import hankel, phasor
+from jaxvel.redatuming.frequency.datum import WRAP, Redatumed
+from jaxvel.redatuming.frequency.spectra import Band, edge_taper
+from jaxvel.survey import Survey
+from jaxvel.survey.memory import require_memory
+from jaxvel.survey.records import held
+from jaxvel.survey.storage import StoredTraces
+
+_CHUNK_BYTES = 1 << 26
+_EDGE = 0.1  # share of a cable that is tapered at each end
+_OFF_GRID = 0.1  # of the receiver spacing: how far a receiver may lie from its ideal place
+_CLEAR = 1.5  # aperture radii kept between a cable's periodic copies and the datum that it lights
+_CURE = "give straight, level, parallel cables with one receiver spacing"
+
+
+class _Cables(NamedTuple):
+    """Each cable of each shot, with positions as (x, y, z) in axes that follow the cables.
+
+    Attributes:
+        rows: The trace at each step along the cable, counted through all shots; -1 for none.
+        first: Position of the first step, m.
+        source: Position of the source, m.
+    """
+
+    rows: np.ndarray
+    first: np.ndarray
+    source: np.ndarray
+
+
+class _Grid(NamedTuple):
+    """The datum's spacing, m; its points, those that one shot lights, and the transform's size."""
+
+    spacing: float
+    shape: tuple[int, int]
+    window: tuple[int, int]
+    size: int
+
+
+def redatum_marine(
+    survey: Survey,
+    velocity: Float[ArrayLike, ""],
+    *,
+    depth: float,
+    across: Float[ArrayLike, " line"] | Sequence[float],
+    band: tuple[float, float],
+    duration: float,
+    max_angle: float = 80.0,
+) -> Redatumed:
+    """Zero-offset data on a level datum, from shots into one or more parallel cables.
+
+    Linear in the traces, and differentiable in them and in the velocity. Each receiver is weighted
+    by the spacing, tapered over a tenth of the cable at both ends, and all cables count alike.
+
+    Args:
+        survey: Records with (x, y, z) stations and the direct wave muted.
+        velocity: Between the stations and the datum, m/s.
+        depth: Local z of the datum, m.
+        across: Increasing positions of the datum's lines, m: their distance to the left of the
+            local origin, looking along the cables towards greater x. For cables along x that is y.
+        band: Lowest and highest frequency, Hz. The spectrum fades over a fifth of each.
+        duration: The time of the last output sample, s.
+        max_angle: Waves further than this from the vertical are left out, degrees. Less is
+            faster, but the taper over the last quarter of the angles leaves edge waves.
+
+    Returns:
+        Points at the receiver spacing along the whole survey, for each of `across` in turn.
+    """
+    lines = np.asarray(across, float)
+    _check(survey, velocity, depth, lines, duration, max_angle)
+    cables, heading, spacing = _find_cables(survey)
+    along = (horizontal(np.asarray(survey.stations, float)) / heading).real
+    x = along.min() + spacing * np.arange(round(np.ptp(along) / spacing) + 1)
+
+    top = min(cables.first[:, 2].min(), cables.source[:, 2].min())
+    radius = (depth - top) * math.tan(math.radians(max_angle))
+    width = min(math.ceil(2 * radius / spacing) + 1, len(x))
+    height = int((np.searchsorted(lines, lines + 2 * radius) - np.arange(len(lines))).max())
+    column, row = (
+        np.minimum(np.searchsorted(axis, cables.source[:, k] - radius), len(axis) - count)
+        for k, (axis, count) in enumerate([(x, width), (lines, height)])
+    )
+    lead = (x[column] - cables.first[:, 0]) / spacing
+    steps = cables.rows.shape[1]
+    farthest = max((lead + width).max(), (steps - lead).max(), width, steps)
+    size = next_fast_len(math.ceil(farthest + _CLEAR * radius / spacing))
+    grid = _Grid(spacing, (len(lines), len(x)), (height, width), size)
+
+    record = survey.t0 + survey.dt * survey.traces.shape[-1] - min(survey.t0, 0)
+    spectrum = Band.spanning(band, dt=survey.dt, period=WRAP * record + duration)
+    lags, points = math.floor(duration / survey.dt + 1e-6) + 1, len(lines) * len(x)
+    word = survey.stations.dtype.itemsize
+    per_frequency = 2 * word * (2 * points + 8 * height * size)
+    require_memory(
+        3 * word * points * lags + 2 * max(per_frequency, _CHUNK_BYTES),
+        what=f"redatuming to {points:,} traces of {lags:,} samples",
+        cure="use fewer lines, a shorter duration or a smaller max_angle",
+    )
+    # Each cable's own origin, at the start of its window, keeps phases exact in single precision.
+    origin = position(x[column] + 1j * lines[0], depth)
+    traces = _redatum(
+        (held(survey) if isinstance(survey.traces, StoredTraces) else survey).traces,
+        _Cables(cables.rows, cables.first - origin, cables.source - origin),
+        np.stack([row, column], axis=1),
+        lines - lines[0],
+        jnp.asarray(velocity, float),
+        spectrum.in_chunks(_CHUNK_BYTES // per_frequency),
+        grid,
+        (survey.dt, survey.t0, lags),
+        max_angle,
+    )
+    places = position(heading * (x + 1j * lines[:, None]).ravel(), depth)
+    return Redatumed(traces.reshape(points, lags), jnp.asarray(places), survey.dt, survey.frame)
+
+
+def mixed_operator(
+    k: Float[Array, "*#shape"],
+    kx: Float[Array, "*#shape"],
+    y: Float[Array, "*#shape"],
+    dz: Float[Array, "*#shape"],
+    max_angle: float,
+) -> Complex[Array, "*shape"]:
+    """W of equation 3b for the wavenumber k = ω/c, tapered to `max_angle` degrees, in 1/m."""
+    kappa = jnp.sqrt(jnp.maximum(k**2 - kx**2, 1e-12 * k**2))
+    rho = jnp.hypot(y, dz)
+    size = kappa * dz / rho * _taper(kappa / k * dz / rho, max_angle)
+    return -0.5j * size * hankel(1, kappa * rho)
+
+
+def _point_operator(k: Array, x: Array, y: Array, dz: Array, max_angle: float) -> Array:
+    """The same operator in space: the 3-D Rayleigh II kernel, in 1/m²."""
+    r = jnp.sqrt(x**2 + y**2 + dz**2)
+    return dz / (2 * jnp.pi * r**3) * _taper(dz / r, max_angle) * (1 + 1j * k * r) * phasor(k * r)
+
+
+def _taper(cosine: Array, max_angle: float) -> Array:
+    """From 1 to 0 over the last quarter of the angles, which are given by their cosines."""
+    start, end = (math.cos(math.radians(share * max_angle)) for share in (0.75, 1))
+    return smooth_step((cosine - end) / (start - end))
+
+
+@eqx.filter_jit
+def _redatum(
+    traces: Array,
+    cables: _Cables,
+    corners: np.ndarray,
+    lines: Array,
+    velocity: Array,
+    chunks: Band,
+    grid: _Grid,
+    timing: tuple[float, float, int],
+    max_angle: float,
+) -> Float[Array, "line x time"]:
+    (dt, t0, lags), (height, width) = timing, grid.window
+    flat = traces.real.reshape(-1, traces.shape[-1])
+    kx = 2 * jnp.pi * jnp.fft.fftfreq(grid.size, grid.spacing)
+    x, steps = (grid.spacing * jnp.arange(count) for count in (width, cables.rows.shape[1]))
+
+    @jax.checkpoint
+    def response(band: Band, cable: _Cables, row: Array) -> Complex[Array, "frequency line x"]:
+        k = 2 * jnp.pi * band.frequencies[:, None, None] / velocity
+        y = lax.dynamic_slice_in_dim(lines, row, height)[:, None]
+        live, (xr, yr, zr), (xs, ys, zs) = jnp.asarray(cable.rows) >= 0, cable.first, cable.source
+        weight = live * edge_taper(steps, live, _EDGE)
+        parts = band.analyse(flat[cable.rows] * weight[:, None], dt=dt, t0=t0)
+        spectrum = jnp.fft.fft(lax.complex(parts[:, 0], parts[:, 1]), grid.size) * phasor(kx * xr)
+        inverse = mixed_operator(k, kx, y - yr, -zr, max_angle).conj()  # 4
+        received = jnp.fft.ifft(inverse * spectrum[:, None])[..., :width]  # 6b
+        return _point_operator(k, x - xs, y - ys, -zs, max_angle).conj() * received  # 1c
+
+    def add_band(total: Array, band: Band) -> tuple[Array, None]:
+        def add_cable(stack: Array, item: tuple) -> tuple[Array, None]:
+            cable, (row, column) = item
+            part, at = response(band, cable, row), (jnp.zeros_like(row), row, column)
+            part += lax.dynamic_slice(stack, at, part.shape)
+            return lax.dynamic_update_slice(stack, part, at), None
+
+        zero = jnp.zeros((len(band.frequencies), *grid.shape), complex)
+        stack = lax.scan(add_cable, zero, (cables, corners))[0]
+        spectra = jnp.stack([stack.real, stack.imag], axis=1)
+        return total + band.synthesise(spectra, dt * jnp.arange(lags)), None
+
+    return lax.scan(jax.checkpoint(add_band), jnp.zeros((*grid.shape, lags)), chunks)[0]
+
+
+def _check(
+    survey: Survey,
+    velocity: ArrayLike,
+    depth: float,
+    lines: np.ndarray,
+    duration: float,
+    max_angle: float,
+) -> None:
+    if survey.stations.shape[-1] != 3:
+        raise InputError(
+            "the marine operator needs (x, y, z) stations; use redatum for a line, or read it "
+            "with --dimensions 3"
+        )
+    known = not isinstance(velocity, jax.core.Tracer)
+    if np.ndim(velocity) or (known and not 0 < np.asarray(velocity) < math.inf):
+        raise InputError("the velocity is not one positive number; give it in m/s")
+    deepest = float(np.asarray(survey.stations)[:, 2].max())
+    if not deepest < depth < math.inf:
+        raise InputError(f"the datum is at {depth} m; put it below every station, at {deepest:g} m")
+    listed = lines.ndim == 1 and lines.size and np.isfinite(lines).all()
+    if not (listed and (np.diff(lines) > 0).all()):
+        raise InputError("across does not increase; give a list of positions in order, in metres")
+    if not (0 <= duration < math.inf and 0 < max_angle < 90):
+        raise InputError(
+            f"the duration is {duration} and max_angle is {max_angle}; give seconds, and degrees "
+            "between 0 and 90"
+        )
+
+
+def _find_cables(survey: Survey) -> tuple[_Cables, complex, float]:
+    """The cables, their direction as a unit complex number, and the receiver spacing, m."""
+    live, stations = np.asarray(survey.live), np.asarray(survey.stations, float)
+    if live.sum(axis=1).max() < 3:
+        raise InputError(f"no shot has three live receivers; {_CURE}")
+    (shot, _), rows = np.nonzero(live), np.flatnonzero(live)
+    receivers = stations[np.asarray(survey.receiver_station)[live]]
+    place = horizontal(receivers)
+
+    # Nearest neighbours in the fullest shot give a first direction and spacing.
+    fullest = np.unique(place[shot == live.sum(axis=1).argmax()])
+    if len(fullest) < 3:
+        raise InputError(f"the receivers of a shot lie above one another; {_CURE}")
+    plan = np.c_[fullest.real, fullest.imag]
+    nearest = fullest[KDTree(plan).query(plan, k=2)[1][:, 1]] - fullest
+    spacing = float(np.median(np.abs(nearest)))
+    turned = place / _axis(nearest[np.abs(nearest) < 1.25 * spacing])
+
+    order = np.lexsort((turned.imag, shot))
+    new = (np.diff(shot[order]) != 0) | (np.diff(turned.imag[order]) > spacing / 2)
+    cable = np.empty(len(rows), int)
+    cable[order] = np.r_[0, np.cumsum(new)]
+    order = np.lexsort((turned.real, cable))
+    starts, fold = np.flatnonzero(np.r_[True, new]), np.bincount(cable)
+    if len(fold) > len(rows) / 3:
+        raise InputError(f"the receivers of a shot do not lie in rows; {_CURE}")
+    cable, rows, place, z = cable[order], rows[order], place[order], receivers[order, 2]
+    step = np.r_[0, np.cumsum(np.round(np.diff(turned.real[order]) / spacing))].astype(int)
+    step -= step[starts][cable]
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, starts) / fold
+
+    centred = step - mean(step)[cable]
+    stride = (centred @ place) / max(centred @ centred, 1)  # least squares, over all cables
+    first, level = mean(place - stride * step), mean(z)
+    error = np.hypot(np.abs(place - first[cable] - stride * step), z - level[cable])
+    if error.max() > _OFF_GRID * spacing or ((np.diff(step) == 0) & (np.diff(cable) == 0)).any():
+        raise InputError(
+            f"receivers {spacing:.3g} m apart lie up to {error.max():.3g} m from an even row, or "
+            f"share a place in it, in shot {rows[error.argmax()] // live.shape[1] + 1}; {_CURE}"
+        )
+    heading = complex(stride / abs(stride))
+    table = np.full((len(fold), step.max() + 1), -1)
+    table[cable, step] = rows
+    sources = stations[np.asarray(survey.source_station)[rows[starts] // live.shape[1]]]
+    source = position(horizontal(sources) / heading, sources[:, 2])
+    return _Cables(table, position(first / heading, level), source), heading, float(abs(stride))
+
+
+def _axis(vectors: np.ndarray) -> complex:
+    """The mean direction of vectors, whatever their signs: towards greater x, or else greater y."""
+    angle = np.angle((vectors**2).sum()) / 2
+    return complex(np.exp(1j * (angle + np.pi * (angle < 1e-3 - np.pi / 2))))

@@ -1,0 +1,1 @@
+"""Sums in time, on the shift-and-sum kernel."""

@@ -1,0 +1,159 @@
+"""Which traces make up the CDP gathers along a boundary, and with what weights.
+
+A plain sum over receivers is biased by the ends of the spread. Here each shot contributes only the
+receivers around the specular one, and each of those is shifted by its stationary-phase correction:
+the time by which the path through the depth point exceeds that trace's own reflection time. A
+window may then be narrower than a Fresnel zone, or cut by the spread's end, without bias or
+aliasing, and needs no phase filter.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxvel.model import Knots
+from jaxvel.model.horizontal import dot, horizontal, square
+from jaxvel.operators import Arrivals
+from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
+from jaxvel.survey import Reflections, Survey
+from jaxvel.survey.signals import ramp
+
+_CHANNELS = 16  # at most, around the specular receiver
+_WINDOW = 0.2  # half-width in the sum of the sines of the source and receiver rays
+_MOST_SHOTS = 64
+_PAIRS = 2_000_000  # of a depth point and a trace, weighed at one time
+
+
+class Aperture(eqx.Module):
+    """The recorded traces that make up each CDP trace on one boundary.
+
+    Attributes:
+        rows: The recorded traces, counted through all shots.
+        weight: Their weights in the sum over receivers.
+        time: Their reflection times, s.
+        stations: Each CDP trace's source, and the receiver that weighs most in it.
+        fold: The sum of its taper.
+        angle: The sine of its reflection angle; signed on a line.
+    """
+
+    rows: Int[Array, "point shot channel"]
+    weight: Float[Array, "point shot channel"]
+    time: Float[Array, "point shot channel"]
+    stations: Int[Array, "point shot 2"]
+    fold: Float[Array, "point shot"]
+    angle: Float[Array, "point shot"]
+
+
+def shots_per_gather(survey: Survey) -> int:
+    """The most shots that have midpoints on both sides of any one x, rounded up."""
+    live, x = np.asarray(survey.live), np.asarray(survey.stations)[:, 0]
+    source, receiver = np.asarray(survey.source_station), np.asarray(survey.receiver_station)
+    midpoint = (x[source, None] + x[receiver]) / 2
+    left = np.sort(np.where(live, midpoint, np.inf).min(axis=1))
+    right = np.sort(np.where(live, midpoint, -np.inf).max(axis=1)[live.any(axis=1)])
+    most = (np.arange(1, len(right) + 1) - np.searchsorted(right, left[: len(right)])).max()
+    return int(min(8 * -(-(most + 2) // 8), _MOST_SHOTS, len(live)))
+
+
+def ray_sines(points: DepthPoints, table: Arrivals) -> Inexact[Array, "point station"]:
+    """The part of each ray's direction that lies along the boundary."""
+    slope = points.slope[:, None]
+    along = horizontal(table.direction) + slope * table.direction[..., -1]
+    return along * jax.lax.rsqrt(1 + square(slope))
+
+
+def select_aperture(
+    reflections: Reflections,
+    points: DepthPoints,
+    knots: Knots,
+    table: Arrivals,
+    *,
+    shots: int,
+    station_trust: Float[Array, " station"],
+    earlier: Float[Array, "shot channel"],
+    max_sine: Float[Array, ""],
+) -> Aperture:
+    """Choose the specular traces for depth points on one boundary.
+
+    Args:
+        reflections: The conditioned records.
+        points: The depth points.
+        knots: The grid on which they lie.
+        table: Arrivals between them and the survey's stations.
+        shots: Traces in each CDP gather.
+        station_trust: How well the overburden is known under each station, from 0 to 1.
+        earlier: The time of the latest shallower reflection on each trace, s. Traces on which this
+            boundary's reflection is not clear of it are left out.
+        max_sine: Sine of the widest reflection angle.
+    """
+    survey, period = reflections.survey, reflections.period
+    source, receiver = survey.source_station, survey.receiver_station
+    sines = ray_sines(points, table)
+    # How fast each ray turns against the normal, per metre along the boundary.
+    cosine = jax.lax.rsqrt(1 + square(points.slope))[:, None]
+    turnings = [-cosine * partial for partial in knots.partials(sines)]
+    widths = jnp.maximum(_WINDOW, 2 * knots.spacing / jnp.maximum(points.z, knots.spacing))
+    opened = jnp.maximum(reflections.mute, earlier + period)
+    end = survey.t0 + survey.dt * (survey.traces.shape[-1] - 1)
+
+    def one_point(inputs: tuple) -> Aperture:
+        sine, turning, one_way, velocity, width = inputs
+        distance = square(sine[source][:, None] + sine[receiver])
+        channel = _nearest(jnp.where(survey.live, distance, jnp.inf), jnp.iscomplexobj(sine))
+        rows = (np.arange(len(source))[:, None] * receiver.shape[1] + channel).astype(jnp.int32)
+        stations = receiver.ravel()[rows]
+        miss = sine[source][:, None] + sine[stations]
+        size = jnp.abs(miss)
+        # Where the channels run out before the window does, the taper narrows to fit them.
+        taper = jnp.clip(1 - size / jnp.minimum(width, size.max(1, keepdims=True) + 1e-6), 0)
+        taper *= jnp.clip(1 - size.min(axis=1, keepdims=True) / width, 0)
+
+        flat = velocity * one_way.min()
+        bending = [flat * (part[source][:, None] + part[stations]) for part in turning]
+        curvature, excess = _stationary_phase(miss, bending)
+        # Near the focus of a syncline the reflection has no single time.
+        taper *= ramp(4 * curvature - 0.5)
+        time = one_way[source][:, None] + one_way[stations] - excess * one_way.min() / 2
+        angle = (sine[source][:, None] - sine[stations]) / 2
+        angle = jnp.abs(angle) if jnp.iscomplexobj(angle) else angle
+        taper *= survey.live.ravel()[rows] * ramp((time - opened.ravel()[rows]) / period)
+        taper *= ramp((end - time) / period - 1)
+        taper *= ramp((max_sine - jnp.abs(angle)) / (0.2 * max_sine))
+        taper *= station_trust[source][:, None] * station_trust[stations]
+
+        fold = taper.sum(axis=1)
+        sample = jnp.clip((time - survey.t0) / survey.dt, 0, survey.traces.shape[-1] - 1)
+        gain = reflections.gain.reshape(receiver.size, -1)[rows, sample.astype(jnp.int32)]
+        strongest = jnp.take_along_axis(stations, taper.argmax(axis=1, keepdims=True), axis=1)
+        ends = jnp.concatenate([source[:, None], strongest], axis=1)
+        angle = (taper * angle).sum(axis=1) / (fold + 1e-9)
+        chosen = jax.lax.top_k(fold, min(shots, len(source)))[1]
+        fields = rows, taper * gain, time, ends, fold, angle
+        return Aperture(*(field[chosen] for field in fields))
+
+    inputs = sines, turnings, table.time, points.above, widths
+    sizes = [n for n in range(1, knots.count + 1) if knots.count % n == 0]
+    size = max(n for n in sizes if n == 1 or n * receiver.size <= _PAIRS)
+    return jax.lax.map(one_point, inputs, batch_size=size)
+
+
+def _nearest(distance: Float[Array, "shot all"], areal: bool) -> Int[Array, "shot channel"]:
+    count = min(_CHANNELS, distance.shape[1])
+    if areal:
+        return jax.lax.top_k(-distance, count)[1]
+    first = jnp.clip(distance.argmin(axis=1) - count // 2, 0, distance.shape[1] - count)
+    return first[:, None] + np.arange(count, dtype=np.int32)
+
+
+def _stationary_phase(miss: Array, bending: list[Array]) -> tuple[Array, Array]:
+    """The least curvature of the two-way time along the boundary, and miss² over the curvature."""
+    if len(bending) == 1:
+        return bending[0], miss**2 / jnp.maximum(bending[0], 0.1)
+    # A symmetric 2 x 2 matrix is its mean diagonal plus a complex number that acts on conjugates.
+    mean = (bending[0].real + bending[1].imag) / 2
+    skew = (bending[0] + 1j * bending[1]) / 2
+    least = mean - jnp.abs(skew)
+    mean = jnp.maximum(mean, jnp.abs(skew) + 0.1)
+    return least, (mean * square(miss) - dot(skew, miss**2)) / (mean**2 - square(skew))

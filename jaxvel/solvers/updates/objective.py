@@ -1,0 +1,134 @@
+"""Misalignment as a function of a vector of well-scaled parameters."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxvel.analysis.focusing.losses import AbstractLoss, misplacement
+from jaxvel.analysis.horizons.map_migration import NormalRays
+from jaxvel.model import MacroModel
+from jaxvel.operators import AbstractOperator
+from jaxvel.redatuming.kirchhoff.depth_points import Outline
+from jaxvel.redatuming.kirchhoff.gathers import CdpTraces
+from jaxvel.solvers.base import Stage
+from jaxvel.solvers.change import Change
+from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.view import View, stacked
+
+_UNIT = 1 / 8  # periods of moveout, or of delay, for a unit step
+_TRUSTED = 10  # units within which a round's apertures hold
+_LARGEST_STEP = 0.3  # in log velocity
+_KINK = 0.02  # periods of two-way time, as a second difference between knots
+_DAMPING = 0.02
+
+
+class Objective(eqx.Module):
+    """The loss of one round, summed over its boundaries; zero parameters give the round's model."""
+
+    operator: AbstractOperator
+    loss: AbstractLoss
+    traces: CdpTraces
+    outlines: Outline
+    rays: NormalRays
+    modes: Float[Array, "mode knot"]
+    layers: Int[Array, " 2"]
+    velocity_unit: Float[Array, "layer mode"]
+    velocity_bounds: Float[Array, "2 layer mode"]
+    frees_boundaries: Float[Array, ""]
+
+    @staticmethod
+    def build(
+        problem: Problem,
+        view: View,
+        stage: Stage,
+        free: Bool[np.ndarray, "layer mode"],
+        loss: AbstractLoss,
+    ) -> "Objective":
+        """The objective for a stage's layers, around the model of `view`."""
+        model, period = view.model, problem.scales.period
+        velocity = np.asarray(model.log_velocity)[:-1]
+        thickness = np.diff(np.asarray(view.rays.model.depth), axis=0, prepend=0)
+        time = np.maximum((2 * thickness / np.exp(velocity)).mean(axis=1), period)
+        traces, outlines = stacked(view.traces, model.layers), stacked(view.outlines, model.layers)
+        sine = (np.abs(traces.gathers.angle) * (traces.gathers.trust > 0.2)).max(axis=(1, 2))
+        moveout = time * np.maximum(sine, 0.05) ** 2 / np.sqrt(1 - sine**2)
+        unit = np.minimum(_UNIT * period / moveout, _LARGEST_STEP / _TRUSTED)
+
+        bounds = np.stack([np.full(free.shape, side * np.inf) for side in (-1, 1)])
+        limits = np.log(np.maximum(problem.priors.velocity, 1e-30))
+        bounds[:, :, 0] = (limits - velocity.mean(axis=1, keepdims=True)).T
+        arrays = (
+            problem.modes,
+            unit[:, None] * free / np.sqrt((problem.modes**2).mean(axis=1)),
+            bounds,
+            stage.final,
+        )
+        modes, unit, bounds, final = (np.asarray(v, model.depth.dtype) for v in arrays)
+        layers = np.array([stage.layers.start, stage.layers.stop], np.int32)
+        fields: tuple = traces, outlines, view.rays, modes, layers, unit, bounds, final
+        return Objective(problem.operator, loss, *fields)
+
+    @property
+    def period(self) -> Float[Array, ""]:
+        """The dominant period, s."""
+        return self.traces.gathers.period[0]
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.velocity_unit.size + self.rays.time.size
+
+    def size_of(self, step: Float[Array, " parameter"]) -> Float[Array, ""]:
+        """The larger of a step's greatest velocity part and the rms of its boundary part."""
+        velocity, delay = jnp.split(step, [self.velocity_unit.size])
+        return jnp.maximum(jnp.abs(velocity).max(), jnp.linalg.norm(delay) / len(self.rays.time))
+
+    def change(self, parameters: Float[Array, " parameter"]) -> Change:
+        """What the parameters mean. They saturate where the round's apertures stop holding."""
+        velocity, delay = jnp.split(parameters, [self.velocity_unit.size])
+        velocity = _TRUSTED * jnp.tanh(velocity.reshape(self.velocity_unit.shape) / _TRUSTED)
+        # One knot has a small share of the loss, so its unit is larger to give equal curvature.
+        delay = delay.reshape(self.rays.time.shape) * _UNIT / 3 * self.modes.shape[1] ** 0.5
+        delay = jax.vmap(self.rays.model.knots.blur)(delay, self.outlines.resolution)
+        return Change(
+            jnp.clip(velocity * self.velocity_unit, *self.velocity_bounds),
+            jnp.zeros(len(velocity), velocity.dtype),
+            self.frees_boundaries * self.period * jnp.tanh(2 * delay) / 2,
+        )
+
+    def __call__(self, parameters: Float[Array, " parameter"]) -> Float[Array, ""]:
+        change = self.change(parameters)
+        model = change.apply(self.rays, self.modes)
+        # Boundaries are differentiated one at a time, in a loop whose range is known only at run
+        # time: one compiled program serves every stage, and holds one boundary's gathers at once.
+        fields = model.depth, model.log_velocity, model.gradient
+        fixed = jax.lax.stop_gradient(fields)
+        value, slopes = self._misalignment(fixed)
+        value += sum((s * (f - c)).sum() for s, f, c in zip(slopes, fields, fixed, strict=True))
+        return value + self.frees_boundaries * self._roughness(change)
+
+    def _misalignment(self, fields: tuple) -> tuple[Array, tuple]:
+        def one(fields: tuple, layer: Array) -> Array:
+            traces = jax.tree.map(lambda v: v[layer], self.traces)
+            gathers = traces.gathers_in(self.operator, MacroModel(self.rays.model.knots, *fields))
+            return self.loss(gathers) + self.frees_boundaries * misplacement(gathers)
+
+        def add(layer: Array, total: tuple) -> tuple:
+            return jax.tree.map(jnp.add, total, jax.value_and_grad(one)(fields, layer))
+
+        zero = jnp.zeros((), fields[0].dtype), jax.tree.map(jnp.zeros_like, fields)
+        return jax.lax.fori_loop(self.layers[0], self.layers[1], add, zero)
+
+    def _roughness(self, change: Change) -> Array:
+        """The cost of the boundaries' bends. It ignores the velocities, lest it pull on them."""
+        old, period = self.rays.model, self.period
+        velocity = jnp.exp(old.log_velocity[:-1]).mean(axis=1, keepdims=True)
+        bend = old.knots.bend(2 * old.depth / velocity + change.delay) / period
+        smooth = old.knots.among(self.outlines.intact > 0)
+        # Beyond a gentle bend the cost grows linearly, so that a kink is not rounded off.
+        cost = 2 * _KINK**2 * (jnp.sqrt(1 + (bend / _KINK) ** 2) - 1)
+        cost = (self.outlines.stiffness[:, None] * smooth * cost).sum()
+        cost += _DAMPING * ((change.delay / period) ** 2).sum()
+        return (2 * jnp.pi) ** 2 * cost / old.knots.count
