@@ -17,12 +17,14 @@ from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, horizontal, parts
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
+from jaxvel.processing import Processed, process
+from jaxvel.processing.chain import Steps
 from jaxvel.redatuming.kirchhoff.aperture import shots_per_gather
 from jaxvel.redatuming.kirchhoff.depth_points import outline
 from jaxvel.redatuming.streaming import Chunks
 from jaxvel.solvers.priors import LayerPrior, Priors, WellTie
 from jaxvel.solvers.start import level_model
-from jaxvel.survey import Frame, Reflections, Scales, Survey, condition, measure_scales
+from jaxvel.survey import Frame, Reflections, Scales, Survey, condition
 from jaxvel.survey.processes import shared
 
 BoundaryMethod = Literal["auto", "map_migration", "tie_points", "image"]
@@ -45,6 +47,7 @@ class Problem:
         start: The start model, with its boundaries on those horizons.
         operator: The extrapolation operator.
         chunks: The conditioned records as each round reads them.
+        processing: The records before conditioning, and what each step of processing found.
     """
 
     reflections: Reflections
@@ -60,6 +63,7 @@ class Problem:
     max_angle: float
     chunks: Chunks
     shots: int
+    processing: Processed | None = None
 
     @classmethod
     def from_survey(
@@ -80,8 +84,9 @@ class Problem:
         mute_velocity: float | None = None,
         memory: float | None = None,
         devices: int = 1,
+        processing: Steps = "auto",
     ) -> "Problem":
-        """Condition the records, track their horizons and make a start model.
+        """Process and condition the records, track their horizons and make a start model.
 
         Args:
             survey: The raw shot records.
@@ -104,6 +109,7 @@ class Problem:
                 Larger surveys are streamed from a temporary file.
             devices: How many of each process's devices share the shots. Under `jax.distributed`
                 every process makes the same calls, and reads only its own shots.
+            processing: `auto`, `none`, or steps of `jaxvel.processing`.
         """
         count = _layer_count(layers, horizon_times, picks, start, gradients)
         _check_options(boundaries, lateral_order, max_angle)
@@ -114,7 +120,8 @@ class Problem:
                 "picks and tracking in the image work along a line, and the stations cover an "
                 "area; give horizon times, and another method for the boundaries"
             )
-        scales = measure_scales(survey)
+        processed = process(survey, processing)
+        survey, scales = processed.survey, processed.scales
         reflections = condition(
             survey, scales, band=band, mute_velocity=mute_velocity, memory=memory
         )
@@ -143,6 +150,7 @@ class Problem:
             max_angle,
             chunks,
             shots_per_gather(survey),
+            processed,
         )
         return problem.with_start(model)
 
@@ -157,6 +165,11 @@ class Problem:
     def lit(self) -> tuple[Any, Any]:
         """The local x, or corners x + iy, between which the horizons were tracked, m."""
         return corners(self.horizons.x)
+
+    @property
+    def time_zero_std(self) -> float:
+        """The standard deviation of time zero, which all horizons share, s."""
+        return 0.0 if self.processing is None else self.processing.time_zero_std
 
     @property
     def reach(self) -> float:

@@ -175,6 +175,8 @@ class Linearisation:
         leak[k] = -inverse @ self.normal[np.ix_(k, times)]
         leak[times] = np.eye(len(times))
         covariance = (leak * spread[times] ** 2) @ leak.T
+        common = leak.sum(axis=1) * self.problem.time_zero_std  # it moves all horizons alike
+        covariance += np.outer(common, common)
         covariance[np.ix_(k, k)] += inverse @ middle @ inverse
         return step, covariance
 

@@ -96,7 +96,7 @@ def own_rows(traces: StoredTraces | jax.Array, shots: np.ndarray) -> np.ndarray:
 
 def shared(survey: Survey) -> Survey:
     """The survey as several processes see it, with the empty traces that any finds masked."""
-    if jax.process_count() == 1:
+    if jax.process_count() == 1 or isinstance(survey.traces, SharedTraces):
         return survey
     live = np.zeros(survey.live.shape, np.int32)
     for shot in own_shots(len(live)):

@@ -1,0 +1,46 @@
+"""The default steps, and running a chain of steps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+from jaxvel.errors import InputError
+from jaxvel.processing.base import OFF, AbstractStep, Finding, Processed
+from jaxvel.survey import Survey, measure_scales
+from jaxvel.survey.processes import shared
+
+Steps = Literal["auto", "none"] | Sequence[AbstractStep]
+
+
+def default_steps() -> tuple[AbstractStep, ...]:
+    """The chain that `auto` stands for."""
+    return ()
+
+
+def process(survey: Survey, steps: Steps = "auto") -> Processed:
+    """Fit each step to what the steps before it have left, and apply those that are needed.
+
+    Args:
+        survey: Raw records. Under `jax.distributed` every process makes the same call.
+        steps: The default chain, none, or steps of your own.
+    """
+    if isinstance(steps, str):
+        if steps not in ("auto", "none"):
+            raise InputError(f"processing is {steps!r}; choose auto or none, or give steps")
+        steps = default_steps() if steps == "auto" else ()
+    survey = shared(survey)
+    records = Processed(survey, survey, measure_scales(survey))
+    for step in steps:
+        if step.mode == "off":
+            finding = OFF
+        elif survey.stations.shape[1] == 3 and not step.areal:
+            finding = Finding("it works along a line, and the stations cover an area", skipped=True)
+        else:
+            finding = step.fit(records)
+        repeats = sum(name.split("#")[0] == step.name for name in records.findings)
+        name = f"{step.name}#{repeats + 1}" if repeats else step.name
+        records = replace(records, findings={**records.findings, name: finding})
+        if finding.correction is not None:
+            survey = finding.correction(survey)
+            records = replace(records, survey=survey, scales=measure_scales(survey))
+    return records

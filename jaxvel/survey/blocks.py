@@ -1,0 +1,69 @@
+"""Passes over a survey's shots, the same whether they are held, streamed or shared."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxvel.survey.processes import SharedTraces, own_rows, own_shots, summed
+from jaxvel.survey.records import Survey
+from jaxvel.survey.storage import ScratchTraces, StoredTraces, take
+
+_BLOCK = 1_000_000  # samples read at a time
+
+Shots = Int[np.ndarray, " shot"]
+Records = Float[np.ndarray, "shot channel time"]
+
+
+def read_shots(survey: Survey, shots: Shots) -> Records:
+    """Any shots' records. Processes that share a survey must all ask for the same ones."""
+    channels = survey.live.shape[1]
+    return take(survey.traces, np.asarray(shots)[:, None] * channels + np.arange(channels))
+
+
+def spread_shots(survey: Survey, count: int) -> Shots:
+    """Up to `count` live shots, evenly spread through the survey."""
+    live = np.flatnonzero(np.asarray(survey.live).any(axis=1))
+    return live[np.unique(((np.arange(count) + 0.5) * len(live) / count).astype(int))]
+
+
+def own_blocks(survey: Survey) -> Iterator[tuple[Shots, Records]]:
+    """This process's shots and their records, a few at a time."""
+    count, channels, samples = survey.traces.shape
+    shots = np.array(own_shots(count) if isinstance(survey.traces, SharedTraces) else range(count))
+    size = max(_BLOCK // (channels * samples), 1)
+    for start in range(0, len(shots), size):
+        yield shots[start : start + size], own_rows(survey.traces, shots[start : start + size])
+
+
+def measure_shots(
+    survey: Survey, function: Callable[[Records, Shots], Any], *shape: int
+) -> Float[np.ndarray, "shot ..."]:
+    """`function(records, shots)`, an array of this `shape` for each shot, on every process."""
+    values = np.zeros((len(survey.live), *shape))
+    for shots, records in own_blocks(survey):
+        values[shots] = function(records, shots)
+    return summed(values) if isinstance(survey.traces, SharedTraces) else values
+
+
+def map_shots(survey: Survey, function: Callable[[Records, Shots], Any]) -> Any:
+    """New traces, `function(records, shots)`: in memory, on disk or shared, as the survey's are."""
+    traces = blank_traces(survey)
+    for shots, records in own_blocks(survey):
+        traces[shots[0] : shots[-1] + 1] = np.asarray(function(records, shots))
+    return kept_like(survey, traces)
+
+
+def blank_traces(survey: Survey) -> Any:
+    """Zero traces to be filled by slices of shots; on disk if the survey's are."""
+    blank: Callable = ScratchTraces if isinstance(survey.traces, StoredTraces) else np.zeros
+    return blank(survey.traces.shape, survey.traces.dtype)
+
+
+def kept_like(survey: Survey, traces: Any) -> Any:
+    """`blank_traces` in which each process has filled its own shots, ready for a survey."""
+    if isinstance(survey.traces, SharedTraces):
+        return SharedTraces(traces)
+    return traces if isinstance(traces, StoredTraces) else jnp.asarray(traces)
