@@ -163,9 +163,7 @@ def test_geometry_refusals(line, refused):
     check(line.but(offset=line.words["offset"] / FOOT), "disagree", "offset=0")
     check(line.but(scalco=82, offset=0), "no power of ten", "--coordinate-scalar")
     check(line.but(scalco=-10000, offset=0), "within one sample", "--coordinate-scalar")
-    check(line.but(counit=2), "seconds of arc", "--geometry")
-    degrees = {"sx": 52_000 + line.sx / 10, "gx": 52_000 + line.gx / 10, "sy": 601e3, "gy": 601e3}
-    check(line.but(scalco=-10000, **degrees), "degrees", "60.1000")
+    check(line.but(counit=3, offset=0), "off the globe", "--units")
     check(line.but(sx=10, gx=900, offset=0), "share their source and receiver")
     check(line.but(delrt=10, sctime=7), "time scalar of 7", "--t0")
     check(line.but(delrt=np.resize([0, 30000], 48)), "recording delays", "--t0")

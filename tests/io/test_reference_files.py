@@ -93,6 +93,13 @@ def test_field_data(shared, refused):
     refused(lambda: read_survey(shared / "field/cdp700.su"), "single CMP gather")
 
 
+def test_lengths_that_are_called_degrees(shared):
+    with pytest.warns(UserWarning, match="offsets show that they are lengths"):
+        survey = read_survey(shared / "field/viking-graben.sgy")
+    assert survey.traces.shape == (4, 120, 600)
+    assert (survey.offsets.min(), survey.offsets.max()) == (262, 3237)
+
+
 def test_crosstalk_is_no_direct_wave(shared):
     facts = describe(shared / "field" / "aluminium-block.npz")
     assert facts.direct_velocity is None

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvel.errors import InputError
+from jaxvel.io.geometry.geographic import in_metres
 from jaxvel.io.seismic.options import METRES_PER_UNIT, ReadOptions
 from jaxvel.io.seismic.timing import STANDARD_SCALARS, scaled
 from jaxvel.io.seismic.traces import Traces
@@ -25,7 +26,6 @@ _ALIASES = {
     **{"source_z": "source_depth", "receiver_z": "receiver_depth"},
     **{"fldr": "shot", "ffid": "shot", "tracf": "channel"},
 }
-_ANGLES = {2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
 _SLOWEST_WAVE = 100.0  # m/s
 _FARTHEST = 1e9  # m
 _STRAY_SHARE = 0.05  # of the traces, that may be masked for their positions without a refusal
@@ -75,7 +75,13 @@ def stated_offsets(traces: Traces, options: ReadOptions) -> Float[np.ndarray, " 
     return np.where(exact != 0, exact, traces.word("offset")) * unit_lengths(traces, options)
 
 
-def map_positions(traces: Traces, options: ReadOptions) -> Positions:
+def map_positions(
+    traces: Traces,
+    options: ReadOptions,
+    use: Mask | None = None,
+    dt: float = 0.0,
+    warn: Warn = lambda _: None,
+) -> Positions:
     """Every trace's positions, unchecked; NaN for a trace that the geometry table leaves out."""
     table = _table_columns(traces, options.geometry, options) if options.geometry else {}
     unit = unit_lengths(traces, options)
@@ -86,9 +92,20 @@ def map_positions(traces: Traces, options: ReadOptions) -> Positions:
         for word in (f"{end}_{part}" for end in _ENDS):
             exact = traces.word(f"exact_{word}")
             rows.append(table.get(word, np.where(exact, exact, scaled(traces.word(word), scalar))))
-        return np.stack(rows) * unit
+        return np.stack(rows)
 
-    return Positions(np.stack([both("x"), both("y")], axis=-1), both("elevation"), both("depth"))
+    xy = in_metres(
+        np.stack([both("x"), both("y")], axis=-1),
+        codes=traces.word("coordinate_units") * (not table),
+        unit=unit,
+        offsets=stated_offsets(traces, options),
+        use=np.ones(len(unit), bool) if use is None else use,
+        shortest=_SLOWEST_WAVE * dt,
+        unit_given=options.units is not None,
+        name=traces.name,
+        warn=warn,
+    )
+    return Positions(xy, both("elevation") * unit, both("depth") * unit)
 
 
 def check_positions(
@@ -103,8 +120,6 @@ def check_positions(
         )
     _check_present(traces, positions.take(use), use, options)
     distance = positions.distances
-    if not (options.geometry or options.units):
-        _check_not_angles(traces, positions.take(use), use, dt)
     agrees = _compare_offsets(traces, distance, use, options, warn)
     if distance[use].max() < _SLOWEST_WAVE * dt:
         raise InputError(
@@ -160,25 +175,6 @@ def _check_present(traces: Traces, positions: Positions, use: Mask, options: Rea
         raise InputError(
             f"{name} has a coordinate scalar of {traces.word('coordinate_scalar')[odd][0]:g}, "
             "which is no power of ten, and no offsets to confirm it; give --coordinate-scalar"
-        )
-
-
-def _check_not_angles(traces: Traces, positions: Positions, use: Mask, dt: float) -> None:
-    codes = traces.word("coordinate_units")[use]
-    cure = (
-        "project them to a map grid and give them with --geometry TABLE.csv or, if they are "
-        "lengths after all, give --units"
-    )
-    for code, angle in _ANGLES.items():
-        if (codes == code).any():
-            raise InputError(f"{traces.name} has geographic coordinates, in {angle}; {cure}")
-    x, y = np.abs(positions.xy).reshape(-1, 2).T
-    largest = positions.distances.max()
-    if x.max() <= 360 and y.max() <= 90 and largest < min(np.median(y), _SLOWEST_WAVE * dt):
-        east, north = positions.xy[0, 0]
-        raise InputError(
-            f"{traces.name} seems to have geographic coordinates in degrees, near ({east:.4f}, "
-            f"{north:.4f}); {cure}"
         )
 
 

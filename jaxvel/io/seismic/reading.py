@@ -140,7 +140,7 @@ def _assemble(
     facts["t0"] = starts[timed].min()
     screening.require_live(found, name)
 
-    positions = map_positions(traces, options)
+    positions = map_positions(traces, options, found.live, dt, warn)
     placed = check_positions(traces, positions, found.live, dt, options, warn)
     heights = (positions.surface - positions.depth)[..., None]
     places = np.concatenate([positions.xy, heights], axis=-1)
