@@ -3,7 +3,7 @@
 from abc import abstractmethod
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxvel.model import MacroModel
 
@@ -58,6 +58,9 @@ class AbstractOperator(eqx.Module):
     ) -> Float[Array, "point station"]:
         """The times of `arrivals` alone, s. Override this where they come cheaper."""
         return self.arrivals(model, points, stations, layer).time
+
+    def check_stations(self, model: MacroModel, stations: Float[ArrayLike, "*shape dim"]) -> None:
+        """Raise an InputError for stations that this operator cannot reach in this model."""
 
     def guide(
         self,

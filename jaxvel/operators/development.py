@@ -68,7 +68,7 @@ def develop(
         operator: The extrapolation operator.
         model: The macro model.
         points: Depth points, below the stations, m.
-        stations: Sources and receivers in the top layer, such as `survey.stations`, m.
+        stations: Sources and receivers, such as `survey.stations`, m.
         max_frequency: The top of the band to be extrapolated, Hz.
     """
     points, stations = (jnp.asarray(v, model.depth.dtype) for v in (points, stations))
@@ -83,6 +83,7 @@ def develop(
     what = f"a table of {len(points):,} points by {len(stations):,} stations"
     require_memory(160 * len(points) * len(stations), what=what, cure="use fewer points")
     check_reach(operator, points, stations)
+    operator.check_stations(model, stations)
 
     waves, name = None, type(operator).__name__
     if isinstance(operator, AbstractWaveOperator):

@@ -45,6 +45,10 @@ def tabulate(
     layers = xp.broadcast_to(xp.asarray(-1 if layer is None else layer, np.int32), (count,))
     ends = ends[..., np.arange(padded_stations(width)) % width, :]
 
+    if isinstance(operator, RayOperator):
+        operator = operator.for_stations(model, stations)
+    operator.check_stations(model, stations)
+
     def block(rows: Any) -> Arrivals:
         own = ends[rows] if ends.ndim == 3 else ends
         if isinstance(operator, RayOperator):  # for which shared stations are no cheaper

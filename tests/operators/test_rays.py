@@ -5,11 +5,12 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 from taylor import taylor_order
 
-from jaxvel.model import MacroModel
-from jaxvel.operators import RayOperator, develop
+from jaxvel import InputError
+from jaxvel.model import Knots, MacroModel
+from jaxvel.operators import BeamOperator, RayOperator, develop
 
-traveltimes = jax.jit(RayOperator().traveltimes)
-arrivals = jax.jit(RayOperator().arrivals)
+traveltimes = jax.jit(RayOperator(fan=True).traveltimes)
+arrivals = jax.jit(RayOperator(fan=True).arrivals)
 LINE = np.linspace(-1500, 1500, 61)
 
 
@@ -112,7 +113,7 @@ def test_model_gradient_passes_a_taylor_test(field):
             model.log_velocity + step[1:5, None] * (1 + model.knots.x / 3000),
             model.gradient + step[5:],
         )
-        return getattr(RayOperator().arrivals(moved, points, stations), field).sum()
+        return getattr(RayOperator(fan=True).arrivals(moved, points, stations), field).sum()
 
     assert taylor_order(total, jnp.zeros(9)) > 1.9
 
@@ -153,3 +154,109 @@ def test_the_reverse_gradient_of_a_table_matches_differences():
 
     difference = (misfit(1e-5)[0] - misfit(-1e-5)[0]) / 2e-5
     np.testing.assert_allclose(misfit(0.0)[1], difference, rtol=0.01)
+
+
+RAYS = RayOperator()
+by_pair = jax.jit(RayOperator(fan=False).arrivals)
+TOPS, VELOCITY = np.array([0, 30, 400, 900, 9000]), np.array([700, 1900, 3000, 2200])
+WELL = np.array([0, 10, 29, 30, 31, 60, 200, 400, 600, 880, 900, 1000, 1400.0])
+
+
+def flat_rays(depth, gradient, sine):
+    """Offsets, times and slownesses of rays between one depth and each depth in the well."""
+    rows = []
+    for z in WELL:
+        edges = np.clip(TOPS, min(z, depth), max(z, depth))
+        h, top = np.diff(edges), VELOCITY + gradient * (edges[:-1] - TOPS[:-1])
+        h, top, g = h[h > 0], top[h > 0], gradient[h > 0]
+        p = sine / (top + g * h).max()
+        rows.append((*flat_ray(p, h, top, g), p))
+    return np.transpose(rows)
+
+
+@pytest.mark.parametrize("gradient", [np.zeros(4), np.array([0, 1.0, 0.4, 0.3])])
+@pytest.mark.parametrize("depth", [20, 300, 700, 1200])
+@pytest.mark.parametrize("sine", [0, -0.5, 0.95])
+def test_a_well_matches_closed_forms(gradient, depth, sine):
+    model = MacroModel.from_layers(LINE, TOPS[1:-1], VELOCITY, gradients=gradient)
+    offset, time, p = flat_rays(depth, gradient, sine)
+    points, stations = jnp.array([[0.0, depth]]), on_surface(offset, WELL)
+    found = by_pair(model, points, stations)
+    np.testing.assert_allclose(found.time[0], time, atol=2e-4)
+    np.testing.assert_allclose(found.slowness[0, :, 0], p, atol=0.01 / 3000)
+    np.testing.assert_array_equal(found.direction[0, :, 1] > 0, depth < WELL)
+    guide = RAYS.guide(model, points, stations[None], int(model.layer_at(points)[0]))
+    guided = RAYS.guided_times(guide, model, points, stations[None], model.layer_at(points)[0])
+    np.testing.assert_allclose(guided[0], time, atol=2e-4)
+
+
+def test_the_default_is_right_when_everything_is_traced():
+    model = MacroModel.from_layers(LINE, TOPS[1:-1], VELOCITY)
+    offset, time, _ = flat_rays(700, np.zeros(4), 0.6)
+    found = jax.jit(RAYS.traveltimes)(model, jnp.array([[0.0, 700]]), on_surface(offset, WELL))
+    np.testing.assert_allclose(found[0], time, atol=2e-4)
+    assert RAYS.for_stations(model, on_surface(offset)).fan
+
+
+def test_rays_to_each_station_agree_with_the_fan_and_are_reciprocal():
+    model, point = curved([0.5, 0.8, 0.3, 0]), jnp.array([[150.0, 1550]])
+    stations = on_surface(np.linspace(-900, 900, 13), 5.0)
+    fan = arrivals(model, point, stations)
+    found = by_pair(model, point, stations)
+    np.testing.assert_allclose(found.time, fan.time, atol=1e-4)
+    np.testing.assert_allclose(found.amplitude, fan.amplitude, rtol=0.02)
+    np.testing.assert_allclose(found.direction, fan.direction, atol=0.01)
+    back = by_pair(model, stations[3:4], jnp.tile(point, (13, 1)))
+    np.testing.assert_allclose(back.amplitude[0, 0], found.amplitude[0, 3], rtol=1e-3)
+
+
+def test_nodes_on_a_rough_sea_floor_see_only_the_rock():
+    model = MacroModel.from_layers(
+        LINE, [300 + 40 * np.sin(LINE / 400), 900, 1300], [1500, *3 * [2400]]
+    )
+    x = np.linspace(-900, 900, 13)
+    nodes, point = on_surface(x, model.depths(x)[0]), jnp.array([[100.0, 1000]])
+    assert not RAYS.for_stations(model, nodes).fan
+    found, time = by_pair(model, point, nodes), np.linalg.norm(nodes - point, axis=1) / 2400
+    np.testing.assert_allclose(found.time[0], time, atol=1e-4)
+    np.testing.assert_allclose(found.amplitude[0], time**-0.5, rtol=0.01)
+
+
+def test_an_area_matches_closed_forms():
+    knots = Knots.spanning(-1500 - 1500j, 1500 + 1500j, 6)
+    depth, velocity = (jnp.outer(v, jnp.ones(knots.count)) for v in (TOPS[1:-1], VELOCITY))
+    model = MacroModel(knots, depth, jnp.log(velocity), jnp.zeros(4))
+    offset, time, p = flat_rays(700, np.zeros(4), 0.7)
+    stations = jnp.stack([0.6 * offset, -0.8 * offset, WELL], axis=1)
+    found = by_pair(model, jnp.array([[0.0, 0, 700]]), stations)
+    np.testing.assert_allclose(found.time[0], time, atol=2e-4)
+    # Stationary phase of the plane-wave expansion, for the station at 200 m.
+    h, v = np.array([200, 300]), VELOCITY[1:3]
+    cosine = np.sqrt(1 - (p[6] * v) ** 2)
+    spreading = np.sqrt((h * v / cosine**3).sum() * (h * v / cosine).sum())
+    np.testing.assert_allclose(found.amplitude[0, 6], 2 / (cosine / v).sum() / spreading, rtol=0.01)
+
+
+@pytest.mark.usefixtures("float64")
+def test_derivatives_match_differences():
+    model, points = curved([0.5, 0.8, 0.3, 0]), jnp.array([[100.0, 250], [-200, 1100]])
+    stations = on_surface(jnp.array([-500.0, 300, 300, 600]), jnp.array([0.0, 600, 1000, 1500]))
+
+    def times(step):
+        depth = model.depth + 50 * step * jnp.cos(model.knots.x / 400)
+        moved = MacroModel(model.knots, depth, model.log_velocity + step / 9, model.gradient + step)
+        found = RayOperator(fan=False).arrivals(moved, points + 30 * step, stations - 20 * step)
+        return jnp.stack([found.time, jnp.log(found.amplitude)])
+
+    both = jax.jit(lambda step: jax.jvp(times, (step,), (1.0,)))
+    difference = (both(1e-3)[0] - both(-1e-3)[0]) / 2e-3
+    np.testing.assert_allclose(both(0.0)[1], difference, rtol=0.01, atol=1e-3)
+
+
+def test_wave_operators_refuse_buried_stations():
+    beams = BeamOperator(frequency=20.0, velocity=2000.0, extent=(-1500.0, 1500.0), depth=900.0)
+    points, stations = jnp.array([[0.0, 700]]), jnp.array([[0.0, 0], [100, 600]])
+    with pytest.raises(InputError, match="use rays"):
+        beams.traveltimes(curved(), points, stations)
+    with pytest.raises(InputError, match="use rays"):
+        develop(beams, curved(), points, stations, max_frequency=30.0)

@@ -1,20 +1,29 @@
 """The ray operator: a fan of rays from each depth point, interpolated to the stations."""
 
+import copy
 import math
+from collections.abc import Callable
 from functools import cache, reduce
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import dot, horizontal, join, parts, position, square
 from jaxvel.operators.base import AbstractOperator, Arrivals
 from jaxvel.operators.rays.paths import Leg, Paths, Point, layer_of, leg_time, numbers, trace
-from jaxvel.operators.rays.two_point import crossings, paths_through
+from jaxvel.operators.rays.two_point import (
+    crossings,
+    near_base,
+    pair_arrivals,
+    pair_times,
+    paths_through,
+)
 
 _REACH = 2.4  # a fan spans sinh(2.4) = 5.5 times its height to each side, or 80 degrees
 _STEEPEST = 0.99  # sine of the widest emergence angle
@@ -23,15 +32,49 @@ _STEEPEST = 0.99  # sine of the widest emergence angle
 class RayOperator(AbstractOperator):
     """First transmitted arrivals by Fermat's principle, with spreading and transmission.
 
-    Stations lie in the top layer, at any elevations. The cost is that of a fan of two-point rays
-    for each depth point, however many stations there are. Within the top layer rays are direct.
+    Stations lie in any layer, above or below the points. If all are well within the top layer,
+    the cost is that of a fan of two-point rays for each depth point, however many stations there
+    are. Otherwise each station has a ray of its own. Within one layer rays are direct.
 
     Attributes:
         rays: Rays in each fan on a line; over an area a fan has about 3.5 times as many. Raise it
             where the overburden changes within a tenth of the depth.
+        fan: True for fans, which are wrong for buried stations, and False for a ray to each
+            station. By default the stations decide, and under `jit` both are compiled.
     """
 
     rays: int = eqx.field(static=True, default=49, kw_only=True)
+    fan: bool | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def for_stations(self, model: MacroModel, stations: Float[ArrayLike, "*shape dim"]) -> Self:
+        """This operator with `fan` decided for these stations, unless that needs traced values."""
+        if self.fan is not None or isinstance(stations, jax.core.Tracer):
+            return self
+        at, depth = np.asarray(stations), model.depth
+        on_datum = not at[..., -1].any()  # and so in the top layer of any model
+        if not on_datum and isinstance(depth, jax.core.Tracer):
+            return self
+        decided = copy.copy(self)  # a subclass may have any constructor
+        object.__setattr__(decided, "fan", on_datum or not near_base(np.asarray(depth), at))
+        return decided
+
+    def _either(
+        self,
+        by_fan: Callable,
+        by_pair: Callable,
+        model: MacroModel,
+        points: Array,
+        stations: Array,
+        layer: Array | None,
+    ) -> Any:
+        count, fan = len(points), self.for_stations(model, stations).fan
+        own = jnp.broadcast_to(stations, (count, *stations.shape[-2:]))
+        layer = layer_of(model, points) if layer is None else jnp.broadcast_to(layer, (count,))
+        ways = (
+            lambda: by_pair(model, points, own, layer),
+            lambda: by_fan(model, _Fan(model, points, own, layer, self.rays)),
+        )
+        return lax.cond(near_base(model.depth, stations), *ways) if fan is None else ways[fan]()
 
     def traveltimes(
         self,
@@ -40,8 +83,7 @@ class RayOperator(AbstractOperator):
         stations: Float[Array, "*#point station dim"],
         layer: Int[Array, "*#point"] | None = None,
     ) -> Float[Array, "point station"]:
-        fan = _Fan(model, points, stations, layer, self.rays)
-        return jnp.where(fan.paths.layer == 0, fan.direct(model), fan.interpolated(model)[0])
+        return self._either(_fan_times, pair_times, model, points, stations, layer)
 
     def arrivals(
         self,
@@ -50,13 +92,7 @@ class RayOperator(AbstractOperator):
         stations: Float[Array, "*#point station dim"],
         layer: Int[Array, "*#point"] | None = None,
     ) -> Arrivals:
-        fan = _Fan(model, points, stations, layer, self.rays)
-        direct = fan.paths.layer == 0
-        return jax.tree.map(
-            lambda a, b: jnp.where(direct if a.ndim == 2 else direct[..., None], a, b),
-            _direct_arrivals(model, fan),
-            _refracted_arrivals(model, fan),
-        )
+        return self._either(_fan_arrivals, pair_arrivals, model, points, stations, layer)
 
     def guide(
         self,
@@ -90,11 +126,9 @@ class _Fan(eqx.Module):
     knots: Knots
 
     def __init__(
-        self, model: MacroModel, points: Array, stations: Array, layer: Array | None, rays: int
+        self, model: MacroModel, points: Array, stations: Array, layer: Array, rays: int
     ) -> None:
-        count, areal = len(points), points.shape[-1] == 3
-        stations = jnp.broadcast_to(stations, (count, *stations.shape[-2:]))
-        layer = layer_of(model, points) if layer is None else jnp.broadcast_to(layer, (count,))
+        areal = points.shape[-1] == 3
         self.stations = horizontal(stations), stations[..., -1]
         self.level = lax.stop_gradient(self.stations[1].mean(axis=1, keepdims=True))
         self.centre, depth = lax.stop_gradient((horizontal(points)[:, None], points[:, -1:]))
@@ -168,6 +202,19 @@ def _interpolation_matrix(shape: tuple[int, ...]) -> Float[np.ndarray, "ray knot
     system = (4 * np.eye(shape[0]) + np.eye(shape[0], k=1) + np.eye(shape[0], k=-1)) / 6
     system[0, :3] = system[-1, -3:] = 1, -2, 1
     return reduce(np.kron, len(shape) * [np.linalg.inv(system)[:, 1:-1].T])
+
+
+def _fan_times(model: MacroModel, fan: _Fan) -> Array:
+    return jnp.where(fan.paths.layer == 0, fan.direct(model), fan.interpolated(model)[0])
+
+
+def _fan_arrivals(model: MacroModel, fan: _Fan) -> Arrivals:
+    direct = fan.paths.layer == 0
+    return jax.tree.map(
+        lambda a, b: jnp.where(direct if a.ndim == 2 else direct[..., None], a, b),
+        _direct_arrivals(model, fan),
+        _refracted_arrivals(model, fan),
+    )
 
 
 def _direct_arrivals(model: MacroModel, fan: _Fan) -> Arrivals:

@@ -1,11 +1,11 @@
 """Two-point rays by Fermat's principle.
 
-A path runs from a surface end down to a depth point and crosses each boundary above that point
-once. Its unknowns are the horizontal positions of those crossings. Boundaries at or below the
-point's layer are folded onto the point, so that all paths have the same shape and one compiled
-program serves all.
+A path runs from its upper end down to its lower one, and crosses each boundary between them once.
+Its unknowns are the horizontal positions of those crossings. The other boundaries are folded onto
+the nearer end, so that all paths have the same shape and one compiled program serves all.
 """
 
+from dataclasses import replace
 from functools import reduce
 
 import equinox as eqx
@@ -101,19 +101,27 @@ class Paths(eqx.Module):
     Attributes:
         surface: The upper ends.
         crossings: The horizontal position at which each path crosses each boundary.
-        point: The depth points.
-        layer: The layer of each depth point.
+        point: The lower ends.
+        layer: The layer of each lower end.
+        top: The layer of each upper end, or None if all lie in the top layer.
     """
 
     surface: tuple[Inexact[Array, "point ray"], Float[Array, "point ray"]]
     crossings: Inexact[Array, "boundary point ray"]
-    point: tuple[Inexact[Array, "point 1"], Float[Array, "point 1"]]
-    layer: Int[Array, "point 1"]
+    point: tuple[Inexact[Array, "point #ray"], Float[Array, "point #ray"]]
+    layer: Int[Array, "point #ray"]
+    top: Int[Array, "point ray"] | None = None
 
     @property
-    def crossed(self) -> Bool[Array, "boundary point 1"]:
+    def crossed(self) -> Bool[Array, "boundary point #ray"]:
         """Whether each boundary lies on the way."""
-        return self.layer > numbers(len(self.crossings))
+        return self.travelled[:-1] & self.travelled[1:]
+
+    @property
+    def travelled(self) -> Bool[Array, "leg point #ray"]:
+        """Whether each layer lies on the way."""
+        leg = numbers(len(self.crossings) + 1)
+        return self.layer >= leg if self.top is None else (self.layer >= leg) & (self.top <= leg)
 
     @property
     def rounding(self) -> Float[Array, "point ray"]:
@@ -123,19 +131,15 @@ class Paths(eqx.Module):
 
     def ends(self, model: MacroModel) -> tuple[Point, Point]:
         """The upper and lower end of each layer's leg, shaped [leg, point, ray]."""
-        depth = model.boundary(numbers(model.layers), self.crossings)[0]
-        x, z = (
-            jnp.concatenate(
-                [
-                    top[None],
-                    jnp.where(self.crossed, inner, bottom),
-                    jnp.broadcast_to(bottom, top.shape)[None],
-                ]
-            )
-            for top, inner, bottom in zip(
-                self.surface, (self.crossings, depth), self.point, strict=True
-            )
-        )
+        boundary = numbers(model.layers)
+
+        def nodes(top: Array, inner: Array, bottom: Array) -> Array:
+            inner = jnp.where(self.layer > boundary, inner, bottom)
+            inner = inner if self.top is None else jnp.where(self.top > boundary, top, inner)
+            return jnp.concatenate([top[None], inner, jnp.broadcast_to(bottom, top.shape)[None]])
+
+        depth = model.boundary(boundary, self.crossings)[0]
+        x, z = map(nodes, self.surface, (self.crossings, depth), self.point)
         return (x[:-1], z[:-1]), (x[1:], z[1:])
 
     @jax.jit
@@ -151,11 +155,11 @@ class Paths(eqx.Module):
 
     def total(self, times: Float[Array, "leg point ray"]) -> Float[Array, "point ray"]:
         """The sum over the legs that lie on the way."""
-        return sum(jnp.where(numbers(len(times)) <= self.layer, times, 0), jnp.zeros_like(times[0]))
+        return sum(jnp.where(self.travelled, times, 0), jnp.zeros_like(times[0]))
 
     def moved(self, crossings: Inexact[Array, "boundary point ray"]) -> "Paths":
         """The same ends with other crossings."""
-        return Paths(self.surface, crossings, self.point, self.layer)
+        return replace(self, crossings=crossings)
 
     def with_implicit_derivatives(self, model: MacroModel) -> "Paths":
         """The same paths, with crossings that follow the model when differentiated.
@@ -204,7 +208,7 @@ def trace(
         if candidates is None
         else _search(fixed_model, fixed, candidates)
     )
-    return paths.moved(_polish(fixed_model, fixed.moved(guess)))
+    return paths.moved(polish(fixed_model, fixed.moved(guess)))
 
 
 def layer_of(model: MacroModel, points: Float[Array, "point dim"]) -> Int[Array, " point"]:
@@ -271,11 +275,12 @@ def _newton_step(model: MacroModel, paths: Paths, gradient: Array) -> Array:
         heading = paths.point[0] - paths.surface[0] + paths.rounding
         heading = jnp.stack([heading, 1j * heading])[:, None] * lax.rsqrt(square(heading))
     stiffness, tilt = legs.stiffness, dot(heading, slope)
+    top = 0 if paths.top is None else paths.top
     above = dot(heading, legs.chord[0][:-1]) + tilt * legs.chord[1][:-1]
     below = dot(heading, legs.chord[0][1:]) + tilt * legs.chord[1][1:]
     diagonal = stiffness[:-1] * (1 + tilt**2 - above**2) + stiffness[1:] * (1 + tilt**2 - below**2)
     upward = stiffness[:-1] * (jnp.roll(below, 1, -3) * above - 1 - jnp.roll(tilt, 1, -3) * tilt)
-    upward = jnp.where(paths.crossed & (numbers(model.layers) > 0), upward, 0)
+    upward = jnp.where(paths.crossed & (numbers(model.layers) > top), upward, 0)
     floor = 0.02 / sum(1 / stiffness)
     system = jnp.broadcast_arrays(diagonal + bulge, upward, -dot(heading, gradient))
 
@@ -296,7 +301,9 @@ def _newton_step(model: MacroModel, paths: Paths, gradient: Array) -> Array:
     return steps.sum(axis=0) if jnp.iscomplexobj(gradient) else steps
 
 
-def _polish(model: MacroModel, paths: Paths) -> Array:
+def polish(model: MacroModel, paths: Paths, steps: int = _NEWTON_STEPS) -> Array:
+    """The crossings after safeguarded Newton steps on the time."""
+
     def improve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         best, best_time, step = state
         trial = paths.moved(best + step)
@@ -310,4 +317,4 @@ def _polish(model: MacroModel, paths: Paths) -> Array:
         )
 
     start = paths.crossings, jnp.full_like(paths.surface[1], jnp.inf), 0 * paths.crossings
-    return lax.fori_loop(0, _NEWTON_STEPS, improve, start)[0]
+    return lax.fori_loop(0, steps, improve, start)[0]

@@ -23,7 +23,8 @@ _TONES = 0.8, 1.0, 1.2  # of the dominant frequency; their mean holds back later
 _FLOOR = 0.02  # of the homogeneous amplitude; a field weaker than this gives way to the guide
 _PROBES = 1.5  # to a wavelength
 _MOST_NODES = 8192
-_guided_rays = jax.jit(RayOperator().guided_times)
+_FAN = RayOperator(fan=True)
+_guided_rays = jax.jit(_FAN.guided_times)
 
 
 class Green(eqx.Module):
@@ -52,6 +53,7 @@ class AbstractWaveOperator(AbstractOperator):
     A subclass supplies `waves`. Its arrival times are then the phase of that field, and its
     amplitudes the modulus, averaged over three frequencies around the dominant one. Rays choose
     the cycle, carry both from the stations' mean level to each station, and give the directions.
+    Stations below the top layer are refused; under `jit` their times are NaN.
 
     Attributes:
         frequency: The dominant frequency, Hz.
@@ -115,6 +117,18 @@ class AbstractWaveOperator(AbstractOperator):
             )
         return 16 * math.ceil(wanted / 16)
 
+    def check_stations(self, model: MacroModel, stations: Float[ArrayLike, "*shape dim"]) -> None:
+        if any(isinstance(v, jax.core.Tracer) for v in (model.depth, stations)):
+            return
+        require_line(stations)
+        with jax.ensure_compile_time_eval():
+            buried = int(_buried(model, jnp.asarray(stations)).sum(axis=-1).max())
+        if buried:
+            raise InputError(
+                f"{type(self).__name__} needs the stations and their mean level inside the top "
+                f"layer, and at {buried} of them the first boundary is not that deep; use rays"
+            )
+
     def traveltimes(
         self,
         model: MacroModel,
@@ -123,10 +137,10 @@ class AbstractWaveOperator(AbstractOperator):
         layer: Int[Array, "*#point"] | None = None,
     ) -> Float[Array, "point station"]:
         probes, ends, layer = self._ends(model, points, stations, layer)
-        guide = RayOperator().traveltimes(model, points, ends, layer)
+        guide = _FAN.traveltimes(model, points, ends, layer)
         ratio = self._ratio(model, points, probes, layer, guide[:, : len(probes)])
         delay = _at_stations(self._delay(ratio), probes, ends)
-        return guide[:, len(probes) :] + delay
+        return jnp.where(_buried(model, stations), jnp.nan, guide[:, len(probes) :] + delay)
 
     def arrivals(
         self,
@@ -136,12 +150,13 @@ class AbstractWaveOperator(AbstractOperator):
         layer: Int[Array, "*#point"] | None = None,
     ) -> Arrivals:
         probes, ends, layer = self._ends(model, points, stations, layer)
-        guide = RayOperator().arrivals(model, points, ends, layer)
+        guide = _FAN.arrivals(model, points, ends, layer)
         ratio = self._ratio(model, points, probes, layer, guide.time[:, : len(probes)])
         rays = jax.tree.map(lambda v: v[:, len(probes) :], guide)
         size = jnp.sqrt(ratio.real**2 + ratio.imag**2 + _FLOOR**4)
+        time = rays.time + _at_stations(self._delay(ratio), probes, ends)
         return Arrivals(
-            rays.time + _at_stations(self._delay(ratio), probes, ends),
+            jnp.where(_buried(model, stations), jnp.nan, time),
             _at_stations(size, probes, ends) * lax.rsqrt(rays.time),
             rays.direction,
             rays.slowness,
@@ -159,7 +174,7 @@ class AbstractWaveOperator(AbstractOperator):
         The delay is held while a solver takes its steps, and measured again in its next round. It
         changes far less than the time does, and its derivative takes minutes to compile.
         """
-        rays = RayOperator().guide(model, points, stations, layer)
+        rays = _FAN.guide(model, points, stations, layer)
         time = tabulate(self, model, points, stations, layer).time
         return rays, time - _guided_rays(
             rays, model, points, stations, jnp.asarray(layer, jnp.int32)
@@ -180,6 +195,7 @@ class AbstractWaveOperator(AbstractOperator):
     ) -> tuple[Array, Array, Array]:
         """Even probes on the stations' mean level; each point's probes and stations; its layer."""
         require_line(points, stations)
+        self.check_stations(model, stations)
         left, right = self.extent
         count = self.nodes(_PROBES * (right - left) * self.frequency / self.velocity + 16)
         x = jnp.linspace(left, right, count, dtype=points.dtype)
@@ -220,6 +236,12 @@ def smooth_step(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """From 0 at 0 to 1 at 1, with two continuous derivatives."""
     value = jnp.clip(value, 0, 1)
     return value**3 * (10 + value * (6 * value - 15))
+
+
+@jax.jit
+def _buried(model: MacroModel, stations: Array) -> Array:
+    x, z = stations[..., 0], stations[..., 1]
+    return jnp.maximum(z, z.mean(axis=-1, keepdims=True)) > model.boundary(0, x)[0]
 
 
 def _at_stations(values: Float[Array, "point probe"], probes: Array, ends: Array) -> Array:
