@@ -2,6 +2,7 @@
 
 import copy
 import struct
+import warnings
 
 import numpy as np
 import pytest
@@ -11,7 +12,9 @@ PLACES = {
     "gelev": (41, "i"), "selev": (45, "i"), "sdepth": (49, "i"), "scalel": (69, "h"),
     "scalco": (71, "h"), "sx": (73, "i"), "sy": (77, "i"), "gx": (81, "i"), "gy": (85, "i"),
     "counit": (89, "h"), "delrt": (109, "h"), "ns": (115, "H"), "dt": (117, "H"),
-    "spare": (181, "i"), "real": (201, "f"), "sctime": (215, "h"),
+    "spare": (181, "i"), "real": (201, "f"), "sctime": (215, "h"), "gdel": (53, "i"),
+    "sdel": (57, "i"), "gwdep": (65, "i"), "sstat": (99, "h"), "gstat": (101, "h"),
+    "tstat": (103, "h"), "laga": (105, "h"), "lagb": (107, "h"),
 }  # fmt: skip
 NUMPY_FORMATS = {
     2: "i4", 3: "i2", 5: "f4", 6: "f8", 8: "i1", 9: "i8", 10: "u4", 11: "u2", 12: "u8", 16: "u1",
@@ -91,6 +94,56 @@ class Line:
         path.write_bytes(self.encode(**form))
         return path
 
+    def seg2(self, order="<", code=4, common=("UNITS METERS",), own=None, ending=b"\0"):
+        """One SEG-2 file. `own` gives each trace's strings; by default its place and interval."""
+
+        def strings(lines):
+            parts = [text.encode() + ending for text in lines]
+            block = b"".join(struct.pack(order + "H", len(p) + 2) + p for p in parts) + bytes(2)
+            return block + bytes(-len(block) % 4)
+
+        count, blocks = len(self.data), []
+        for k, row in enumerate(self.data):
+            placed = [f"SOURCE_LOCATION {self.sx[k]}", f"RECEIVER_LOCATION {self.gx[k]}"]
+            text = strings(["SAMPLE_INTERVAL 0.004", *(own(k) if own else placed)])
+            if code == 3:  # each mantissa with an exponent of 1, in one's complement
+                halves = (row // 2 - (row < 0)).reshape(-1, 4)
+                row = np.c_[np.full(len(halves), 0x1111), halves]
+            samples = row.astype(order + {1: "i2", 2: "i4", 3: "i2", 4: "f4", 5: "f8"}[code])
+            sizes = 32 + len(text), samples.nbytes, len(self.data[k])
+            fixed = struct.pack(order + "HHIIB19x", 0x4422, *sizes, code)
+            blocks.append(fixed + text + samples.tobytes())
+        head = struct.pack(order + "4HB2s21x", 0x3A55, 1, 4 * count, count, len(ending), ending)
+        text = strings(common)
+        starts = 32 + 4 * count + len(text) + np.cumsum([0, *map(len, blocks[:-1])])
+        return b"".join([head, starts.astype(order + "u4").tobytes(), text, *blocks])
+
+    def sps(self, revision="2.1"):
+        """The S, R and X files of this line, by suffix. A point's number is its x over 12.5 m."""
+        header = f"H00 SPS format version number    SPS{revision}\n"
+        name = (lambda x: f"{7:10.2f}{x / 12.5:10.2f}") if revision == "2.1" else (
+            lambda x: f"{'LINE 7':16}{x / 12.5:8.0f}"
+        )  # fmt: skip
+
+        def point(kind, x, depth):
+            start = f"  1G1{0:4}{depth:4.1f}{0:4}{0:2}{0:6.1f}"
+            start = start if revision == "2.1" else start[2:-6] + " 0.0"
+            return f"{kind}{name(x)}{start}{4e5 + x:9.1f}{6e6:10.1f}{x / 50:6.1f}  1120000\n"
+
+        relations = []
+        for shot, x in enumerate(np.unique(self.sx), 1):
+            spread = self.gx[self.sx == x]
+            wide = (8, 5, 10) if revision == "2.1" else (4, 4, 8)
+            relations.append(
+                f"X{1:6}{shot:{wide[0]}}11{name(x)}1{1:{wide[1]}}{len(spread):{wide[1]}}1"
+                f"{name(spread[0])}{name(spread[-1])[-wide[2] :]}1\n"
+            )
+        return {
+            "sps": header + "".join(point("S", x, 6) for x in np.unique(self.sx)),
+            "rps": header + "".join(point("R", x, 0) for x in np.unique(self.gx)),
+            "xps": header + "".join(relations),
+        }
+
     def check(self, survey, atol=1e-3):
         """Assert that `survey` holds these traces, with these signed offsets."""
         live = np.asarray(survey.live)
@@ -112,6 +165,24 @@ def line(tmp_path):
 @pytest.fixture
 def make_line(tmp_path):
     return lambda **sizes: Line(tmp_path, **sizes)
+
+
+@pytest.fixture
+def noted():
+    """Read a survey, and assert that its warnings are one for each given phrase."""
+    from jaxvel.io import ReadOptions, read_survey
+
+    def read(path, *phrases, **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            survey = read_survey(path, ReadOptions(**options))
+        notes = [str(warning.message) for warning in caught]
+        assert len(notes) == len(phrases), notes
+        for phrase, note in zip(phrases, notes, strict=True):
+            assert phrase in note
+        return survey
+
+    return read
 
 
 @pytest.fixture

@@ -1,17 +1,22 @@
 """One survey in the many forms of SEG-Y, SU and .npz."""
 
+import gc
 import gzip
 import io
+import shutil
 import struct
 import subprocess
 import sys
+import tempfile
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from pydantic import ValidationError
 
 from jaxvel.io import ReadOptions, describe, read_survey, read_traces
+from jaxvel.io.seismic.formats import gzipped
 from jaxvel.survey import memory
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -132,7 +137,12 @@ def test_folder_and_glob(line, refused):
         (lambda t: t.encode(binary=REV2 | {3513: ("Q", 50)}), ["claims 50 traces but holds 48"]),
         (lambda t: b"", ["empty"]),
         (lambda t: b"version https://git-lfs.github.com/spec/v1\n", ["git lfs pull"]),
-        (lambda t: gzip.compress(t.encode()), ["gzip"]),
+        (lambda t: gzip.compress(t.encode())[:-100], ["truncated gzip"]),
+        (lambda t: gzip.compress(gzip.compress(t.encode())), ["more than once"]),
+        (lambda t: gzip.compress(bytes(257) + b"ustar" + bytes(999)), ["tar archive"]),
+        (lambda t: t.encode()[:-100] + bytes(40), ["truncated"]),
+        (lambda t: bytes.fromhex("00128058000000000000241123101500") + bytes(999), ["SEG-D"]),
+        (lambda t: b"   1SD2.1RECORD".ljust(128) + bytes(999), ["SEG-D", "segdread"]),
         (lambda t: b"a,b\n1,2\n" * 900, ["not SEG-Y"]),
         (lambda t: t.encode(binary={3225: ("h", 0)}), ["--sample-format"]),
         (lambda t: t.encode(binary={3225: ("h", 3)}), ["--sample-format"]),
@@ -151,6 +161,64 @@ def test_damage_is_named(line, refused, make, phrases):
     path = line.folder / "bad.sgy"
     path.write_bytes(make(line))
     refused(lambda: read_survey(path), *phrases)
+
+
+@pytest.mark.parametrize("fill", [b"\0", b" ", b"\x40", b"\x1a"])
+@pytest.mark.parametrize("size", [1, 512, 70_001])
+def test_padding_after_the_last_trace(line, fill, size):
+    line.data[-1, 20:] = line.data[::3, 30:] = 0
+    ragged = line.but([row[:30] if k % 3 == 0 else row for k, row in enumerate(line.data)])
+    path = line.folder / "padded"
+    for content in line.encode(), line.encode(su=True, order="<"), ragged.encode():
+        path.write_bytes(content + fill * size)
+        with pytest.warns(UserWarning, match=f"{size:,} bytes of padding"):
+            line.check(read_survey(path))
+
+
+def test_gzip_alone_and_in_a_folder(line, monkeypatch):
+    scratch, folder = line.folder / "scratch", line.folder / "shots"
+    scratch.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    line.take(np.arange(12)).save("shots/0.sgy")
+    for shot in 1, 2, 3:
+        content = line.take(np.arange(12) + 12 * shot).encode(su=shot == 2)
+        (folder / f"{shot}.gz").write_bytes(gzip.compress(content))
+    (line.folder / "line.sgy.gz").write_bytes(gzip.compress(line.encode()))
+    for path, files in (folder, 3), (line.folder / "line.sgy.gz", 1):
+        with pytest.warns(UserWarning, match="gzipped") as caught:
+            survey = read_survey(path, memory=0)
+        line.check(survey)
+        assert (len(caught), len(list(scratch.iterdir()))) == (1, files)
+        del survey
+        gc.collect()
+        assert not list(scratch.iterdir())
+
+
+def test_gzip_that_expands_without_end(tmp_path, monkeypatch, refused):
+    path, scratch, written = tmp_path / "bomb.sgy.gz", tmp_path / "scratch", []
+    scratch.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    path.write_bytes(gzip.compress(bytes(10_000_000)) * 1000)  # 10 GB
+    chunks = gzipped._chunks
+
+    def counted(*arguments):
+        for chunk in chunks(*arguments):
+            written.append(len(chunk))
+            yield chunk
+
+    monkeypatch.setattr(gzipped, "_chunks", counted)
+    refused(lambda: read_survey(path), "expands more than 200-fold", "gunzip")
+    assert 0 < sum(written) < 70e6
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=4e6))
+    refused(lambda: read_survey(path), "half of the free space", "TMPDIR")
+    assert not list(scratch.iterdir())
+
+
+@pytest.mark.parametrize("start", [b"\x55\x3a", b"\x1f\x8b\x08"])
+def test_su_that_starts_like_another_format(line, start):
+    path = line.save(su=True, order="<")
+    path.write_bytes(start + path.read_bytes()[len(start) :])
+    line.check(read_survey(path))
 
 
 def test_overrides(line):
@@ -197,6 +265,7 @@ def test_npz(line, refused):
     cube = {"traces": line.data.reshape(4, 12, -1), "receiver_x": line.gx.reshape(4, 12)}
     line.check(read(**cube, source_x=line.sx[::12]))
     line.check(read(ReadOptions(units="mm"), source_x=1e3 * line.sx, receiver_x=1e3 * line.gx))
+    line.check(read(ReadOptions(units="cm"), source_x=1e2 * line.sx, receiver_x=1e2 * line.gx))
     line.check(read(source_x=line.sx * (1 + 1e-15 * np.arange(48))))
     survey = read(source_z=6, receiver_elevation=-10, t0=0.5)
     assert (survey.sources[0, 1], survey.receivers[0, 0, 1], survey.t0) == (6, 10, 0.5)

@@ -4,6 +4,7 @@ JAXVEL_FUZZ_CASES sets the number of cases of each kind for a longer run.
 """
 
 import contextlib
+import gzip
 import json
 import os
 import warnings
@@ -19,7 +20,31 @@ from jaxvel.survey import Frame
 
 CASES = int(os.environ.get("JAXVEL_FUZZ_CASES", 120))
 FILE_BYTES = [3217, 3221, 3225, 3255, 3269, 3273, 3297, 3501, 3505, 3507, 3513, 3521, 3529]
-TRACE_BYTES = [9, 29, 37, 41, 45, 49, 69, 71, 73, 77, 81, 85, 89, 109, 115, 117, 215]
+TRACE_BYTES = [
+    9,
+    29,
+    37,
+    41,
+    45,
+    49,
+    53,
+    57,
+    65,
+    69,
+    71,
+    73,
+    77,
+    81,
+    85,
+    89,
+    103,
+    105,
+    107,
+    109,
+    115,
+    117,
+    215,
+]
 EXTREMES = [b"\0\0\0\0", b"\xff\xff\xff\xff", b"\x7f\xff\xff\xff", b"\x80\0\0\0", b"\0\1", b"\2"]
 OPTIONS = [
     {}, {}, {}, {"coordinate_scalar": -10}, {"dt": 0.004}, {"dimensions": 2}, {"units": "ft"},
@@ -80,6 +105,41 @@ def test_seismic_headers(line, su):
             if traces.shape[-1] == 40 and (su or raw[3224:3226] == clean[3224:3226]):
                 assert {row.tobytes() for row in traces[np.asarray(survey.live)]} <= stored
     assert 0.1 * CASES < read < 0.9 * CASES
+
+
+@pytest.mark.parametrize("kind", ["seg2", "gzip", "sps", "geometry"])
+def test_field_formats(make_line, kind):
+    line = make_line(shots=2, channels=4, samples=8)
+    data, options = line.save(), ReadOptions(geometry=line.folder / "a.xps")
+    if kind == "sps":
+        files = {f"a.{suffix}": text.encode() for suffix, text in line.sps().items()}
+    elif kind == "geometry":
+        rows = zip(line.words["fldr"], line.words["tracf"], line.sx, line.gx, strict=True)
+        text = "".join("line,{},{},{},{},-1\n".format(*row) for row in rows)
+        files = {"a.xps": f"note,shot,channel,sx,gx,polarity\n{text}".encode()}
+    else:
+        content = line.but(2 * line.data).seg2(code=3)
+        files, options = {data.name: content if kind == "seg2" else gzip.compress(content)}, None
+    good = 0
+    for case in range(CASES):
+        rng = np.random.default_rng(case)
+        for name, content in files.items():
+            (line.folder / name).write_bytes(content)
+        name = rng.choice(list(files))
+        raw = bytearray(files[name])
+        for at in rng.integers(
+            len(raw) if case % 3 else 12 if kind == "gzip" else 100, size=rng.integers(1, 3)
+        ):
+            if kind in ("sps", "geometry") and case % 4:
+                raw[at] = rng.choice(list(b"0199.,-eSRXH\n  "))
+            else:
+                overwrite(raw, rng, [at])
+        (line.folder / name).write_bytes(cut(raw, rng))
+        with sound_or_refused(case):
+            survey, good = read_survey(data, options), good + 1
+            assert np.isfinite(survey.traces).all()
+            assert np.isfinite(survey.stations).all()
+    assert 0 < good < CASES
 
 
 @pytest.mark.parametrize("kind", ["npz", "compressed", "table", "model"])

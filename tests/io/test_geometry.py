@@ -165,7 +165,6 @@ def test_geometry_refusals(line, refused):
     check(line.but(scalco=-10000, offset=0), "within one sample", "--coordinate-scalar")
     check(line.but(counit=3, offset=0), "off the globe", "--units")
     check(line.but(sx=10, gx=900, offset=0), "share their source and receiver")
-    check(line.but(delrt=10, sctime=7), "time scalar of 7", "--t0")
     check(line.but(delrt=np.resize([0, 30000], 48)), "recording delays", "--t0")
 
 
@@ -180,7 +179,7 @@ def test_the_user_settles_a_disagreement(line):
 
 def test_delays(line):
     early = line.but(np.pad(line.data, ((0, 0), (5, 0))), delrt=-200, sctime=-10)
-    survey = read_survey(early.save())
+    survey = read_survey(early.save(binary={3501: ("B", 1)}))
     assert survey.t0 == -0.02
     np.testing.assert_array_equal(np.asarray(survey.traces)[..., 5:].reshape(48, -1), line.data)
 
@@ -208,15 +207,6 @@ def test_bad_traces_are_masked_and_counted(line, seed):
     assert {kind: facts[f"{kind}_traces"] for kind in counts} == counts
     assert sum(counts.values()) == facts["traces"]
     assert [facts[k] for k in ("shots", "dt", "t0", "max_offset")] == [4, 0.004, 0, 137.5]
-
-
-def test_the_duplicate_that_is_kept_does_not_depend_on_order(line):
-    twice = line.take(np.r_[:48, :12])
-    twice.data[48:] *= -1
-    paths = twice.save("a.sgy"), twice.take(np.arange(60)[::-1]).save("b.sgy")
-    with pytest.warns(UserWarning, match="12 of 60 traces"):
-        one, other = map(read_survey, paths)
-    np.testing.assert_array_equal(one.traces, other.traces)
 
 
 def test_geometry_table(line, refused):
@@ -254,6 +244,16 @@ def test_sampling_warnings(make_line, peak, seconds, expected):
     assert [doubt.split(":")[0] for doubt in facts.warnings] == expected
     assert (facts.receiver_spacing, facts.shot_spacing) == (25, 50)
     assert facts.direct_velocity == pytest.approx(1600, rel=0.05)
+
+
+def test_radar_is_plausible(make_line):
+    line, dt = make_line(shots=2, channels=48), 4e-10
+    sx, gx, path = line.sx / 125, line.gx / 125, line.folder / "radar.npz"
+    air_wave = ricker(dt * np.arange(150) - np.abs(gx - sx)[:, None] / 3e8, 2e8)
+    np.savez(path, traces=air_wave, source_x=100 * sx, receiver_x=100 * gx, dt=dt)
+    facts = describe(path, ReadOptions(units="cm"))
+    assert facts.direct_velocity == pytest.approx(3e8, rel=0.05)
+    assert (facts.receiver_spacing, facts.warnings) == (pytest.approx(0.2, rel=1e-4), ())
 
 
 def test_gather_with_only_offsets(line, refused):

@@ -43,7 +43,8 @@ def numbers(text: str | None, flag: str) -> list[float] | None:
 
 
 Data = Annotated[
-    Path, typer.Argument(metavar="DATA", help="SEG-Y, SU or .npz: a file, a folder or a glob.")
+    Path,
+    typer.Argument(metavar="DATA", help="SEG-Y, SU, SEG-2 or .npz: a file, a folder or a glob."),
 ]
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML config.")]
 ConfigOut = Annotated[
@@ -60,10 +61,10 @@ _READING: dict[str, tuple[Any, str]] = {
     "elevation_scalar": (float, "S"),
     "dt": (float, "SECONDS"),
     "t0": (float, "SECONDS"),
-    "units": (str, "m|ft|mm"),
+    "units": (str, "m|ft|cm|mm|in"),
     "header_bytes": (list[str], "NAME=BYTE[:TYPE]"),
     "sample_format": (int, "CODE"),
-    "geometry": (Path, "CSV"),
+    "geometry": (Path, "CSV|SPS"),
     "dimensions": (int, "2|3"),
 }
 

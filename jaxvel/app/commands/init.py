@@ -25,7 +25,8 @@ def init(
     reading: ReadOptions,
 ) -> None:
     """Write a commented config with the defaults derived from a survey."""
-    stem = "jaxvel" if glob.has_magic(data.stem) else data.stem or "jaxvel"
+    stem = Path(data.name.removesuffix(".gz")).stem
+    stem = "jaxvel" if glob.has_magic(stem) else stem or "jaxvel"
     path = out or Path(f"{stem}.toml")
     if path.suffix.lower() != ".toml":
         raise InputError(f"--out is {shown(path)}; give a file name that ends with .toml")

@@ -17,6 +17,7 @@ from jaxvel.cmp.spectra import TRIALS
 from jaxvel.errors import InputError
 from jaxvel.io import ReadOptions, read_and_describe, read_gather
 from jaxvel.io.geometry.positions import map_positions
+from jaxvel.io.geometry.table import with_geometry
 from jaxvel.io.seismic.files import open_traces
 from jaxvel.io.tables import write_table
 from jaxvel.io.text import shown
@@ -76,7 +77,8 @@ def load_gathers(
 def _has_line(data: Path, reading: ReadOptions) -> bool:
     """Whether the coordinates spread the midpoints out, so that they must not be ignored."""
     with np.errstate(invalid="ignore", over="ignore"):  # unused traces may hold any header
-        positions = map_positions(open_traces(data, reading, screen=False), reading)
+        traces = with_geometry(open_traces(data, reading, screen=False), reading)
+        positions = map_positions(traces, reading)
         positions = positions.take(positions.known & (positions.distances > 0))
     if not positions.distances.size:
         return False

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxvel.errors import InputError
 from jaxvel.io.geometry.positions import map_positions
+from jaxvel.io.geometry.table import with_geometry
 from jaxvel.io.seismic.files import read_traces
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.seismic.screening import require_live, screen
@@ -41,11 +42,12 @@ def check_interval(path: str | Path, dt: float) -> None:
         )
 
 
-def write_redatumed(path: str | Path, data: Redatumed) -> None:
+def write_redatumed(path: str | Path, data: Redatumed, *, byte_order: str = "little") -> None:
     """Write the traces as .sgy or .segy, .su or .npz, atomically, in map coordinates and metres.
 
     Sources and receivers count as buried below the survey's datum. Zero-offset traces have one CDP
     number for each point, and prestack traces one for each point and each gap between two.
+    `byte_order` is that of SU, "little" or "big".
     """
     check_interval(path, data.dt)
     if suffix_of(path, SUFFIXES) == ".npz":
@@ -100,6 +102,7 @@ def write_redatumed(path: str | Path, data: Redatumed) -> None:
             "MIDPOINT 181, 185; CDP NUMBER 21",
             "ELEVATIONS: RECEIVER 41; OLD DATUM 45; SOURCE DEPTH BELOW IT 49; SCALAR 69",
         ],
+        byte_order=byte_order,
     )
 
 
@@ -109,7 +112,7 @@ def read_redatumed(path: str | Path, frame: Frame, options: ReadOptions | None =
     The datum is given by the receivers' elevations. Traces at other offsets are left out.
     """
     options = options or ReadOptions()
-    traces = read_traces(path, options)
+    traces = with_geometry(read_traces(path, options), options)
     name, found = traces.name, screen(traces)
     require_live(found, name)
     with np.errstate(invalid="ignore", over="ignore"):  # unused traces may hold any header
@@ -122,7 +125,8 @@ def read_redatumed(path: str | Path, frame: Frame, options: ReadOptions | None =
                 f"{name} has zero-offset traces at {len(along)} position(s); give the output of "
                 "jaxvel redatum"
             )
-        dt, starts = sample_interval(traces, use, options), delays(traces, use, options)
+        dt = sample_interval(traces, use, options)
+        starts = delays(traces, use, dt, options)
     if starts[use].any():
         raise InputError(f"the traces of {name} do not start at time 0; pad or cut them")
     if not (across := np.abs(local.imag).max()) <= np.ptp(along):

@@ -95,6 +95,7 @@ def write_section(
     y: Float[ArrayLike, " y"] | None = None,
     name: str,
     units: str = "1",
+    byte_order: str = "little",
 ) -> DepthAxis:
     """Write a section or a volume, atomically, as .sgy or .segy, .su, or .nc (NetCDF).
 
@@ -110,11 +111,12 @@ def write_section(
         y: Increasing local positions, m, for a volume `values[x, y, z]`.
         name: What the values are, in one word, such as "velocity" or "image".
         units: Their unit, such as "m/s".
+        byte_order: Of SU, "little" or "big".
     """
     suffix = suffix_of(path, (*SEGY_SUFFIXES, SU_SUFFIX, ".nc"))
     section = section_to_xarray(values, x, z, frame, y=y, name=name, units=units)
     if suffix != ".nc":
-        return _write_as_traces(path, section, frame)
+        return _write_as_traces(path, section, frame, byte_order)
     buffer = io.BytesIO()  # HDF5 does not recover from a full disk, so it never meets one
     section.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
     with atomic_write(path) as temporary:
@@ -169,7 +171,9 @@ def _storable_axis(z: Float[np.ndarray, " z"], path: str | Path) -> DepthAxis:
     return DepthAxis(unit, first + word / 1000 * np.arange(max(count, 2)), resampled=True)
 
 
-def _write_as_traces(path: str | Path, section: xr.DataArray, frame: Frame) -> DepthAxis:
+def _write_as_traces(
+    path: str | Path, section: xr.DataArray, frame: Frame, byte_order: str
+) -> DepthAxis:
     axis = _storable_axis(section.z.values, path)
     section = section.transpose(..., "x", "z")
     metres, samples = METRES_PER_UNIT[axis.unit], section.values.reshape(-1, section.sizes["z"])
@@ -216,5 +220,6 @@ def _write_as_traces(path: str | Path, section: xr.DataArray, frame: Frame) -> D
             "INLINE 189 (ALSO 9) COUNTS Y; CROSSLINE 193 (ALSO 13) COUNTS X" if volume else "",
             "INTERPOLATED LINEARLY TO THIS DEPTH STEP" if axis.resampled else "",
         ],
+        byte_order=byte_order,
     )
     return axis

@@ -64,15 +64,15 @@ class Bytes:
 class Source:
     """A file that is opened anew for each reading, and must not change between them."""
 
-    def __init__(self, path: Path) -> None:
-        self.name, self._path = shown(path), path.absolute()
+    def __init__(self, path: Path, name: str | None = None) -> None:
+        self.name, self.path = name or shown(path), path.absolute()
         self._state = _state(path.stat())
 
     @contextlib.contextmanager
     def open(self) -> Iterator[Bytes]:
         """The file's bytes."""
         try:
-            with FileIO(self._path) as file:
+            with FileIO(self.path) as file:
                 if _state(os.fstat(file.fileno())) != self._state:
                     raise _changed(self.name)
                 yield Bytes(file, self._state[0])

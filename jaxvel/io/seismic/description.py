@@ -13,6 +13,8 @@ from jaxvel.survey import Scales, Survey, measure_scales
 
 _WATER = 1500.0  # m/s; stands in for a direct wave that is not found
 _SLOWEST, _FASTEST = 100.0, 13000.0  # m/s: from loose soil to beryllium
+_RADAR_SLOWEST, _RADAR_FASTEST = 3e7, 3.3e8  # m/s: from water to air, with room for error
+_RADAR_GROUND = 1e8  # m/s; stands in for a radar's direct wave
 
 
 class Description(BaseModel):
@@ -30,8 +32,8 @@ class Description(BaseModel):
         dead_traces: Marked as dead or dummy, or all zero.
         auxiliary_traces: Time breaks, sweeps, horizontal components and the like.
         nan_traces: With a NaN or an infinity.
-        duplicate_traces: With the source and receiver of another trace.
-        misplaced_traces: With a position that is missing, far off or at odds with the offset.
+        duplicate_traces: Stacked into, or left out for, a trace of the same source and receiver.
+        misplaced_traces: With a position or sample interval that is missing or does not fit.
         samples: Samples in a trace.
         dt: Sample interval.
         t0: Time of the first sample.
@@ -100,10 +102,14 @@ def with_acquisition(
     if scales:
         facts["receiver_spacing"] = scales.receiver_spacing or None
         facts["dominant_frequency"] = 1 / scales.period
-        if _SLOWEST <= (scales.direct_velocity or 0) <= _FASTEST:
+        if _is_plausible(scales.direct_velocity or 0):
             facts["direct_velocity"] = scales.direct_velocity
         doubts += _sampling_doubts(scales, survey.t0 + survey.dt * (description.samples - 1))
     return description.model_copy(update={**facts, "warnings": tuple(doubts)})
+
+
+def _is_plausible(velocity: float) -> bool:
+    return _SLOWEST <= velocity <= _FASTEST or _RADAR_SLOWEST <= velocity <= _RADAR_FASTEST
 
 
 def _sampling_doubts(scales: Scales, end: float) -> Iterator[str]:
@@ -111,9 +117,11 @@ def _sampling_doubts(scales: Scales, end: float) -> Iterator[str]:
 
     A wave that emerges at angle a is aliased if spacing * sin(a) exceeds half its wavelength.
     """
-    velocity, spacing = scales.direct_velocity or _WATER, scales.receiver_spacing
+    radar = 10 * _FASTEST * end < scales.max_offset < _RADAR_FASTEST * end
+    velocity = scales.direct_velocity or (_RADAR_GROUND if radar else _WATER)
+    spacing = scales.receiver_spacing
     basis = f"{velocity:.0f} m/s" if scales.direct_velocity else f"an assumed {velocity:.0f} m/s"
-    if not _SLOWEST <= velocity <= _FASTEST:
+    if not _is_plausible(velocity):
         yield (
             f"the first arrival travels at {velocity:,.0f} m/s, which is implausible; unless it is "
             "crosstalk, check --coordinate-scalar, --units and --dt. Without a velocity, spatial "

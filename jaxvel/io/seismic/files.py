@@ -1,5 +1,6 @@
 """From a file, a folder or a glob to traces."""
 
+import contextlib
 import glob
 import os
 import re
@@ -10,7 +11,9 @@ import numpy as np
 
 from jaxvel.errors import InputError
 from jaxvel.io.seismic.access import LazySamples, Source
-from jaxvel.io.seismic.npz import read_npz
+from jaxvel.io.seismic.formats.gzipped import GZIP_START, unpacked
+from jaxvel.io.seismic.formats.npz import read_npz
+from jaxvel.io.seismic.formats.seg2 import SEG2_STARTS, open_seg2
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.seismic.segy.decoding import open_segy
 from jaxvel.io.seismic.segy.layout import NotSeismicError
@@ -18,11 +21,11 @@ from jaxvel.io.seismic.traces import Traces, reading_bytes, require_room
 from jaxvel.io.text import shown, suggestion, unreadable
 from jaxvel.survey.memory import require_memory
 
-_SEISMIC_SUFFIXES = ".sgy", ".segy", ".seg", ".su", ".npz"
+_SEISMIC_SUFFIXES = ".sgy", ".segy", ".seg", ".su", ".sg2", ".seg2", ".npz"
 
 
 def read_traces(path: str | Path, options: ReadOptions | None = None) -> Traces:
-    """The samples and header words of SEG-Y, SU or .npz data, which need not be shot records.
+    """The samples and header words of SEG-Y, SU, SEG-2 or .npz data, shot records or not.
 
     `path` is a file, a folder or a glob. Of `options`, only `header_bytes` and `sample_format`
     act at this level.
@@ -35,7 +38,7 @@ def read_traces(path: str | Path, options: ReadOptions | None = None) -> Traces:
 
 
 def open_traces(path: str | Path, options: ReadOptions, *, screen: bool = True) -> Traces:
-    """As `read_traces`, but the samples of SEG-Y and SU stay on disk, and no file stays open."""
+    """As `read_traces`, but only the samples of .npz are held, and no file stays open."""
     location = Path(os.path.expanduser(path))
     try:
         if location.is_file():
@@ -46,13 +49,27 @@ def open_traces(path: str | Path, options: ReadOptions, *, screen: bool = True) 
 
 
 def _open_file(path: Path, options: ReadOptions, screen: bool) -> Traces:
-    source = Source(path)
+    return replace(_open_source(Source(path), options, screen), files=(path.name,))
+
+
+def _open_source(source: Source, options: ReadOptions, screen: bool, packed: bool = True) -> Traces:
     with source.open() as data:
         start = data[:4].tobytes()
     if not start:
-        raise NotSeismicError(f"{shown(path)} is empty; copy it again")
+        raise NotSeismicError(f"{source.name} is empty; copy it again")
     if start in (b"PK\x03\x04", b"PK\x05\x06"):
-        return read_npz(path, options)
+        return read_npz(source, options)
+    try:
+        if packed and start.startswith(GZIP_START):
+            traces = _open_source(unpacked(source), options, screen, packed=False)
+            note = "gzipped data are unpacked to temporary space at each reading"
+            return replace(traces, warnings=(note, *traces.warnings))
+        if start[:2] in SEG2_STARTS:
+            return open_seg2(source, options)
+    except InputError:
+        with contextlib.suppress(InputError):  # SU starts with a trace number, which may be any
+            return open_segy(source, options, screen=screen)
+        raise
     return open_segy(source, options, screen=screen)
 
 
@@ -65,7 +82,7 @@ def _list_files(location: Path) -> list[Path]:
     files = [entry for entry in entries if entry.is_file() and not entry.name.startswith(".")]
     if not files:
         if location.exists():
-            raise InputError(f"{shown(location)} holds no files; give SEG-Y, SU or .npz data")
+            raise InputError(f"{shown(location)} holds no files; give seismic data")
         nearby = os.listdir(location.parent) if location.parent.is_dir() else []
         cure = suggestion(location.name, nearby) or "check the path"
         raise InputError(f"no file matches {shown(location)}; {cure}")
@@ -79,7 +96,7 @@ def _open_files(files: list[Path], name: str, options: ReadOptions, screen: bool
         try:
             parts.append(part := _open_file(file, options, screen))
         except NotSeismicError:
-            if file.suffix.lower() in _SEISMIC_SUFFIXES:
+            if file.name.lower().removesuffix(".gz").endswith(_SEISMIC_SUFFIXES):
                 raise
             skipped.append(file)
             continue
@@ -91,10 +108,13 @@ def _open_files(files: list[Path], name: str, options: ReadOptions, screen: bool
             cure="select fewer with a glob",
         )
     if not parts:
-        return _open_file(skipped[0], options, screen)  # raises, saying what that file is
+        largest = max(skipped, key=lambda file: file.stat().st_size)
+        return _open_file(largest, options, screen)  # raises, saying what that file is
 
     words = {word for part in parts for word in part.headers}
-    warnings = [warning for part in parts for warning in part.warnings][:3]
+    headers = {word: np.concatenate([part.word(word) for part in parts]) for word in words}
+    headers["file"] = np.repeat(np.arange(len(parts), dtype=float), [len(p.samples) for p in parts])
+    warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))[:3]
     if skipped := [file for file in skipped if file != options.geometry]:
         listed = shown(", ".join(file.name for file in skipped[:5]))
         warnings.append(f"passed over {len(skipped)} file(s) that are not seismic data: {listed}")
@@ -102,9 +122,10 @@ def _open_files(files: list[Path], name: str, options: ReadOptions, screen: bool
         parts[0],
         name=name,
         samples=_joined([part.samples for part in parts]),
-        headers={word: np.concatenate([part.word(word) for part in parts]) for word in words},
+        headers=headers,
         format=parts[0].format.model_copy(update={"files": len(parts)}),
         warnings=tuple(warnings),
+        files=tuple(file for part in parts for file in part.files),
     )
 
 

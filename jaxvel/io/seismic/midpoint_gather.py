@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvel.errors import InputError
-from jaxvel.io.geometry.positions import map_positions, stated_offsets
+from jaxvel.io.geometry.positions import coordinates_given, map_positions, stated_offsets
+from jaxvel.io.geometry.table import with_geometry
 from jaxvel.io.seismic.files import open_traces
 from jaxvel.io.seismic.options import ReadOptions
-from jaxvel.io.seismic.screening import require_live, screen
+from jaxvel.io.seismic.screening import calibrated, require_live, screen
 from jaxvel.io.seismic.timing import align, delays, sample_interval
 from jaxvel.io.seismic.traces import require_room
 
@@ -54,15 +55,17 @@ def read_gather(
         raise InputError(f"{name} has no CDP {cdp}; choose from its {held}")
     use = found.live if cdp is None else found.live & (traces.word("cdp") == cdp)
 
-    doubts = traces.warnings
+    doubts = list(traces.warnings)
+    traces = with_geometry(traces, options, doubts.append)
     with np.errstate(invalid="ignore", over="ignore"):  # unused traces may hold any header
-        dt, starts = sample_interval(traces, use, options), delays(traces, use, options)
+        dt = sample_interval(traces, use, options)
+        starts = delays(traces, use, dt, options, doubts.append)
         offsets = stated_offsets(traces, options)[use]
-        distances = map_positions(traces, options).distances[use]
-        if options.geometry or options.coordinate_scalar is not None or not offsets.any():
+        distances = map_positions(traces, options, use, dt, doubts.append).distances[use]
+        if coordinates_given(traces) or options.coordinate_scalar is not None or not offsets.any():
             offsets = distances
         elif distances.any() and not 0.9 < distances.sum() / np.abs(offsets).sum() < 1.1:
-            doubts += (
+            doubts.append(
                 f"coordinates and offsets disagree: up to {distances.max():.6g} m against "
                 f"{np.abs(offsets).max():.6g} m; the offsets are used",
             )
@@ -74,6 +77,6 @@ def read_gather(
             "with a range of offsets, or the word's place with --header-byte offset=BYTE"
         )
     order = np.argsort(offsets, kind="stable")
-    samples = align(found.samples, np.flatnonzero(use), starts[use], dt, name)
+    samples = align(calibrated(found.samples, traces), np.flatnonzero(use), starts[use], dt, name)
     require_room(name, *samples.shape)
-    return Gather(samples[order], offsets[order], dt, float(starts[use].min()), doubts)
+    return Gather(samples[order], offsets[order], dt, float(starts[use].min()), tuple(doubts))

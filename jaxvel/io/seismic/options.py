@@ -10,7 +10,7 @@ from jaxvel.io.seismic.segy.samples import SAMPLE_FORMATS
 from jaxvel.io.seismic.segy.words import TRACE_HEADER_BYTES, TRACE_WORDS, Word
 from jaxvel.io.text import suggestion
 
-METRES_PER_UNIT = {"m": 1.0, "ft": 0.3048, "mm": 0.001}
+METRES_PER_UNIT = {"m": 1.0, "ft": 0.3048, "cm": 0.01, "mm": 0.001, "in": 0.0254}
 _WORD_TYPES = {"int16": "i2", "uint16": "u2", "int32": "i4", "float32": "f4", "float64": "f8"}
 
 
@@ -42,10 +42,10 @@ class ReadOptions(BaseModel):
     t0: float | None = Field(
         default=None, description="Replaces the time of every trace's first sample, in seconds."
     )
-    units: Literal["m", "ft", "mm"] | None = Field(
+    units: Literal["m", "ft", "cm", "mm", "in"] | None = Field(
         default=None,
-        description="Unit of the lengths in the file and in the geometry table. By default that "
-        "of the SEG-Y binary header, or else metres.",
+        description="Unit of the lengths in the file and in the geometry table. By default the "
+        "one that the file states, or else metres.",
     )
     header_bytes: dict[str, int | str] = Field(
         default_factory=dict,
@@ -60,8 +60,8 @@ class ReadOptions(BaseModel):
     )
     geometry: Path | None = Field(
         default=None,
-        description="CSV table with a row for each trace, whose source_x and receiver_x (and "
-        "optionally y, elevation and depth columns) replace the headers' positions.",
+        description="Positions that replace the headers': a CSV table with source_x and receiver_x "
+        "(and optionally y, elevation, depth and polarity columns), or one file of an SPS set.",
     )
     dimensions: Literal[2, 3] | None = Field(
         default=None,

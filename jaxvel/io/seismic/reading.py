@@ -8,20 +8,16 @@ from typing import Any
 import numpy as np
 
 from jaxvel.errors import InputError
-from jaxvel.io.geometry.positions import (
-    Mask,
-    Positions,
-    Warn,
-    check_positions,
-    map_positions,
-    stated_offsets,
-)
+from jaxvel.io.geometry.checks import locate
+from jaxvel.io.geometry.positions import Mask, Positions, Warn, stated_offsets
 from jaxvel.io.geometry.projection import localise
+from jaxvel.io.geometry.table import with_geometry
 from jaxvel.io.seismic import screening
 from jaxvel.io.seismic.description import Description, with_acquisition
 from jaxvel.io.seismic.files import open_traces
 from jaxvel.io.seismic.options import ReadOptions
-from jaxvel.io.seismic.timing import align, delays, sample_interval
+from jaxvel.io.seismic.repeats import Repeats, resolve_repeats
+from jaxvel.io.seismic.timing import align, delays, sample_interval, stray_intervals
 from jaxvel.io.seismic.traces import Traces, reading_bytes, require_room
 from jaxvel.survey import Survey
 from jaxvel.survey.memory import memory_limit
@@ -43,18 +39,18 @@ def read_survey(
     memory: float | None = None,
     screen: bool = True,
 ) -> Survey:
-    """Read shot records from SEG-Y, SU or .npz: a file, a folder or a glob.
+    """Read shot records from SEG-Y, SU, SEG-2 or .npz: a file, a folder or a glob.
 
-    Positions become local, in metres (see `Frame`). Dead, auxiliary, duplicate and NaN traces are
-    masked. Doubts about the headers are issued as Python warnings.
+    Positions become local, in metres (see `Frame`). Dead, auxiliary and NaN traces are masked, and
+    repeated shots stacked. Corrections and doubts are issued as Python warnings.
 
     Args:
         path: The data.
         options: Overrides for the headers.
         memory: Bytes that reading may take; by default half of the machine's. If it would take
             more, the traces stay on disk, as `StoredTraces`.
-        screen: If False, only headers are read and the traces stay on disk. A trace is then live
-            unless its header says otherwise, and reads as zero if it holds a NaN.
+        screen: If False, only headers and repeated shots are read, and the traces stay on disk. A
+            trace is then live unless its header says otherwise, and zero if it holds a NaN.
 
     Raises:
         InputError: If the data are damaged, ambiguous or not shot records.
@@ -135,26 +131,34 @@ def _assemble(
     if stated.any() and np.isfinite(stated).all():
         facts.update(min_offset=stated.min(), max_offset=stated.max())
     timed = found.live if found.live.any() else ~found.live
+    sited = np.any([traces.word(k) != 0 for k in ("receiver_x", "receiver_y", "offset")], axis=0)
+    if (timed & sited).sum() > timed.sum() / 2:  # a time break may have a time axis of its own
+        timed = timed & sited
+    timed = timed & ~stray_intervals(traces, timed, options)
     facts["dt"] = dt = sample_interval(traces, timed, options)
-    starts = delays(traces, timed, options)
-    facts["t0"] = starts[timed].min()
+    facts["t0"] = delays(traces, timed, dt, options)[timed].min()
     screening.require_live(found, name)
 
-    positions = map_positions(traces, options, found.live, dt, warn)
-    placed = check_positions(traces, positions, found.live, dt, options, warn)
+    traces = with_geometry(traces, options, warn)
+    positions, placed = locate(traces, found.live, dt, options, warn)
+    if (stray := stray_intervals(traces, placed, options)).any():
+        warn(f"masked {stray.sum()} trace(s) whose sample interval is not the {dt:g} s of the rest")
+    placed &= ~stray
     heights = (positions.surface - positions.depth)[..., None]
     places = np.concatenate([positions.xy, heights], axis=-1)
-    compared = found.samples if screen else None
-    duplicates = screening.find_duplicates(compared, np.concatenate(places, axis=-1), placed)
-    live = placed & ~duplicates.mask
-    _check_repeats(traces, placed, duplicates.differing, warn)
-    if not screen and duplicates.mask.any():
-        warn(f"masked {duplicates.mask.sum()} trace(s) with the positions of an earlier one")
+
+    rows, starts = np.flatnonzero(placed), delays(traces, placed, dt, options, warn)[placed]
+    samples = align(screening.calibrated(found.samples, traces), rows, starts, dt, name)
+    polarity = np.where(traces.word("polarity")[rows] < 0, -1, 1)
+    repeats = resolve_repeats(
+        samples, places[:, rows], traces.records()[rows], polarity, name, by_samples=screen
+    )
+    _check_repeats(traces, placed, repeats, warn)
+    samples, t0, live = repeats.stacked(samples), float(starts.min()), placed.copy()
+    live[rows] = repeats.kept
     _check_spread(positions.take(live), name)
 
     local = localise(positions.take(live), options.dimensions, name, warn)
-    samples = align(found.samples, np.flatnonzero(live), starts[live], dt, name)
-    t0 = float(starts[live].min())
     gaps = _dead_channels(places, live, found.dead | found.nan, local.ends)
     sources, receivers = np.concatenate([local.ends, gaps], axis=1)
     fold = np.bincount(distinct_rows(sources)[1])
@@ -176,7 +180,7 @@ def _assemble(
     offsets = positions.distances[live]
     facts.update(
         live_traces=live.sum(),
-        duplicate_traces=duplicates.mask.sum(),
+        duplicate_traces=(placed & ~live).sum(),
         misplaced_traces=(found.live & ~placed).sum(),
         samples=length,
         t0=t0,
@@ -193,19 +197,15 @@ def _assemble(
     return survey
 
 
-def _check_repeats(traces: Traces, placed: Mask, differing: int, warn: Warn) -> None:
-    if not differing:
-        return
-    evidence = (
-        f"{differing} of {placed.sum()} traces of {traces.name} share their source and receiver "
-        "positions with a trace that has other samples"
-    )
-    if differing > placed.sum() / 2 and not traces.word("offset")[placed].any():
+def _check_repeats(traces: Traces, placed: Mask, repeats: Repeats, warn: Warn) -> None:
+    if repeats.rejected > placed.sum() / 2 and not traces.word("offset")[placed].any():
         raise InputError(
-            f"{evidence}; stack repeated shots first or, if the coordinates are too coarse, give "
-            "positions with --geometry TABLE.csv"
+            f"{repeats.rejected} of {placed.sum()} traces of {traces.name} share their source and "
+            "receiver positions with a trace that they do not match; give the true positions, or "
+            "each record's polarity, with --geometry TABLE.csv"
         )
-    warn(f"{evidence}, and are masked; stack repeated shots first to use them all")
+    for note in repeats.notes:
+        warn(note)
 
 
 def _check_spread(positions: Positions, name: str) -> None:

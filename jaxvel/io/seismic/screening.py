@@ -1,17 +1,14 @@
 """Which traces hold usable seismic data."""
 
-import zlib
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from jaxvel.errors import InputError
 from jaxvel.io.geometry.positions import Mask
 from jaxvel.io.seismic.access import LazySamples, in_blocks
 from jaxvel.io.seismic.traces import Traces
-from jaxvel.survey.records import distinct_rows
 
 # SEG-Y trace identification codes. Of several components, the first listed is the one used.
 _UNSPECIFIED, _DEAD, _COMPONENTS = (0, 1), (2, 3), (11, 12, 15)
@@ -62,32 +59,15 @@ def require_live(screening: Screening, name: str) -> None:
         )
 
 
-@dataclass(frozen=True)
-class Duplicates:
-    """The traces that repeat another's position, and how many of them differ in their samples."""
+def calibrated(samples: LazySamples, traces: Traces) -> LazySamples:
+    """The samples times their descaling factor and polarity."""
+    gain = traces.word("gain")
+    factor = np.where(gain != 0, gain, 1) * np.where(traces.word("polarity") < 0, -1, 1)
+    if (factor == 1).all():
+        return samples
 
-    mask: Mask
-    differing: int
+    def read(rows: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return samples[rows] * factor[rows, None]
 
-
-def find_duplicates(
-    samples: LazySamples | None, places: Float[np.ndarray, "trace column"], use: Mask
-) -> Duplicates:
-    """Of the `use` traces with equal rows of `places`, mark all but one.
-
-    A checksum picks the one to keep, so that the order of the traces does not matter. Without
-    `samples` the first is kept.
-    """
-    rows = np.flatnonzero(use)
-    group = distinct_rows(places[rows])[1]
-    shared = np.bincount(group)[group] > 1
-    rows, group = rows[shared], group[shared]
-    checksum = np.zeros(len(rows), np.int64)
-    if samples is not None:
-        for block in in_blocks(len(rows), samples.shape[1]):
-            checksum[block] = [zlib.crc32(trace.data) for trace in samples[rows[block]]]
-    order = np.lexsort((checksum, group))
-    repeat = np.diff(group[order], prepend=-1) == 0
-    mask = np.zeros(len(use), bool)
-    mask[rows[order][repeat]] = True
-    return Duplicates(mask, int((repeat & (np.diff(checksum[order], prepend=-1) != 0)).sum()))
+    return LazySamples(samples.shape, samples.dtype, read)

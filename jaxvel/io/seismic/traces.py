@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Float, Int, Real
 from pydantic import BaseModel, ConfigDict
 
 from jaxvel.io.seismic.access import LazySamples
 from jaxvel.survey.memory import require_memory
+from jaxvel.survey.records import distinct_rows
 
+STRAY_SHARE = 0.05  # of the traces, that may contradict the rest without a refusal
+_NULL_CODES = *(10**k - 1 for k in range(3, 10)), 999.25, 2**15 - 1, 2**15, 2**31 - 1, 2**31
 _WORKING_COPIES = 6  # of the samples in float32, between the file and a Survey
 _HEADER_BYTES = 1000  # of header words and positions for each trace
 
@@ -18,12 +21,12 @@ class FileFormat(BaseModel):
     """How the data are stored; for several files, how the first one is.
 
     Attributes:
-        kind: "SEG-Y", "SU" or "npz".
+        kind: "SEG-Y", "SU", "SEG-2" or "npz".
         files: Number of files read.
         sample_format: Such as "IBM float" or "int16".
         byte_order: "big" or "little"; None for .npz.
-        units: The unit of length that the file states, "m" or "ft", or None.
-        text_header: The first SEG-Y text header as lines of printable text, or "".
+        units: The unit of length that the file states, such as "m" or "ft", or None.
+        text_header: The first SEG-Y text header or SEG-2's file strings as printable lines, or "".
     """
 
     model_config = ConfigDict(frozen=True)
@@ -48,8 +51,11 @@ class Traces:
             zero where absent. Also `file_dt` (microseconds) and `file_units` (1 for metres, 2 for
             feet) from the binary header, and `exact_NAME` for a value that needs no scalar, from
             a header extension or an .npz array; `exact_dt` and `exact_delay` are in seconds.
+            `file` is the trace's place in `files`. SEG-2 adds `gain`, `polarity` and `exact_unit`
+            (m), where zero states nothing.
         format: How the data are stored.
         warnings: Doubts that arose in reading.
+        files: The names of the files, without their folder.
     """
 
     name: str
@@ -57,10 +63,27 @@ class Traces:
     headers: Mapping[str, Float[np.ndarray, " trace"]]
     format: FileFormat
     warnings: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
 
     def word(self, name: str) -> Float[np.ndarray, " trace"]:
         """A header word of every trace; zeros if the file has no such word."""
         return self.headers[name] if name in self.headers else np.zeros(len(self.samples))
+
+    def records(self) -> Int[np.ndarray, " trace"]:
+        """A number for each field record: the traces of one file, shot number and source."""
+        words = "file", "shot", "source_x", "source_y"
+        return distinct_rows(np.nan_to_num(np.stack([self.word(k) for k in words], axis=1)))[1]
+
+
+def is_null(values: np.ndarray) -> np.ndarray:
+    """Whether each value is one that programs write for "unknown", other than zero."""
+    return np.isin(np.abs(values), _NULL_CODES)
+
+
+def group_median(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """The middle one of the values in each group, for groups numbered from 0 with no gap."""
+    size = np.bincount(group)
+    return values[np.lexsort((values, group))[np.cumsum(size) - (size + 1) // 2]]
 
 
 def reading_bytes(traces: int, samples: int) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxvel.errors import InputError
 from jaxvel.io.atomic import atomic_write
 from jaxvel.io.geometry.positions import Positions
-from jaxvel.io.seismic import npz
+from jaxvel.io.seismic.formats import npz
 from jaxvel.io.seismic.segy.encoding import (
     LARGEST_SHORT,
     SEGY_SUFFIXES,
@@ -26,11 +26,12 @@ from jaxvel.survey.storage import take
 _POSITION_ERROR = 1e-3  # of the largest offset: the most that rounding may move a station
 
 
-def write_survey(path: str | Path, survey: Survey) -> None:
+def write_survey(path: str | Path, survey: Survey, *, byte_order: str = "little") -> None:
     """Write the live traces in map coordinates and metres, atomically.
 
     The suffix chooses the format: .sgy or .segy, .su, or .npz. Only .npz holds every sample
-    interval and position; the others refuse what their headers would distort.
+    interval and position; the others refuse what their headers would distort. `byte_order` is
+    that of SU: "big" suits Seismic Unix as it is built by default.
     """
     suffix = suffix_of(path, (*SEGY_SUFFIXES, SU_SUFFIX, ".npz"))
     shot, channel = np.nonzero(np.asarray(survey.live))
@@ -92,6 +93,7 @@ def write_survey(path: str | Path, survey: Survey) -> None:
             "MAP COORDINATES IN METRES: SOURCE 73, 77; RECEIVER 81, 85; SCALAR 71",
             "ELEVATIONS: RECEIVER 41; SOURCE 45; SOURCE DEPTH 49; SCALAR 69",
         ],
+        byte_order=byte_order,
     )
 
 

@@ -8,6 +8,7 @@ from jaxvel.io.seismic.segy.layout import Layout, decode_text, find_layout
 from jaxvel.io.seismic.segy.samples import SAMPLE_FORMATS, decode, doubt_float_format
 from jaxvel.io.seismic.segy.words import (
     EXTENSION_WORDS,
+    SU_REVISION,
     TEXT_BYTES,
     TRACE_HEADER_BYTES,
     Word,
@@ -33,6 +34,9 @@ def open_segy(source: Source, options: ReadOptions, *, screen: bool) -> Traces:
             rows = np.flatnonzero(layout.counts == layout.counts[0])
             raw = _raw(data, layout, rows[:: len(rows) // _EXAMINED_TRACES + 1])
             doubt = doubt_float_format(raw, layout.code, layout.order)
+    padding = (
+        layout.padding and f"{layout.padding:,} bytes of padding after the last trace are ignored"
+    )
     sample_format, binary = SAMPLE_FORMATS[layout.code], layout.binary
 
     def read(rows: np.ndarray) -> np.ndarray:
@@ -55,7 +59,7 @@ def open_segy(source: Source, options: ReadOptions, *, screen: bool) -> Traces:
             units={1: "m", 2: "ft"}.get(int(binary.get("units", 0))),
             text_header=_text_lines(text) if binary else "",
         ),
-        warnings=(f"{name}: {doubt}",) if doubt else (),
+        warnings=tuple(f"{name}: {line}" for line in (doubt, padding) if line),
     )
 
 
@@ -88,6 +92,8 @@ def _headers(data: Bytes, layout: Layout, options: ReadOptions) -> dict[str, np.
             len(layout.starts), binary["extended_dt"] or binary["dt"], float
         )
         headers["file_units"] = np.full(len(layout.starts), binary["units"], float)
+    revision = max(binary["major_revision"], binary["minor_revision"]) if binary else SU_REVISION
+    headers["file_revision"] = np.full(len(layout.starts), revision, float)
     return headers
 
 

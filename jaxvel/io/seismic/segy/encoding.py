@@ -24,6 +24,7 @@ from jaxvel.io.text import shown
 SEGY_SUFFIXES, SU_SUFFIX = (".sgy", ".segy"), ".su"
 LARGEST_SHORT = 32767  # many programs read the unsigned 16-bit words as signed
 
+_ORDERS = {"little": "<", "big": ">"}
 _COMMON_WORDS = TRACE_WORDS | {
     "number_in_line": Word(1, "i4"),
     "number_in_file": Word(5, "i4"),
@@ -81,8 +82,9 @@ def write_traces(
     headers: Mapping[str, ArrayLike],
     binary: Mapping[str, int],
     text: Sequence[str],
+    byte_order: str,
 ) -> None:
-    """Write IEEE floats as big-endian SEG-Y revision 1, or as little-endian SU for ".su".
+    """Write IEEE floats as big-endian SEG-Y revision 1, or as SU for ".su".
 
     Args:
         path: The file, written atomically.
@@ -91,9 +93,12 @@ def write_traces(
         headers: Trace header words, rounded here. Those of the other format are left out.
         binary: Words of the SEG-Y binary header.
         text: Lines of the SEG-Y text header.
+        byte_order: Of SU, "little" or "big".
     """
+    if byte_order not in _ORDERS:
+        raise InputError(f"the byte order is {byte_order!r}; give 'little' or 'big'")
     su = Path(path).suffix.lower() == SU_SUFFIX
-    order, words = ("<", _SU_WORDS) if su else (">", _SEGY_WORDS)
+    order, words = (_ORDERS[byte_order], _SU_WORDS) if su else (">", _SEGY_WORDS)
     count, length = samples.shape
     if length > 65535:
         raise InputError(

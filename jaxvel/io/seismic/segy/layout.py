@@ -5,7 +5,7 @@ file's size and against the sample counts in the trace headers that it implies.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -14,6 +14,7 @@ from jaxtyping import Int, UInt8
 
 from jaxvel.errors import InputError
 from jaxvel.io.seismic.access import Bytes
+from jaxvel.io.seismic.formats.foreign import foreign_format
 from jaxvel.io.seismic.segy.samples import FIXED_POINT, IEEE, SAMPLE_FORMATS
 from jaxvel.io.seismic.segy.words import (
     FILE_HEADER_BYTES,
@@ -27,16 +28,7 @@ from jaxvel.io.seismic.segy.words import (
 
 _PAIRS_SWAPPED = (0x02010403, 0x03040102)
 _MOST_TEXTS = 1000  # searched for the end of extended text headers of unstated number
-_FOREIGN = {
-    b"version https://git-lfs": "a Git LFS pointer, not the data; run `git lfs pull`",
-    b"\x1f\x8b\x08": "compressed with gzip; unpack it",
-    b"\x55\x3a": "SEG-2; convert it to SEG-Y",
-    b"\x3a\x55": "SEG-2; convert it to SEG-Y",
-    b"\x89HDF": "HDF5 or NetCDF; give shot records as SEG-Y, SU or .npz",
-    b"\x93NUMPY": "a bare .npy array with no geometry; save traces, source_x, receiver_x and dt "
-    "as .npz",
-    b"<!DOCTYPE": "a web page, not the data; download the file again",
-}
+_FILLS = b"\x00\x20\x40\x1a\xff"  # zero, space in ASCII and EBCDIC, end of file, erased
 
 
 class NotSeismicError(InputError):
@@ -55,6 +47,7 @@ class Layout:
         counts: Samples in each trace.
         binary: The words of the binary file header; empty for SU.
         confirmed: False if only the file's size supports this layout, and not its trace headers.
+        padding: Bytes of fill after the last trace.
     """
 
     order: str
@@ -64,6 +57,7 @@ class Layout:
     counts: Int[np.ndarray, " trace"]
     binary: dict[str, int | float]
     confirmed: bool = True
+    padding: int = 0
 
 
 def find_layout(data: Bytes, name: str, sample_format: int | None) -> Layout:
@@ -75,10 +69,13 @@ def find_layout(data: Bytes, name: str, sample_format: int | None) -> Layout:
             return _segy_layout(data, order, name, sample_format)
         except InputError as error:
             failure = error
-    if layout := _su_layout(data):
+    foreign = foreign_format(data[:TEXT_BYTES].tobytes())
+    if layout := _su_layout(data, _fit) or (not foreign and _su_layout(data, _fit_padded)):
         if sample_format not in (None, IEEE):
             raise InputError(f"{name} is SU, which holds only IEEE floats; drop --sample-format")
         return layout
+    if foreign:
+        raise NotSeismicError(f"{name} is {foreign}")
     raise failure or _diagnose(data, name)
 
 
@@ -137,9 +134,9 @@ def _segy_layout(data: Bytes, order: str, name: str, sample_format: int | None) 
     stated = int(binary["extended_samples"] or binary["samples"])
     firsts = list(dict.fromkeys(_first_trace_bytes(data, binary)))
     none = np.zeros(0, int)
-    for first, extra in product(firsts, extensions):
+    for fit, first, extra in product((_fit, _fit_padded), firsts, extensions):
         trial = Layout(order, code, TRACE_HEADER_BYTES * (1 + extra), none, none, binary)
-        if layout := _fit(data.until(end), trial, first, stated):
+        if layout := fit(data.until(end), trial, first, stated):
             if binary["traces"] > len(layout.starts):
                 raise InputError(
                     f"{name} claims {binary['traces']:,} traces but holds {len(layout.starts):,}; "
@@ -201,13 +198,9 @@ def _fit(data: Bytes, trial: Layout, first: int, stated: int) -> Layout | None:
         if (words == layout.counts % 65536).all():
             return layout
 
-    starts, counts, at = [], [], first  # traces that each state their own length
-    while at + trial.header_bytes <= len(data) and (count := _count_at(data, trial.order, at)):
-        starts.append(at)
-        counts.append(count)
-        at += trial.header_bytes + count * width
-    if at == len(data):
-        return replace(trial, starts=np.array(starts), counts=np.array(counts))
+    ragged, end = _walk(data, trial, first, len(data))
+    if end == len(data):
+        return ragged
 
     for layout, words in fits if stated else ():  # trace headers with a stale count or none
         if ((words == own) | (words == layout.counts % 65536)).mean() >= 0.8:
@@ -217,10 +210,40 @@ def _fit(data: Bytes, trial: Layout, first: int, stated: int) -> Layout | None:
     return None
 
 
-def _su_layout(data: Bytes) -> Layout | None:
+def _walk(data: Bytes, trial: Layout, first: int, stop: int) -> tuple[Layout, int]:
+    """The traces that start before `stop`, if each states its own length, and where they end."""
+    starts, counts, at = [], [], first
+    last = min(stop - 1, len(data) - trial.header_bytes)
+    while at <= last and (count := _count_at(data, trial.order, at)):
+        starts.append(at)
+        counts.append(count)
+        at += trial.header_bytes + count * SAMPLE_FORMATS[trial.code].width
+    return replace(trial, starts=np.array(starts), counts=np.array(counts)), at
+
+
+def _fit_padded(data: Bytes, trial: Layout, first: int, stated: int) -> Layout | None:
+    """As `_fit`, for two or more traces that are followed by one byte repeated, as tapes leave."""
+    fill, content = data[len(data) - 1 :].tobytes(), len(data)
+    if not fill or fill not in _FILLS:
+        return None
+    while content and not (other := data[max(content - 65536, 0) : content] != fill[0]).any():
+        content -= len(other)
+    content -= int(other[::-1].argmax()) if content else 0
+    record = trial.header_bytes + stated * SAMPLE_FORMATS[trial.code].width
+    ends = [content + (first - content) % record] if stated else []
+    for end in dict.fromkeys([*ends, _walk(data, trial, first, content)[1]]):
+        layout = _fit(data.until(end), trial, first, stated) if content <= end < len(data) else None
+        if layout and layout.confirmed and len(layout.starts) > 1:
+            return replace(layout, padding=len(data) - end)
+    return None
+
+
+def _su_layout(
+    data: Bytes, fit: Callable[[Bytes, Layout, int, int], Layout | None]
+) -> Layout | None:
     none = np.zeros(0, int)
     trials = (Layout(order, IEEE, TRACE_HEADER_BYTES, none, none, {}) for order in "<>")
-    layouts = [layout for trial in trials if (layout := _fit(data, trial, 0, 0))]
+    layouts = [layout for trial in trials if (layout := fit(data, trial, 0, 0))]
     layouts = [layout for layout in layouts if _su_like(data, layout.order)]
 
     def magnitude(layout: Layout) -> float:
@@ -265,10 +288,6 @@ def _misfit(name: str, size: int, count: int, record: int, code: int) -> InputEr
 
 def _diagnose(data: Bytes, name: str) -> InputError:
     """Why a file with no valid binary header is not SU either."""
-    head = data[:TEXT_BYTES].tobytes()
-    for start, verdict in _FOREIGN.items():
-        if head.startswith(start):
-            return NotSeismicError(f"{name} is {verdict}")
     if _has_text_header(data):
         code = _binary_header(data, ">")["sample_format"]
         return InputError(
@@ -284,6 +303,6 @@ def _diagnose(data: Bytes, name: str) -> InputError:
                 f"{len(data):,} bytes hold {len(data) / record:,.2f} traces; copy it again"
             )
     return NotSeismicError(
-        f"{name} ({len(data):,} bytes) is not SEG-Y, SU or .npz, or is cut short; check the path "
-        "or copy it again"
+        f"{name} ({len(data):,} bytes) is not SEG-Y, SU, SEG-2 or .npz, or is cut short; check "
+        "the path or copy it again"
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 TEXT_BYTES, FILE_HEADER_BYTES, TRACE_HEADER_BYTES = 3200, 3600, 240
+SU_REVISION = -1  # stands for the revision of SU, which has no file header
 
 
 class Word(NamedTuple):
@@ -25,6 +26,9 @@ TRACE_WORDS = {
     "receiver_depth": Word(0, "i4"),
     "source_elevation": Word(45, "i4"),
     "source_depth": Word(49, "i4"),
+    "receiver_datum": Word(53, "i4"),
+    "source_datum": Word(57, "i4"),
+    "receiver_water_depth": Word(65, "i4"),
     "elevation_scalar": Word(69, "i2"),
     "coordinate_scalar": Word(71, "i2"),
     "source_x": Word(73, "i4"),
@@ -32,6 +36,11 @@ TRACE_WORDS = {
     "receiver_x": Word(81, "i4"),
     "receiver_y": Word(85, "i4"),
     "coordinate_units": Word(89, "i2"),
+    "source_static": Word(99, "i2"),
+    "receiver_static": Word(101, "i2"),
+    "total_static": Word(103, "i2"),
+    "lag_a": Word(105, "i2"),
+    "lag_b": Word(107, "i2"),
     "delay": Word(109, "i2"),
     "dt": Word(117, "u2"),
     "time_scalar": Word(215, "i2"),
@@ -44,6 +53,9 @@ EXTENSION_WORDS = {
     "receiver_depth": Word(41, "f8"),
     "source_elevation": Word(49, "f8"),
     "source_depth": Word(57, "f8"),
+    "receiver_datum": Word(65, "f8"),
+    "source_datum": Word(73, "f8"),
+    "receiver_water_depth": Word(89, "f8"),
     "source_x": Word(97, "f8"),
     "source_y": Word(105, "f8"),
     "receiver_x": Word(113, "f8"),

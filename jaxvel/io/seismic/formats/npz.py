@@ -4,11 +4,11 @@ import math
 import tokenize
 import zipfile
 import zlib
-from pathlib import Path
 
 import numpy as np
 
 from jaxvel.errors import InputError
+from jaxvel.io.seismic.access import Source
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.seismic.segy.layout import NotSeismicError
 from jaxvel.io.seismic.traces import FileFormat, Traces, require_room
@@ -29,13 +29,13 @@ _DAMAGE = (
 )
 
 
-def read_npz(path: Path, options: ReadOptions) -> Traces:
+def read_npz(source: Source, options: ReadOptions) -> Traces:
     """The traces of an archive. docs/files.md lists its arrays."""
-    name = shown(path)
+    name = source.name
     if options.header_bytes or options.sample_format:
         raise InputError(f"{name} is .npz, with no headers; drop --header-byte and --sample-format")
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(source.path) as archive:
             stored = {member.removesuffix(".npy"): member for member in archive.namelist()}
             _check_names(list(stored), name, options)
             arrays = {k: _load(archive, stored[k], name) for k in _KNOWN if k in stored}

@@ -1,0 +1,75 @@
+"""Geometry from SPS files."""
+
+import numpy as np
+import pytest
+
+from jaxvel.io import ReadOptions, read_survey
+
+
+def save(line, files, pattern="line.{}"):
+    folder = line.folder / "sps"
+    folder.mkdir(exist_ok=True)
+    for suffix, text in files.items():
+        (folder / pattern.format(suffix)).write_text(text)
+    return folder
+
+
+@pytest.fixture
+def data(line):
+    return line.but(sx=0, gx=0).take(np.random.default_rng(0).permutation(48)).save()
+
+
+@pytest.mark.parametrize("revision", ["001", "2.1"])
+@pytest.mark.parametrize("given", ["line.sps", "line.rps", "line.xps", "."])
+def test_positions(line, data, noted, revision, given):
+    survey = noted(data, geometry=save(line, line.sps(revision)) / given)
+    line.check(survey)
+    assert survey.frame.origin == (4e5 + line.gx.min(), 6e6)
+    elevation = survey.frame.datum - survey.sources[:, 1]
+    np.testing.assert_allclose(elevation, line.sx[::12] / 50 - 6, atol=1e-4)
+    elevation = survey.frame.datum - survey.receivers[..., 1].ravel()
+    np.testing.assert_allclose(elevation, line.gx / 50, atol=0.051)
+
+
+def test_forms_of_a_set(line, data, noted):
+    files = line.sps()
+    unstated = {suffix: text.partition("\n")[2] for suffix, text in files.items()}
+    save(line, {suffix: text.replace("6000000", "5000000") for suffix, text in files.items()})
+    folder = save(line, unstated, "other_{}.txt")
+    assert noted(data, geometry=folder / "other_rps.txt").frame.origin[1] == 6e6
+    (folder / "all").write_text("".join(files.values()), "utf-16")
+    line.check(noted(data, geometry=folder / "all"))
+    (folder / "all").write_text("H20 Description of grid units   FEET\n" + "".join(files.values()))
+    survey = noted(line.but(sx=0, gx=0, offset=0).save(), geometry=folder / "all")
+    assert survey.offsets.max() == pytest.approx(137.5 * 0.3048)
+
+
+def test_channels_may_run_against_the_points(line, noted):
+    line.gx = line.gx.reshape(4, 12)[:, ::-1].ravel()
+    survey = noted(line.but(sx=0, gx=0).save(), geometry=save(line, line.sps()))
+    np.testing.assert_array_equal(survey.traces, line.data.reshape(4, 12, -1)[:, ::-1])
+
+
+def test_traces_that_no_relation_covers(line, noted):
+    more = line.take(np.r_[:48, 0, 1]).but(tracf=np.r_[line.words["tracf"], 0, 13])
+    line.check(noted(more.save(), "masked 2", geometry=save(line, line.sps())))
+
+
+def test_refusals(line, data, refused):
+    files = line.sps()
+
+    def check(suffix, change, *phrases):
+        rows = files[suffix].splitlines(keepends=True)
+        folder = save(line, files | {suffix: "".join(change(rows))})
+        refused(lambda: read_survey(data, ReadOptions(geometry=folder / "line.xps")), *phrases)
+
+    check("rps", lambda rows: [], "no SPS receiver file")
+    check("sps", lambda rows: rows[:-1], "line.xps line 5", "point 52 has no S record")
+    check("rps", lambda rows: rows[:3] + rows[4:], "line 2", "12 channels", "11 points")
+    check("rps", lambda rows: [*rows, rows[1].replace("6000", "6001")], "another position")
+    check("rps", lambda rows: [*rows, rows[1].replace("6000", "6O00")], "line 20", "northing")
+    check("rps", lambda rows: [*rows, "total: 18\n"], "is no SPS record")
+    check("xps", lambda rows: [*rows, rows[1][:17] + rows[2][17:]], "at other points")
+    check("xps", lambda rows: [r[:13] + "9" + r[14:] for r in rows], "91 to 94", "1 to 4")
+    folder = save(line, files, "second.{}")
+    refused(lambda: read_survey(data, ReadOptions(geometry=folder)), "several SPS")
