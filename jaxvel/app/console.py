@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -19,6 +20,23 @@ def say(message: object) -> None:
 def warn(message: object) -> None:
     """Print one warning."""
     say(f"warning: {message}")
+
+
+def say_byte_order(path: Path, order: str | None) -> None:
+    """Say which byte order an SU file was written in, and when the other is needed."""
+    if path.suffix.lower() != ".su":
+        if order == "little":
+            warn(f"--byte-order applies only to .su files, and not to {path}")
+    elif order == "big":
+        say(
+            f"{path} is big-endian, as Seismic Unix built with XDR (its default) needs; a build "
+            "without XDR needs --byte-order little"
+        )
+    else:
+        say(
+            f"{path} is little-endian; Seismic Unix built with XDR (its default) needs "
+            "--byte-order big"
+        )
 
 
 @contextlib.contextmanager

@@ -71,6 +71,17 @@ def test_other_programs_read_the_exports(jaxvel, tmp_path):
             assert 1000 * stream[0].stats.delta == pytest.approx(stored["z"][1])
 
 
+@pytest.mark.parametrize(("order", "other"), [("little", "big"), ("big", "little")])
+def test_byte_order_of_su(jaxvel, tmp_path, order, other):
+    command = "export", STORED, "--out", tmp_path, "--format", "su"
+    said = jaxvel(*command, *(["--byte-order", order] if order == "big" else [])).err
+    assert f"is {order}-endian" in said
+    assert f"--byte-order {other}" in said
+    with segyio.su.open(tmp_path / "image.su", ignore_geometry=True, endian=order) as file:
+        np.testing.assert_array_equal(file.trace.raw[:], np.load(STORED / "image.npz")["image"])
+    assert "--byte-order" in jaxvel(*command, "--overwrite", "--byte-order", "middle").err
+
+
 def test_export_options_and_refusals(jaxvel, tmp_path):
     command = "export", STORED, "--out", tmp_path, "--format", "netcdf"
     assert "positive spacing" in jaxvel(*command, "--dx", 0).error

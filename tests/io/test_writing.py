@@ -55,6 +55,15 @@ def test_survey_round_trip(tmp_path, seed, suffix):
     assert (back.dt, back.t0, back.frame.datum) == pytest.approx((0.002, survey.t0, frame.datum))
 
 
+def test_big_endian_su(tmp_path, refused):
+    survey, path = random_survey(1), tmp_path / "a.su"
+    write_survey(path, survey, byte_order="big")
+    with segyio.su.open(path, ignore_geometry=True, endian="big") as file:
+        np.testing.assert_array_equal(file.trace.raw[:], survey.traces.reshape(40, -1))
+    np.testing.assert_allclose(read_survey(path).stations, survey.stations, atol=0.02)
+    refused(lambda: write_survey(path, survey, byte_order=">"), "'little' or 'big'")
+
+
 @pytest.mark.parametrize("suffix", [".sgy", ".su"])
 def test_other_programs_read_a_survey(tmp_path, suffix):
     survey, path = random_survey(1, t0=0.1), tmp_path / f"a{suffix}"

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxvel.app.commands.flags import Overwrite
+from jaxvel.app.commands.flags import ByteOrder, Overwrite
 from jaxvel.errors import InputError
 from jaxvel.io.text import shown
 
@@ -31,6 +31,7 @@ def export(
     ] = None,
     dx: Annotated[float | None, typer.Option(metavar="M", help=f"Horizontal {_SPACING}")] = None,
     dz: Annotated[float | None, typer.Option(metavar="M", help=f"Vertical {_SPACING}")] = None,
+    byte_order: ByteOrder = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a run's velocity grid and depth image as SEG-Y, SU and NetCDF."""
@@ -43,7 +44,7 @@ def export(
         if path.exists() and not overwrite:
             raise InputError(f"{shown(path)} exists; add --overwrite, or give another --out")
 
-    from jaxvel.app.console import warn
+    from jaxvel.app.console import say_byte_order, warn
     from jaxvel.app.runs.saved_run import load_run, local_axes
     from jaxvel.io import write_section
 
@@ -55,8 +56,10 @@ def export(
         grid = sections[path.stem]
         own = local_axes(grid, run.frame)
         options: dict = {"y": own.get("y"), "name": path.stem, "units": grid.units}
+        options["byte_order"] = byte_order or "little"
         axis = write_section(path, grid.values, own["x"], own["z"], run.frame, **options)
         size = " x ".join(map(str, (*grid.shape[:-1], len(axis.depths))))
         step = f"{axis.depths[1] - axis.depths[0]:g} {axis.unit}"
         note = ", interpolated to fit the header" if axis.resampled else ""
         print(shown(f"{path}: {size} samples, depth step {step}{note}"))
+    say_byte_order(next((path for path in paths if path.suffix == ".su"), paths[0]), byte_order)

@@ -10,7 +10,7 @@ import typer
 from pydantic import BaseModel
 
 from jaxvel.app.config.files import validated
-from jaxvel.app.config.schema import ComputeConfig, ProblemConfig
+from jaxvel.app.config.schema import ComputeConfig, ExtrapolationConfig, ProblemConfig
 from jaxvel.errors import InputError
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import shown
@@ -24,10 +24,14 @@ def flag_name(keys: list[str]) -> str:
     return "--" + _RENAMED.get(keys[0], keys[0].replace("_", "-")) if keys else ""
 
 
-def option(table: type[BaseModel], key: str, metavar: str, panel: str | None = None) -> Any:
+def option(
+    table: type[BaseModel], key: str, metavar: str, panel: str | None = None, **more: Any
+) -> Any:
     """The flag for a config key, with that key's description as its help."""
     words = table.model_fields[key].description
-    return typer.Option(flag_name([key]), help=words, metavar=metavar, rich_help_panel=panel)
+    return typer.Option(
+        flag_name([key]), help=words, metavar=metavar, rich_help_panel=panel, **more
+    )
 
 
 def numbers(text: str | None, flag: str) -> list[float] | None:
@@ -55,6 +59,15 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier ou
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on from the folder's checkpoint.")]
 Memory = Annotated[str | None, option(ComputeConfig, "memory", "SIZE")]
 Operator = Annotated[str, option(ProblemConfig, "operator", "NAME")]
+
+
+def _checked_order(order: str | None) -> str | None:
+    return validated(ExtrapolationConfig, {"byte_order": order}, flag_name).byte_order
+
+
+ByteOrder = Annotated[
+    str | None, option(ExtrapolationConfig, "byte_order", "little|big", callback=_checked_order)
+]
 
 _READING: dict[str, tuple[Any, str]] = {
     "coordinate_scalar": (float, "S"),

@@ -17,9 +17,7 @@ _Table = TypeVar("_Table", bound=ExtrapolationConfig)
 _PAIRS = "band", "x_range", "z_range"
 _DATUM = "depth", "boundary", "datum_table"
 
-Source = Annotated[
-    Path, typer.Argument(metavar="DATA", help="SEG-Y, SU or .npz records, or a TOML config.")
-]
+Source = Annotated[Path, typer.Argument(metavar="DATA", help="Shot records, or a TOML config.")]
 Model = Annotated[Path | None, option(ExtrapolationConfig, "model", "PATH")]
 MaxAngle = Annotated[float | None, option(ExtrapolationConfig, "max_angle", "DEGREES")]
 Band = Annotated[str | None, option(ExtrapolationConfig, "band", "LOW,HIGH")]

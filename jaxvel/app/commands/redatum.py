@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from jaxvel.app.commands.flags import Overwrite, option, with_reading_flags
+from jaxvel.app.commands.flags import ByteOrder, Overwrite, option, with_reading_flags
 from jaxvel.app.commands.imaging_flags import (
     Band,
     Dx,
@@ -37,6 +37,7 @@ def redatum(
     max_angle: MaxAngle = None,
     band: Band = None,
     mute_velocity: MuteVelocity = None,
+    byte_order: ByteOrder = None,
     overwrite: Overwrite = False,
     reading: ReadOptions,
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxvel.app.commands.flags import Data, Overwrite, with_reading_flags
+from jaxvel.app.commands.flags import ByteOrder, Data, Overwrite, with_reading_flags
 from jaxvel.errors import InputError
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import shown
@@ -32,6 +32,7 @@ def replace(
         float | None,
         typer.Option(metavar="V", help="Its new velocity, m/s. By default the model's next one."),
     ] = None,
+    byte_order: ByteOrder = None,
     overwrite: Overwrite = False,
     reading: ReadOptions,
 ) -> None:
@@ -52,7 +53,7 @@ def replace(
 
     from jaxvel.app.config.hints import model_for_survey
     from jaxvel.app.config.top_layer import read_base
-    from jaxvel.app.console import step, warn
+    from jaxvel.app.console import say_byte_order, step, warn
     from jaxvel.cmp import replace_top_layer
     from jaxvel.io import load_model, read_and_describe, write_survey
     from jaxvel.io.seismic.segy.encoding import SEGY_SUFFIXES, SU_SUFFIX, suffix_of
@@ -69,6 +70,7 @@ def replace(
         layers = read_base(base, read.survey, top_velocity)
     with step("Replacing the top layer") as advance:
         corrected = replace_top_layer(read.survey, layers, velocity=velocity, progress=advance)
-    write_survey(out, corrected)
+    write_survey(out, corrected, byte_order=byte_order or "little")
+    say_byte_order(out, byte_order)
     count, level = int(corrected.live.sum()), corrected.frame.datum
     print(shown(f"{out}: {count} traces, on a level datum at elevation {level:.6g} m"))

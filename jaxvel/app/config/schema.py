@@ -66,7 +66,7 @@ class Table(BaseModel):
 class DataConfig(Table, ReadOptions):
     """The shot records, and overrides for headers that are wrong or silent."""
 
-    path: Path = _key("SEG-Y, SU or .npz shot records: a file, a folder or a glob.", ...)
+    path: Path = _key("SEG-Y, SU, SEG-2 or .npz records: a file, a folder or a glob.", ...)
 
 
 class SyntheticConfig(Table):
@@ -238,6 +238,9 @@ class ExtrapolationConfig(Table):
 
     model: Path | None = _key("A model.json or a run folder. By default a config's own run.")
     out: Path | None = _key("The file to write: .sgy, .su, or .npz for traces and .nc for images.")
+    byte_order: Literal["little", "big"] | None = _key(
+        "Of an .su file: little (the default), or big for Seismic Unix as it is built by default."
+    )
     operator: OperatorName | None = _key(
         f"The operator: {', '.join(choices.OPERATORS)}. By default rays, but phase-shift for "
         "zero-offset migration."

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvel.app.config.schema import ExtrapolationConfig, MigrateConfig, RedatumConfig
-from jaxvel.app.console import step
+from jaxvel.app.console import say_byte_order, step
 from jaxvel.app.imaging.inputs import MAX_ANGLE, axis, muted, x_range
 from jaxvel.app.report.units import round_step
 from jaxvel.errors import InputError
@@ -24,7 +24,7 @@ from jaxvel.redatuming.kirchhoff.shots import Extrapolator, prepare_records, red
 from jaxvel.survey import Survey, condition, measure_scales
 from jaxvel.survey.memory import require_memory
 
-_COMMON = {"model", "out", "x_range", "dx", "max_angle", "band", "mute_velocity"}
+_COMMON = {"model", "out", "byte_order", "x_range", "dx", "max_angle", "band", "mute_velocity"}
 _RAYS = RayOperator()
 _STRIDE = 8  # depths for each one at which rays are traced
 
@@ -54,7 +54,12 @@ def redatum_area(out: Path, own: RedatumConfig, survey: Survey, model: MacroMode
             (own.duration or left) / survey.dt,
         )
         traces = redatum_shots(prepare_records(records), inverse, lags=int(lags) + 1, stack=True)
-    write_redatumed(out, Redatumed(traces, points, survey.dt, survey.frame))
+    write_redatumed(
+        out,
+        Redatumed(traces, points, survey.dt, survey.frame),
+        byte_order=own.byte_order or "little",
+    )
+    say_byte_order(out, own.byte_order)
     print(shown(f"{out}: {len(axes[0])} x {len(axes[1])} traces of {traces.shape[-1]} samples"))
 
 
@@ -68,8 +73,16 @@ def migrate_area(out: Path, own: MigrateConfig, survey: Survey, model: MacroMode
         angle = own.max_angle or MAX_ANGLE
         image = image_columns(records, model, columns, z, _RAYS, angle, stride=_STRIDE)
     write_section(
-        out, np.reshape(image, (len(x), len(y), -1)), x, z, survey.frame, y=y, name="image"
+        out,
+        np.reshape(image, (len(x), len(y), -1)),
+        x,
+        z,
+        survey.frame,
+        y=y,
+        name="image",
+        byte_order=own.byte_order or "little",
     )
+    say_byte_order(out, own.byte_order)
     print(shown(f"{out}: {len(x)} x {len(y)} x {len(z)} samples"))
 
 

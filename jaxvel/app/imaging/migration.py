@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxvel.app.config.building import build_operator
 from jaxvel.app.config.hints import model_for_survey
 from jaxvel.app.config.schema import Config, DataConfig, MigrateConfig
-from jaxvel.app.console import step
+from jaxvel.app.console import say_byte_order, step
 from jaxvel.app.imaging.areal import migrate_area
 from jaxvel.app.imaging.inputs import (
     MAX_ANGLE,
@@ -47,7 +47,10 @@ def run_migration(config: Config, own: MigrateConfig, *, overwrite: bool) -> Non
     image, x, z, frame = (_target if own.zero_offset else _shots)(config, own, saved)
     if not np.asarray(image).any():
         raise InputError("nothing reaches the image; check --z-range and --mute-velocity")
-    written = write_section(out, image, x, z, frame, name="image")
+    written = write_section(
+        out, image, x, z, frame, name="image", byte_order=own.byte_order or "little"
+    )
+    say_byte_order(out, own.byte_order)
     left, right = x[[0, -1]] + frame.line_origin
     print(
         shown(

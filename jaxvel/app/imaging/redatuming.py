@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxvel.app.config.building import build_operator
 from jaxvel.app.config.hints import model_for_survey
 from jaxvel.app.config.schema import Config, RedatumConfig
-from jaxvel.app.console import say, step, warn
+from jaxvel.app.console import say, say_byte_order, step, warn
 from jaxvel.app.imaging.areal import redatum_area
 from jaxvel.app.imaging.inputs import (
     MAX_ANGLE,
@@ -79,7 +79,8 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
         )
         if not np.asarray(data.traces).any():
             raise InputError("nothing reaches the datum; check --mute-velocity and --max-angle")
-    write_redatumed(out, data)
+    write_redatumed(out, data, byte_order=own.byte_order or "little")
+    say_byte_order(out, own.byte_order)
     x, z = points[:, 0] + survey.frame.line_origin, points[:, 1]
     shape = " x ".join(map(str, data.traces.shape[:-1]))
     print(
