@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow lint benchmark
 
 $(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -17,7 +17,10 @@ demo: $(VENV)/.run
 	$(BIN)/jaxvel run configs/demo.toml --out runs/demo --overwrite
 
 test: $(VENV)/.test-extra
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.test-extra
+	$(BIN)/pytest --numprocesses 2 --dist load -m slow
 
 lint: $(VENV)/.dev-extra
 	$(BIN)/ruff check .

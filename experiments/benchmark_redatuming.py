@@ -21,7 +21,7 @@ from jaxvel.model import MacroModel
 from jaxvel.operators import RayOperator, develop
 from jaxvel.redatuming import redatum
 from jaxvel.redatuming.frequency.datum import WRAP, redatum_spectra
-from jaxvel.redatuming.frequency.spectra import Band, angle_taper
+from jaxvel.redatuming.frequency.spectra import Band, ray_taper
 from jaxvel.survey import Survey
 
 DT, BAND, SIZE, LOOP = 0.004, (5.0, 60.0), 2048, 16
@@ -66,7 +66,7 @@ def measure(stations: int = 1024, points: int = 768, samples: int = 256) -> dict
         table,
         jnp.linspace(*BAND, LOOP),
         spectra,
-        angle_taper(table.arrivals, 60.0),
+        ray_taper(table.arrivals, 60.0),
         None,
     )
     loop = eqx.filter_jit(redatum_spectra)

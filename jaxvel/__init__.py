@@ -5,6 +5,8 @@ Names load on first use, so that the command line starts without importing JAX.
 
 import importlib.metadata
 import os
+import sys
+import warnings
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -38,11 +40,15 @@ if TYPE_CHECKING:
     from jaxvel.solvers import Hybrid as Hybrid
     from jaxvel.solvers import ImageGatherUpdate as ImageGatherUpdate
     from jaxvel.solvers import LayerPrior as LayerPrior
+    from jaxvel.solvers import Plan as Plan
     from jaxvel.solvers import Problem as Problem
     from jaxvel.solvers import ReplacementUpdate as ReplacementUpdate
     from jaxvel.solvers import Result as Result
     from jaxvel.solvers import WellTie as WellTie
+    from jaxvel.solvers import gathers as gathers
     from jaxvel.solvers import invert as invert
+    from jaxvel.solvers import misalignment as misalignment
+    from jaxvel.solvers import plan_gathers as plan_gathers
     from jaxvel.survey import Survey as Survey
     from jaxvel.survey import join_processes as join_processes
 
@@ -71,11 +77,15 @@ _EXPORTS = {
         "Hybrid",
         "ImageGatherUpdate",
         "LayerPrior",
+        "Plan",
         "Problem",
         "ReplacementUpdate",
         "Result",
         "WellTie",
+        "gathers",
         "invert",
+        "misalignment",
+        "plan_gathers",
     ],
     "survey": ["Survey", "join_processes"],
 }
@@ -90,8 +100,17 @@ def _avoid_faulty_fusions() -> None:
     a CPU; 0.12.1 does not. XLA reads the flag at JAX's first computation.
     """
     flag, flags = "--xla_cpu_experimental_ynn_fusion_type", os.environ.get("XLA_FLAGS", "")
-    if flag not in flags and importlib.metadata.version("jaxlib").startswith(("0.10.", "0.11.")):
-        os.environ["XLA_FLAGS"] = f"{flags} {flag}=individual_dot".strip()
+    if flag in flags or not importlib.metadata.version("jaxlib").startswith(("0.10.", "0.11.")):
+        return
+    os.environ["XLA_FLAGS"] = f"{flags} {flag}=individual_dot".strip()
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    if bridge is not None and bridge.backends_are_initialized():
+        warnings.warn(
+            "JAX started before jaxvel was imported, so a faulty CPU fusion of this jaxlib is "
+            "still on, and gradients may be wrong; import jaxvel first, or upgrade to jaxlib 0.12",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 _avoid_faulty_fusions()

@@ -13,9 +13,10 @@ from jaxvel.cmp.interpolation import interpolate_traces
 from jaxvel.cmp.moveout import per_gather
 from jaxvel.cmp.replacement import APERTURE, layer_velocities, regular_offsets
 from jaxvel.cmp.sampling import advanced
-from jaxvel.cmp.sorting import CmpGathers, full_fold_width, natural_width, require_line, sort_traces
+from jaxvel.cmp.sorting import CmpGathers, full_fold_width, natural_width, sort_traces
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import require_line
 from jaxvel.survey import Scales, Survey, measure_scales
 from jaxvel.survey.records import held
 from jaxvel.survey.signals import ramp
@@ -59,7 +60,7 @@ def replace_top_layer(
     Returns:
         The same traces' positions, all on the new datum, whose elevation is `frame.datum`.
     """
-    require_line(survey)
+    require_line(survey.stations, work="midpoint analysis")
     scales, spacing = measure_scales(survey), 2 * natural_width(survey)
     if not spacing:
         raise InputError(

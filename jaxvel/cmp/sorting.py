@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxvel.errors import InputError
+from jaxvel.model.horizontal import require_line
 from jaxvel.survey import Reflections, Survey, condition, measure_scales
 from jaxvel.survey.memory import require_memory
 from jaxvel.survey.storage import take
@@ -118,14 +119,6 @@ class CmpGathers(eqx.Module):
         )
 
 
-def require_line(survey: Survey) -> None:
-    """Refuse a survey whose stations cover an area."""
-    if survey.stations.shape[1] != 2:
-        raise InputError(
-            "the midpoint methods work on lines, and these stations cover an area; give one line"
-        )
-
-
 def natural_width(survey: Survey) -> float:
     """Half the median distance between neighbouring channels, m; 0 if no shot has two."""
     gaps = np.abs(np.diff(np.asarray(survey.receivers)[..., 0], axis=1))
@@ -148,7 +141,7 @@ def sort_traces(
     gain: Float[Array, "shot channel time"] | None = None,
 ) -> CmpGathers:
     """`CmpGathers.from_survey`, for any traces with their mute times and dominant period."""
-    require_line(survey)
+    require_line(survey.stations, work="midpoint analysis")
     if width is not None and not 0 < width < np.inf:
         raise InputError(f"the gather width is {width}; give a length in metres above 0")
     shot, channel = np.nonzero(np.asarray(survey.live))

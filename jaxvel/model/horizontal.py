@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvel.errors import InputError
+
 
 def horizontal(points: Any) -> Any:
     """The horizontal part of positions or vectors with a trailing axis of (x, z) or (x, y, z)."""
@@ -47,3 +49,13 @@ def square(a: Any) -> Any:
 def corners(x: np.ndarray) -> tuple[Any, Any]:
     """The least and the greatest of each component, as two positions."""
     return join(*(float(v.min()) for v in parts(x))), join(*(float(v.max()) for v in parts(x)))
+
+
+def require_line(*positions: Any, work: str = "wave-field extrapolation") -> None:
+    """Refuse positions that are not (x, z), for `work` that needs a line."""
+    for each in positions:
+        if np.shape(each)[-1:] != (2,):
+            raise InputError(
+                f"positions of shape {np.shape(each)} are not (x, z) or cover an area, and {work} "
+                "is for lines only; give one line, or use rays and the shot-record methods"
+            )

@@ -8,10 +8,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import require_line
 from jaxvel.operators.base import AbstractOperator, Arrivals
 from jaxvel.operators.rays.fan import RayOperator
 from jaxvel.operators.tables import tabulate
-from jaxvel.operators.waves.base import AbstractWaveOperator, AbstractWaves, Green, require_line
+from jaxvel.operators.waves.base import AbstractWaveOperator, AbstractWaves, Green
 from jaxvel.operators.waves.hankel import hankel
 from jaxvel.survey.memory import require_memory
 

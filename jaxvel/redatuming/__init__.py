@@ -3,16 +3,14 @@
 from jaxvel.redatuming.frequency.datum import Redatumed, redatum
 from jaxvel.redatuming.frequency.marine import redatum_marine
 from jaxvel.redatuming.frequency.migration import migrate_shots, migrate_target
-from jaxvel.redatuming.kirchhoff.gathers import Gathers
+from jaxvel.redatuming.kirchhoff.gathers import CdpGathers, Gathers
 from jaxvel.redatuming.kirchhoff.imaging import (
-    CdpGathers,
-    FocusPanel,
     cdp_gathers,
     datum_line,
-    focus_panel,
     image_gathers,
     migrate,
 )
+from jaxvel.redatuming.kirchhoff.panel import FocusPanel, focus_panel
 from jaxvel.redatuming.kirchhoff.residual import ResidualMoveout, residual_moveout
 
 __all__ = [

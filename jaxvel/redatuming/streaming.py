@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Inexact, Int, PyTree
 
 from jaxvel.errors import InputError
-from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces
+from jaxvel.redatuming.kirchhoff.kernel import MOST_NUMBERS, PaddedTraces
 from jaxvel.survey import Reflections, Survey
 from jaxvel.survey.conditioning import BYTES_PER_SAMPLE
 from jaxvel.survey.memory import memory_budget
@@ -64,7 +64,7 @@ class Chunks:
         self, reflections: Reflections, *, memory: float | None = None, devices: int = 1
     ) -> None:
         survey, self.reflections = reflections.survey, reflections
-        self._mesh = _mesh(devices)
+        self._memory, self._devices, self._mesh = memory, devices, _mesh(devices)
         count, channels, samples = survey.traces.shape
         fitting = memory_budget(memory) / (devices * BYTES_PER_SAMPLE * channels * samples)
         if fitting < 1:
@@ -72,7 +72,8 @@ class Chunks:
                 f"one shot on each of {devices} device(s) needs "
                 f"{memory_budget(memory) / fitting / 1e6:.3g} MB; raise --memory"
             )
-        most = min(int(fitting), _MOST_SHOTS if survey.stations.shape[1] == 2 else count)
+        indexed = MOST_NUMBERS // (2 * channels * (samples + 2 * LONG_LAGS + 2))
+        most = min(int(fitting), indexed, _MOST_SHOTS if survey.stations.shape[1] == 2 else count)
         steps = -(-len(shots_of(0, count)) // (devices * most))
         size = -(-len(shots_of(0, count)) // (devices * steps))
         shots = np.full((jax.process_count(), steps * devices * size), -1)
@@ -86,6 +87,12 @@ class Chunks:
         self.stations = np.stack([np.resize(row, max(map(len, used))) for row in used])
         self._steps = np.arange(len(self.shots)).reshape(steps, -1).tolist()
         self._kept: dict[int, Batch] = {}
+
+    def of(self, reflections: Reflections) -> "Chunks":
+        """The chunks of these records, with the same memory and devices."""
+        if reflections is self.reflections:
+            return self
+        return Chunks(reflections, memory=self._memory, devices=self._devices)
 
     def __iter__(self) -> Iterator[Batch]:
         stored = isinstance(self.reflections.survey.traces, StoredTraces)

@@ -1,6 +1,7 @@
 """Closed-form and gradient updates behind one interface; layer schedules; uncertainty."""
 
 from jaxvel.solvers.base import AbstractSolver, Stage, Update
+from jaxvel.solvers.chain import Plan, gathers, misalignment, plan_gathers
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.driver import invert
 from jaxvel.solvers.priors import LayerPrior, WellTie
@@ -25,6 +26,7 @@ __all__ = [
     "Hybrid",
     "ImageGatherUpdate",
     "LayerPrior",
+    "Plan",
     "Problem",
     "ReplacementUpdate",
     "Result",
@@ -34,6 +36,9 @@ __all__ = [
     "Update",
     "View",
     "WellTie",
+    "gathers",
     "invert",
+    "misalignment",
     "observe",
+    "plan_gathers",
 ]

@@ -17,6 +17,11 @@ from jaxvel.solvers.view import View
 Schedule = Literal["stripping", "cascaded"]
 Placement = Literal["map_migration", "tie_points", "image", "mend", "keep"]
 
+# What other work on one boundary costs, in passes; experiments/benchmark.py measures these.
+SHIFT = 0.05  # its gathers by phase shifts: one depth of a focus panel, or one trial curve
+SHIFT_GRADIENT = 0.2  # the value and gradient of their loss
+CHAIN_GRADIENT = 1.5  # the same through the rays and the sums over receivers
+
 
 @dataclass(frozen=True, kw_only=True)
 class Stage:
@@ -45,7 +50,8 @@ class Update:
 
     Attributes:
         model: The new model.
-        passes: The work done, in redatumings to every depth point of one boundary.
+        passes: The work done. One pass is the cost of choosing the apertures of one boundary,
+            redatuming to it and measuring the gathers.
     """
 
     model: MacroModel

@@ -14,6 +14,7 @@ from jaxvel.solvers.base import AbstractSolver, Stage
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Checkpoint, Result, Round
+from jaxvel.solvers.ties import fit_delays
 from jaxvel.solvers.uncertainty import Linearisation
 from jaxvel.solvers.updates.gradient import GradientUpdate
 from jaxvel.solvers.verdict import judge
@@ -135,15 +136,11 @@ def _place_boundaries(
 
 
 def _tie_delays(problem: Problem, view: View, stage: Stage) -> Change:
-    """Splines through the events' times at the depth points (Cox 4.19, 4.3.1)."""
-    change, knots = Change.none(view.model.layers, problem.modes), view.model.knots
+    """Splines through the events' times at the depth points (Cox 4.3.1)."""
+    change = Change.none(view.model.layers, problem.modes)
     for layer in stage.layers:
-        residuals, stiffness = view.residuals[layer], view.outlines[layer].stiffness
-        weights = np.asarray(residuals.delay_weight) + 0.01
-        delays = np.asarray(residuals.delay) * (1 - 0.01 / weights)
-        change.delay[layer] = knots.fit(
-            view.outlines[layer].points.x, delays, weights=weights, smoothing=stiffness
-        )
+        residuals = view.residuals[layer]
+        change.delay[layer] = fit_delays(view, layer, residuals.delay, residuals.delay_weight)
     return change
 
 

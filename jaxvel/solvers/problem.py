@@ -65,6 +65,9 @@ class Problem:
     shots: int
     processing: Processed | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "chunks", self.chunks.of(self.reflections))
+
     @classmethod
     def from_survey(
         cls,

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvel.analysis.focusing.coherence import power
 from jaxvel.analysis.focusing.losses import AbstractLoss, Alignment
 from jaxvel.analysis.focusing.moveout import Residuals, coherent_angles, measure_residuals
 from jaxvel.analysis.horizons.map_migration import NormalRays
@@ -18,7 +17,14 @@ from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import horizontal, position
 from jaxvel.operators import AbstractOperator
 from jaxvel.redatuming.kirchhoff.depth_points import Outline, outline
-from jaxvel.redatuming.kirchhoff.gathers import LAGS, CdpTraces, Gathers, in_time
+from jaxvel.redatuming.kirchhoff.gathers import (
+    LAGS,
+    CdpTraces,
+    Gathers,
+    in_time,
+    kinematic,
+    unit_scale,
+)
 from jaxvel.redatuming.kirchhoff.specular import ShotSums, specular_sums
 from jaxvel.solvers.problem import Problem
 from jaxvel.survey.signals import ramp
@@ -53,9 +59,16 @@ class View(eqx.Module):
         return tuple(traces.gathers for traces in self.traces)
 
     def misalignment(self, model: MacroModel, loss: AbstractLoss = _ALIGNMENT) -> Float[Array, ""]:
-        """The mean loss over the boundaries of a nearby model, for `jit`, `grad` and `vmap`."""
-        losses = [loss(traces.gathers_in(self.operator, model)) for traces in self.traces]
-        return jnp.stack(losses).mean()
+        """`jaxvel.misalignment` of a nearby model, by phase shifts and without the records.
+
+        It holds while reflection times change by less than about three periods, and rises steeply
+        beyond.
+        """
+        model = replace(model, knots=jax.lax.stop_gradient(model.knots))
+        return jnp.stack([each.loss_in(self.operator, model, loss) for each in self.traces]).mean()
+
+    def __hash__(self) -> int:
+        return id(self)  # so that `jax.jit` takes a bound method
 
 
 def observe(
@@ -69,7 +82,8 @@ def observe(
     """Redatum to every boundary, or to the first few, in one pass over the records.
 
     With `narrow`, leave out the angles that skip cycles. With `phase_blind`, keep those for
-    envelopes and leave them out of measures of phase, as a reversal of polarity requires.
+    envelopes and leave them out of measures of phase, as a reversal of polarity requires. A wave
+    operator's field enters only without `narrow`, since rays are enough for an approach.
     """
     survey, horizons, period = (
         problem.reflections.survey,
@@ -83,25 +97,27 @@ def observe(
     scales = [_BEYOND * shape.points.z.mean() if k else np.inf for k, shape in enumerate(outlines)]
     found = specular_sums(
         problem.chunks,
-        problem.operator,
+        kinematic(problem.operator) if narrow else problem.operator,
         model,
         [shape.points for shape in outlines],
         shots=problem.shots,
         reach=problem.reach,
         station_trust=np.exp(-((outside / np.abs(scales)[:, None]) ** 2)),
-        max_sine=math.sin(math.radians(problem.max_angle)),
+        widest=math.radians(problem.max_angle),
     )
     lags = np.asarray(survey.dt * (np.arange(LAGS) - LAGS // 2), period.dtype)
     parts = []
     for layer, shape, (sums, normals) in zip(layers, outlines, found, strict=True):
         seen = horizons.coverage(horizontal(normals.emergence))[0][layer] & model.knots.inner(2)
-        stations = sums.stations.reshape(len(seen), -1, sums.stations.shape[-1])
+        stations = np.asarray(survey.stations)[sums.aperture.stations.reshape(len(seen), -1)]
         points = position(shape.points.x, shape.points.z)
-        guide = problem.operator.guide(model, points, stations, layer)
+        guide = kinematic(problem.operator).guide(model, points, stations, layer)
         spectra, gathers, residuals = _assemble(
             sums, shape, lags, period, np.array([narrow, phase_blind]), seen
         )
-        traces = CdpTraces(np.array(layer, np.int32), spectra, stations, guide, sums.fold, gathers)
+        traces = CdpTraces(
+            np.array(layer, np.int32), sums.aperture, spectra, stations, guide, sums.fold, gathers
+        )
         parts.append((replace(traces, time=traces.times(problem.operator, model)), residuals))
     all_traces, all_residuals = zip(*parts, strict=True)
     emergence = [normals.emergence for _, normals in found]
@@ -119,11 +135,9 @@ def _assemble(
     trust = jnp.minimum(sums.fold / (0.7 * sums.fold.max(axis=1, keepdims=True) + 0.5), 1)
     trust *= jnp.where(seen, shape.intact, 0)[:, None]
     limit = jnp.minimum(0.65, 0.8 * shape.points.above / shape.points.below)[:, None]
-    precritical = ramp((limit - jnp.abs(sums.angle)) / (0.3 * limit))
-    gathers = Gathers(in_time(sums.spectra), lags, trust, sums.angle, precritical, period)
-    # With each trace's scale then fixed, a loss cannot fall by losing energy.
-    energy = (power(gathers.traces) * gathers.window).sum(axis=-1, keepdims=True)
-    scale = jnp.where(energy > 1e-12, jax.lax.rsqrt(energy + 1e-12), 0).astype(sums.spectra.dtype)
+    precritical = ramp((limit - jnp.abs(sums.aperture.angle)) / (0.3 * limit))
+    gathers = Gathers(in_time(sums.spectra), lags, trust, sums.aperture.angle, precritical, period)
+    scale = unit_scale(gathers)
     gathers = eqx.tree_at(lambda g: g.traces, gathers, gathers.traces * scale)
     (narrow, phase_blind), coherent = modes, coherent_angles(gathers)
     trust *= jnp.where(narrow & ~phase_blind, coherent, 1)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy.signal import hilbert
 
+from jaxvel import analysis
 from jaxvel.model import MacroModel
 from jaxvel.redatuming import cdp_gathers, focus_panel, migrate
 from jaxvel.synthetic import Ricker, model_survey
@@ -55,9 +56,18 @@ def test_the_image_has_the_wavelets_phase_and_size():
 @pytest.mark.parametrize("factor", [0.96, 1, 1.04])
 def test_the_focus_moves_with_the_velocity_error_as_cox_predicts(factor):
     model = mirror.model(factor * mirror.VELOCITY)
-    panel = focus_panel(mirror.records(), model, LINE, max_lag=0.1, max_angle=80)
+    panel = focus_panel(mirror.records(), model, LINE, max_lag=0.1)
     row, column = np.unravel_index(np.argmax(panel.envelope), panel.envelope.shape)
     # Near the vertical the focus keeps v z, and lies at the two-way time that is left over.
-    assert Z[row] == pytest.approx(mirror.DEPTH / factor, abs=20)
+    assert Z[row] == pytest.approx(mirror.DEPTH / factor, abs=5 if factor == 1 else 10)
     left = 2 * (mirror.DEPTH - Z[row] / factor) / mirror.VELOCITY
     assert float(panel.lags[column]) == pytest.approx(left, abs=mirror.DT)
+
+
+@pytest.mark.parametrize("name", ["Alignment", "DifferentialSemblance", "StackPower", "FocusTime"])
+def test_the_losses_take_plain_cdp_gathers(name):
+    def loss(factor):
+        model, point = mirror.model(factor * mirror.VELOCITY), [[0, factor * mirror.DEPTH]]
+        return getattr(analysis, name)()(cdp_gathers(mirror.records(), model, point, max_lag=0.1))
+
+    assert loss(1.0) < min(loss(0.93), loss(1.07))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from taylor import taylor_order
 
+from jaxvel import InputError
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
 
 SAMPLES, TERMS, POINTS = 50, 19, 7
@@ -48,3 +49,15 @@ def test_the_gradient_in_delays_and_weights_passes_a_taylor_test():
         return (shift_and_sum(traces, rows, *values) ** 2).sum()
 
     assert taylor_order(energy, jnp.stack([jnp.floor(delay) + 0.5, weight])) > 1.9
+
+
+def test_a_second_derivative_in_the_delays_is_refused():
+    rows, delay, weight = random_terms(np.random.default_rng(2))
+    traces = PaddedTraces(jnp.ones((5, SAMPLES)), 6)
+    with pytest.raises(InputError, match="second derivatives"):
+        jax.hessian(lambda t: (shift_and_sum(traces, rows, delay + t, weight) ** 2).sum())(0.0)
+
+
+def test_more_numbers_than_an_index_reaches_are_refused():
+    with pytest.raises(InputError, match="fewer shots"):
+        PaddedTraces(np.broadcast_to(np.complex64(1), (2**20, 2**10)), 6)

@@ -5,11 +5,12 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxvel
-from jaxvel.analysis.focusing.curvature import imaged_ratio, pick_curvature, shot_image
+from jaxvel.analysis.focusing.curvature import pick_curvature, shot_image
+from jaxvel.analysis.focusing.equations import imaged_ratio
 from jaxvel.app.config.building import build_solver
 from jaxvel.app.config.schema import SolverConfig
 from jaxvel.solvers import Stage, observe
-from jaxvel.solvers.updates.image_gathers import velocity_ratio
+from jaxvel.solvers.updates.image_gathers import ratio_from_sag
 
 EQUATIONS = "cox", "cox-small-offset", "al-yahya"
 FINE = {"xatol": 1e-10}
@@ -75,7 +76,7 @@ def test_a_trace_is_moved_onto_the_image_of_its_shot(ratio):
 def test_any_pick_gives_a_finite_step_the_right_way(equation):
     sag = np.linspace(-3, 3, 601)
     for tangent in 0, 0.2, 0.5, 10:
-        ratio = velocity_ratio(sag, tangent, equation)
+        ratio = ratio_from_sag(sag, tangent, equation)
         assert (np.diff(ratio) >= 0).all()
         assert ratio[300] == pytest.approx(1)
         assert 0.5 < ratio[0] < ratio[-1] < 1.5

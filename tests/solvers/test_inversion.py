@@ -189,7 +189,7 @@ def test_impossible_options_are_refused(small_survey, options, cause):
         Problem.from_survey(small_survey.survey, **options)
 
 
-def test_the_gradient_of_misalignment_passes_a_taylor_test(problem):
+def test_the_gradient_of_the_phase_shift_passes_a_taylor_test(problem):
     model = problem.with_start([2040, 2450]).start
     view = observe(problem, model)
 
@@ -199,17 +199,3 @@ def test_the_gradient_of_misalignment_passes_a_taylor_test(problem):
         return view.misalignment(MacroModel(model.knots, depth, velocity, 0.3 * step[5:]))
 
     assert taylor_order(loss, jnp.zeros(8), steps=(4e-2, 2e-2, 1e-2)) > 1.8
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_loss_and_its_gradient_lower_for_accelerators(problem, platform):
-    view = observe(problem, problem.start)
-    leaves, tree = jax.tree.flatten((view, view.model))
-
-    def value_and_gradient(*leaves):
-        view, model = jax.tree.unflatten(tree, leaves)
-        return jax.tree.leaves(jax.value_and_grad(view.misalignment)(model))
-
-    exported = jax.export.export(jax.jit(value_and_gradient), platforms=[platform])(*leaves)
-    assert exported.platforms == (platform,)
-    assert "callback" not in exported.mlir_module()

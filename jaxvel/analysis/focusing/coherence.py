@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from jaxvel.redatuming.kirchhoff.panel import stack_power
+
 TINY = 1e-9
 
 
@@ -24,7 +26,7 @@ def semblance(
     window: Float[Array, " lag"],
 ) -> Float[Array, ""]:
     """The share of all the gathers' energy, within the window, that survives stacking."""
-    stacked = power(weighted_sum(traces, weight)) / (weight.sum(axis=-1, keepdims=True) + TINY)
+    stacked = stack_power(traces, weight)
     return (stacked * window).sum() / ((weighted_sum(power(traces), weight) * window).sum() + TINY)
 
 

@@ -1,10 +1,7 @@
 """The curvature of events in image gathers, and the velocity error that it implies (Cox 4.2.3).
 
-Lengths are in units of the depth at which the reflector is imaged below the source, and `ratio` is
-the model's velocity over the true one.
+Lengths are in units of the depth at which the reflector is imaged below the source.
 """
-
-from typing import Literal
 
 import equinox as eqx
 import jax
@@ -16,8 +13,7 @@ from jaxvel.analysis.focusing.coherence import TINY, peak, power, weighted_sum
 from jaxvel.model import Knots
 from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
 from jaxvel.redatuming.kirchhoff.gathers import CdpTraces
-
-Equation = Literal["cox", "cox-small-offset", "al-yahya"]
+from jaxvel.redatuming.kirchhoff.panel import stack_power
 
 _STEPS = np.sinh(0.45 * np.arange(-6, 7)) / 0.45  # in eighths of a period at the widest angle
 TRIAL_CURVES = len(_STEPS)
@@ -55,7 +51,7 @@ def pick_curvature(traces: CdpTraces, points: DepthPoints, knots: Knots) -> Curv
     steps = jnp.asarray(_STEPS, unit.dtype)
 
     def energies(values: Array, trust: Array) -> Array:
-        stacked = power(weighted_sum(values, trust)) / (trust.sum(axis=1, keepdims=True) + TINY)
+        stacked = stack_power(values, trust)
         return (jnp.stack([stacked, weighted_sum(power(values), trust)]) * gathers.window).sum(-1)
 
     def along(step: Array) -> Array:
@@ -88,20 +84,3 @@ def shot_image(
     sine = (half_offset + depth * slope) / leg
     length = depth**2 / (leg - half_offset * sine)
     return 2 * half_offset - length * sine, length * np.sqrt(1 - sine**2)
-
-
-def imaged_ratio(
-    distance: Float[np.ndarray, "*#pick"], depth: Float[np.ndarray, "*#pick"], equation: Equation
-) -> Float[np.ndarray, "*pick"]:
-    """The ratio for which a shot images a level reflector at `depth`, this far from the source.
-
-    With γ the ratio, x the distance and z the depth, each equation is linear in γ²:
-
-        cox (4.38)               (z - 1)(γ² z - 2) = x² (1 - γ²) / 2
-        cox-small-offset (4.39)  (z - 1)(γ² - 2) = x² (1 - γ²) / 2
-        al-yahya (4.40)          z² - 1 = x² (γ² - 1)
-    """
-    if equation == "al-yahya":
-        return np.sqrt(1 + (depth**2 - 1) / distance**2)
-    drop, half = depth - 1, distance**2 / 2
-    return np.sqrt((half + 2 * drop) / (half + drop * (depth if equation == "cox" else 1)))

@@ -1,4 +1,4 @@
-"""Focus panels along boundary normals, their picks, and Cox's update equations."""
+"""Foci picked on the panels of a boundary, and the layer that Cox's equations make of them."""
 
 import equinox as eqx
 import jax
@@ -6,17 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxvel.analysis.focusing.coherence import TINY, peak, power, weighted_sum
+from jaxvel.analysis.focusing import equations as cox
+from jaxvel.analysis.focusing.coherence import TINY, peak
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import position, square
+from jaxvel.model.horizontal import square
 from jaxvel.operators import AbstractOperator
 from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
 from jaxvel.redatuming.kirchhoff.gathers import CdpTraces
+from jaxvel.redatuming.kirchhoff.panel import boundary_panels
 
 _STEPS = np.sinh(0.45 * np.arange(-6, 7)) / 0.45  # in eighths of a period of moveout
 PANEL_DEPTHS = len(_STEPS)
 _LONGEST = 0.6  # of the layer's thickness
-_NEIGHBOURS = 2.0  # knots over which panels are averaged before picking
 
 
 class Foci(eqx.Module):
@@ -44,10 +45,7 @@ def pick_foci(
     *,
     envelopes_only: bool = False,
 ) -> Foci:
-    """Redatum along each depth point's normal, stack, and pick where the energy peaks.
-
-    The panel is the power of the precritical stack plus that of the stacked envelopes.
-    """
+    """Pick where the energy peaks on the focus panel along each depth point's normal."""
     gathers, velocity = traces.gathers, points.above
     thickness = _thickness(model, traces.layer)[0]
     sine = jnp.where(gathers.trust > 0.2, jnp.abs(gathers.angle), 0.05).max()
@@ -55,21 +53,10 @@ def pick_foci(
     unit = jnp.minimum(unit, _LONGEST * thickness / _STEPS[-1])
     steps = jnp.asarray(_STEPS, unit.dtype)
 
-    def stack_power(values: Array, trust: Array) -> Array:
-        return power(weighted_sum(values, trust)) / (trust.sum(axis=1, keepdims=True) + TINY)
-
-    def level(step: Array) -> Array:
-        down = step * unit / jnp.sqrt(1 + square(points.slope))
-        time = traces.times(
-            operator, model, position(points.x - points.slope * down, points.z + down)
-        )
-        # The window follows the event, which comes earlier as the depth point descends.
-        moved = traces.advanced(time - traces.time - (2 * step * unit / velocity)[:, None])
-        panel = stack_power(moved.envelopes, moved.trust)
-        panel += 0 if envelopes_only else stack_power(moved.traces, moved.phase_trust)
-        return panel * moved.window
-
-    panels = model.knots.blur(jax.lax.map(level, steps).swapaxes(0, 1), _NEIGHBOURS)
+    # The window follows the event, which comes earlier as the depth point descends.
+    distances = steps[:, None] * unit
+    options = traces, points, operator, model, distances, -2 * distances / velocity
+    panels = boundary_panels(*options, envelopes_only=envelopes_only) * gathers.window
     energy = panels.sum(axis=-1)
     distance = peak(energy, steps) * unit
     lag = peak(panels[np.arange(len(panels)), energy.argmax(axis=1)], gathers.lags)
@@ -89,26 +76,46 @@ def _thickness(model: MacroModel, layer: Array | np.ndarray) -> tuple[Array, Arr
 
 
 @jax.jit
-def velocity_ratio(
+def layer_from_foci(
     model: MacroModel, layer: Int[Array, ""], foci: Foci, above: Foci
-) -> Float[Array, " point"]:
-    """The factor by which the layer's top velocity should change on each datum line.
+) -> tuple[Float[Array, " point"], Float[Array, " point"]]:
+    """On each datum line, the factor by which the layer's top velocity should change, and its time.
 
-    `above` holds the foci of the boundary above, all zero if that one is taken as right. Cox 4.17
-    gives the layer's two-way time, 4.18 (4.24) its rms velocity, and 4.32a the top velocity.
+    `above` holds the foci of the boundary above, all zero if that one is taken as right. Times and
+    moments count from the layer's top, and the model's velocities continue past its boundaries.
     """
-    gradient, (thickness, base) = model.gradient[layer], _thickness(model, layer)
+    top, gradient, thickness, base = _law(model, layer)
     upper = _thickness(model, jnp.maximum(layer - 1, 0))[1]
-    top = base - gradient * thickness
-    moment = thickness * (top + base)
-    time = 2 * thickness / (top + base) * 2 * (1 + ((base - top) / (base + top)) ** 2 / 3)
+    moment = cox.layer_moment(top, gradient, thickness)
+    time = 2 * thickness / cox.average_velocity(top, gradient, thickness)
 
-    def top_velocity(moment: Array, time: Array) -> Array:
-        growth = gradient * time + 1e-6
-        return jnp.sqrt((moment + TINY**2) / (time + TINY**2) * growth / jnp.expm1(growth))
+    new_time = cox.interval_time(
+        time + 2 * foci.distance / base, foci.time, 2 * above.distance / upper, above.time
+    )
+    moment_above = 2 * upper * above.distance
+    new_moment = jnp.maximum(moment + 2 * base * foci.distance, moment_above + moment / 4)
+    limited = jnp.maximum(new_time, time / 2)
+    rms = cox.interval_velocity(new_moment, moment_above, limited)
+    return cox.top_velocity(rms, gradient, limited) / top, new_time
 
-    new_moment = moment + 2 * base * foci.distance - 2 * upper * above.distance
-    new_time = time + (2 * foci.distance / base + foci.time)
-    new_time -= 2 * above.distance / upper + above.time
-    new = top_velocity(jnp.maximum(new_moment, moment / 4), jnp.maximum(new_time, time / 2))
-    return new / top_velocity(moment, time)
+
+@jax.jit
+def thickening(
+    model: MacroModel, layer: Int[Array, ""], ratio: Float[Array, " point"], time: Array
+) -> Float[Array, " point"]:
+    """What 4.19 or 4.29 adds to a layer for the picked `time` in place of the model's, as time, s.
+
+    Its top velocity has changed by `ratio`. The boundary already follows that change along its
+    normal rays, which allow for dip where the equations do not.
+    """
+    top, gradient, thickness, base = _law(model, layer)
+    old_time = 2 * thickness / cox.average_velocity(top, gradient, thickness)
+    old, new = (cox.gradient_thickness(top * ratio, gradient, t) for t in (old_time, time))
+    return 2 * (new - old) / (base * ratio)
+
+
+def _law(model: MacroModel, layer: Array) -> tuple[Array, Array, Array, Array]:
+    """A layer's top velocity, gradient, thickness and base velocity on each datum line."""
+    gradient, (thickness, base) = model.gradient[layer], _thickness(model, layer)
+    thickness = jnp.maximum(thickness, 1e-3 * model.knots.spacing)
+    return cox.velocity_below(base, gradient, -thickness), gradient, thickness, base

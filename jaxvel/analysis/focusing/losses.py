@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxvel.analysis.focusing.coherence import TINY, power, semblance, weighted_sum
-from jaxvel.redatuming import Gathers
+from jaxvel.analysis.focusing.coherence import TINY, power, semblance
+from jaxvel.redatuming.kirchhoff.gathers import CdpGathers, Gathers, as_gathers
+from jaxvel.redatuming.kirchhoff.panel import stack_power
 
 
 class AbstractLoss(eqx.Module):
@@ -29,7 +30,8 @@ class AbstractLoss(eqx.Module):
 class Semblance(AbstractLoss):
     """One minus the semblance of the precritical traces."""
 
-    def __call__(self, gathers: Gathers) -> Float[Array, ""]:
+    def __call__(self, gathers: Gathers | CdpGathers) -> Float[Array, ""]:
+        gathers = as_gathers(gathers)
         return 1 - semblance(gathers.traces, gathers.phase_trust, gathers.window)
 
 
@@ -41,21 +43,24 @@ class EnvelopeStack(AbstractLoss):
 
     phase_blind: ClassVar[bool] = True
 
-    def __call__(self, gathers: Gathers) -> Float[Array, ""]:
+    def __call__(self, gathers: Gathers | CdpGathers) -> Float[Array, ""]:
+        gathers = as_gathers(gathers)
         return 1 - semblance(gathers.envelopes, gathers.trust, gathers.window)
 
 
 class Alignment(AbstractLoss):
     """`Semblance` plus `EnvelopeStack`: the precision of phase, and the leverage of wide angles."""
 
-    def __call__(self, gathers: Gathers) -> Float[Array, ""]:
+    def __call__(self, gathers: Gathers | CdpGathers) -> Float[Array, ""]:
+        gathers = as_gathers(gathers)
         return Semblance()(gathers) + EnvelopeStack()(gathers)
 
 
 class DifferentialSemblance(AbstractLoss):
     """The energy of the differences between neighbouring precritical traces, over their energy."""
 
-    def __call__(self, gathers: Gathers) -> Float[Array, ""]:
+    def __call__(self, gathers: Gathers | CdpGathers) -> Float[Array, ""]:
+        gathers = as_gathers(gathers)
         trust, traces = gathers.phase_trust, gathers.traces
         pairs = jnp.minimum(trust[:, 1:], trust[:, :-1])[..., None] * gathers.window
         energy = power(traces[:, 1:]) + power(traces[:, :-1])
@@ -65,16 +70,17 @@ class DifferentialSemblance(AbstractLoss):
 class StackPower(AbstractLoss):
     """One minus the power of the CDP stack, relative to that of aligned unit-energy traces."""
 
-    def __call__(self, gathers: Gathers) -> Float[Array, ""]:
-        fold = gathers.phase_trust.sum(axis=1)
-        stacked = (power(gathers.stack) * gathers.window).sum(axis=1)
-        return 1 - (stacked / (fold + TINY)).sum() / (fold.sum() + TINY)
+    def __call__(self, gathers: Gathers | CdpGathers) -> Float[Array, ""]:
+        gathers = as_gathers(gathers)
+        stacked = stack_power(gathers.traces, gathers.phase_trust) * gathers.window
+        return 1 - stacked.sum() / (gathers.phase_trust.sum() + TINY)
 
 
 class FocusTime(AbstractLoss):
     """The mean squared focus time, as the moveout that it implies, in quarter periods."""
 
-    def __call__(self, gathers: Gathers) -> Float[Array, ""]:
+    def __call__(self, gathers: Gathers | CdpGathers) -> Float[Array, ""]:
+        gathers = as_gathers(gathers)
         fold = gathers.phase_trust.sum(axis=1)
         moveout = focus_times(gathers) * _widest_moveout(gathers) / (gathers.period / 4)
         return (fold * moveout**2).sum() / (fold.sum() + TINY)
@@ -96,12 +102,12 @@ def focus_times(gathers: Gathers) -> Float[Array, " point"]:
     frequency = jnp.fft.fftfreq(count)[kept] / (gathers.lags[1] - gathers.lags[0])
     obliquity = 1 - jnp.sqrt(1 - gathers.angle**2)
 
-    def stack_power(trial: Array) -> Array:
+    def focusing(trial: Array) -> Array:
         turn = 2 * jnp.pi * frequency * (trial * obliquity)[..., None]
         shifted = spectra * jax.lax.complex(jnp.cos(turn), jnp.sin(turn))
-        return power(weighted_sum(shifted, gathers.phase_trust)).sum(axis=-1)
+        return stack_power(shifted, gathers.phase_trust).sum(axis=-1)
 
-    panel = jax.vmap(stack_power, out_axes=1)(trials)
+    panel = jax.vmap(focusing, out_axes=1)(trials)
     return jax.nn.softmax(12 * panel / (panel.max(axis=1, keepdims=True) + TINY)) @ trials
 
 

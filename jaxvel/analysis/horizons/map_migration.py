@@ -1,6 +1,7 @@
 """Keeping boundaries on their reflections when velocities change (Cox 4.3.2)."""
 
 import math
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -18,6 +19,7 @@ from jaxvel.redatuming.kirchhoff.depth_points import outline
 
 _NEWTON_STEPS = 8
 _CLOSE = 0.1  # knot spacings; after a step this small, the next would be negligible
+_SMOOTH = 2.0  # knots over which the sideways moves of a boundary are averaged
 _WIDEST = 1.2  # tangent of the steepest normal ray
 
 
@@ -117,32 +119,49 @@ class NormalRays(eqx.Module):
         gradient: Float[Array, " boundary+1"],
         delay: Float[Array, "boundary knot"],
     ) -> MacroModel:
-        """The model with these velocities, in which each ray's two-way time grows by `delay`."""
-        old, x = self.model, self.model.knots.x
-        old_tops = old.top_coefficients
-        model = MacroModel(old.knots, old.depth, log_velocity, gradient)
+        """The model with these velocities, in which each ray's two-way time grows by `delay`.
+
+        A ray keeps its slope in time, so its reach from where it emerges grows as Σ v² Δt over the
+        layers that it has crossed. Its end then moves vertically until its time is right. An error
+        in the reach changes the boundary only to second order.
+        """
+        old, knots = self.model, self.model.knots
+        old_tops, x = old.top_coefficients, knots.x
+        model = replace(old, log_velocity=log_velocity, gradient=gradient)
+        ratio = jnp.exp(log_velocity - old.log_velocity)[:-1]
+        moment = jnp.exp(old.log_velocity[:-1]) * (
+            jnp.diff(old_tops, axis=0) + 1e-3 * knots.spacing
+        )
+        growth = jnp.cumsum(moment * ratio**2, axis=0) / jnp.cumsum(moment, axis=0) - 1
 
         def place(depth: Array, inputs: tuple) -> tuple[Array, None]:
-            layer, emergence, crossed, time, cosine = inputs
-            current = eqx.tree_at(lambda m: m.depth, model, depth)
-            # Start from the old vertical time in the layer, which is exact for flat layers.
-            ratio = jnp.exp(log_velocity[layer] - old.log_velocity[layer])
-            top = current.top_coefficients[layer]
-            guess = top + (old_tops[layer + 1] - old_tops[layer]) * ratio
-            moved = paths_through(crossed[..., None], position(x, guess), emergence[:, None], layer)
-            velocity = current.velocity_law(layer, x, guess)[0]
-            new = guess + (time - moved.time(current)[:, 0]) * velocity / cosine
-            # A layer that has pinched out stays so unless it is opened on purpose.
-            closed = top + delay[layer] * velocity / 2
-            return depth.at[layer].set(
-                jnp.where(old_tops[layer + 1] > old_tops[layer], new, closed)
-            ), None
+            layer, emergence, crossed, time, cosine, reach = inputs
+            current = replace(model, depth=depth)
+            aside, tops = growth[layer] * reach, current.top_coefficients
+            crossed += growth * knots.blur((crossed - horizontal(emergence)).T, _SMOOTH).T
 
+            def moved(curves: Array, row: Array | int, by: Array) -> Array:
+                there, here = knots.evaluate(curves, row, jnp.stack([x + by, x]))[0]
+                return curves[row] + there - here
+
+            def improve(z: Array, _: None) -> tuple[Array, None]:
+                end = position(x + aside, z)
+                path = paths_through(crossed[..., None], end, emergence[:, None], layer)
+                velocity = current.velocity_law(layer, x + aside, z)[0]
+                return z + (time - path.time(current)[:, 0]) * velocity / cosine, None
+
+            # Start from the old vertical time in the layer, which is exact for flat layers.
+            thickness = old_tops[layer + 1] - old_tops[layer]
+            guess = moved(tops, layer, aside) + thickness * ratio[layer]
+            new = moved(jax.lax.scan(improve, guess, length=2)[0][None], 0, -aside)
+            # A layer that has pinched out stays so unless it is opened on purpose.
+            closed = tops[layer] + delay[layer] * jnp.exp(log_velocity[layer]) / 2
+            return depth.at[layer].set(jnp.where(thickness > 0, new, closed)), None
+
+        reach = knots.blur((x - horizontal(self.emergence)).T, _SMOOTH).T
         time = self.time + delay / 2
-        inputs = jnp.arange(old.layers), self.emergence, self.crossings, time, self.cosine
-        return eqx.tree_at(
-            lambda m: m.depth, model, jax.lax.scan(jax.checkpoint(place), old.depth, inputs)[0]
-        )
+        inputs = jnp.arange(old.layers), self.emergence, self.crossings, time, self.cosine, reach
+        return replace(model, depth=jax.lax.scan(jax.checkpoint(place), old.depth, inputs)[0])
 
 
 @jax.jit

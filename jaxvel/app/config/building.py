@@ -12,7 +12,7 @@ from jaxvel.operators import AbstractOperator
 from jaxvel.solvers import AbstractSolver, Hybrid
 from jaxvel.survey import Scales, Survey
 
-_DEFAULTS = {"loss": "alignment", "optimiser": "lbfgs", "learning_rate": None}
+_DEFAULTS = {"loss": "alignment", "optimiser": "lbfgs", "learning_rate": None, "exact": None}
 
 
 def build_operator(
@@ -73,6 +73,8 @@ def _own_defaults(name: str) -> dict[str, Any]:
 
 def _one_solver(name: str, config: SolverConfig) -> AbstractSolver:
     options = {key: getattr(config, key) for key in _own_defaults(name)}
+    if "exact" in options:
+        options["exact"] = bool(options["exact"])
     if "loss" in options:
         options["loss"] = resolve_name(choices.LOSSES[options["loss"]])()
     optimiser, rate = options.pop("optimiser", None), options.pop("learning_rate", None)

@@ -189,6 +189,7 @@ class SolverConfig(Table):
         "Needed by every optimiser but lbfgs. A step of 1 moves events by an eighth of a period."
     )
     steps: int | None = _key("The most optimiser steps in a round.", ge=1, le=1_000_000)
+    exact: bool | None = _key("Sum the receivers again at every step, and not once a round.")
     envelopes_only: bool | None = _key("Pick foci on envelopes, for polarities that reverse.")
     equation: Literal["cox", "cox-small-offset", "al-yahya"] | None = _key(
         "The curve that image-gather fits: cox, cox-small-offset or al-yahya."

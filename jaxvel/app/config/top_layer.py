@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvel.cmp.sorting import require_line
 from jaxvel.errors import InputError
 from jaxvel.io.tables import read_table
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import require_line
 from jaxvel.survey import Survey
 
 _MOST_KNOTS = 512
@@ -16,7 +16,7 @@ _MOST_KNOTS = 512
 
 def read_base(path: Path, survey: Survey, velocity: float) -> MacroModel:
     """One layer in the survey's frame, from x and depth as in layers.csv."""
-    require_line(survey)
+    require_line(survey.stations, work="midpoint analysis")
     table = read_table(path, required=("x", "depth"), aliases={"z_base": "depth", "z": "depth"})
     order, origin = np.argsort(table["x"]), survey.frame.line_origin
     x, depth = table["x"][order], table["depth"][order]

@@ -1,6 +1,5 @@
 """`jaxvel redatum` and `jaxvel migrate` for a 3-D survey: by rays, on the shift-and-sum kernel."""
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,15 @@ from jaxtyping import Float
 
 from jaxvel.app.config.schema import ExtrapolationConfig, MigrateConfig, RedatumConfig
 from jaxvel.app.console import say_byte_order, step
-from jaxvel.app.imaging.inputs import MAX_ANGLE, axis, muted, x_range
+from jaxvel.app.imaging.inputs import (
+    MAX_ANGLE,
+    axis,
+    datum_depths,
+    muted,
+    require_below,
+    time_left,
+    x_range,
+)
 from jaxvel.app.report.units import round_step
 from jaxvel.errors import InputError
 from jaxvel.io import write_section
@@ -21,6 +28,7 @@ from jaxvel.operators.tables import tabulate
 from jaxvel.redatuming import Redatumed
 from jaxvel.redatuming.kirchhoff.imaging import image_columns
 from jaxvel.redatuming.kirchhoff.shots import Extrapolator, prepare_records, redatum_shots
+from jaxvel.redatuming.weights import widest_angle
 from jaxvel.survey import Survey, condition, measure_scales
 from jaxvel.survey.memory import require_memory
 
@@ -33,26 +41,17 @@ def redatum_area(out: Path, own: RedatumConfig, survey: Survey, model: MacroMode
     """Write zero-offset traces on a square grid, at a depth or on a boundary (Cox 2.18b)."""
     records, axes, _ = _prepared(own, survey, model, {"depth", "boundary", "duration"})
     x = np.add.outer(1j * axes[1], axes[0]).ravel()
-    if own.boundary is not None and own.boundary > model.layers:
-        raise InputError(f"the model has no boundary {own.boundary}; give 1 to {model.layers}")
-    depth = own.depth if own.boundary is None else np.asarray(model.depths(x))[own.boundary - 1]
-    points = position(x, depth)
-    if points[:, -1].min() <= (deepest := float(survey.stations[:, -1].max())):
-        raise InputError(f"stations lie as deep as {deepest:g} m; give a datum below them all")
+    points = position(x, datum_depths(own, model, x))
+    require_below(points, survey)
     size = 16 * len(x) * (8 * len(survey.stations) + survey.traces.shape[-1])
     require_memory(size, what=f"redatuming to {len(x):,} points", cure="give a larger --dx")
     with step("Redatuming"):
         table = tabulate(_RAYS, model, points, survey.stations)
-        left = float(survey.times[-1] - 2 * table.time.min())
-        if left <= 0:
-            raise InputError(
-                "no wave returns from the datum within the records; give a shallower one"
-            )
-        sine = math.sin(math.radians(own.max_angle or MAX_ANGLE))
-        inverse, lags = (
-            Extrapolator.from_arrivals(survey, table, sine),
-            (own.duration or left) / survey.dt,
+        left = time_left(survey, table)
+        inverse = Extrapolator.from_arrivals(
+            survey, table, widest_angle(own.max_angle or MAX_ANGLE)
         )
+        lags = (own.duration or left) / survey.dt
         traces = redatum_shots(prepare_records(records), inverse, lags=int(lags) + 1, stack=True)
     write_redatumed(
         out,

@@ -10,13 +10,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvel.app.config.inputs import modelled_records
-from jaxvel.app.config.schema import Config, DataConfig, ExtrapolationConfig
+from jaxvel.app.config.schema import Config, DataConfig, ExtrapolationConfig, RedatumConfig
 from jaxvel.app.console import step, warn
 from jaxvel.app.runs.folder import SUMMARY, read_record
 from jaxvel.errors import InputError
 from jaxvel.io import load_model, read_and_describe
 from jaxvel.io.results.models import SavedModel
 from jaxvel.io.text import shown
+from jaxvel.model import MacroModel
+from jaxvel.operators import Arrivals
 from jaxvel.survey import Reflections, Survey
 from jaxvel.survey.conditioning import mute_taper
 from jaxvel.survey.memory import require_memory
@@ -100,3 +102,33 @@ def x_range(own: ExtrapolationConfig, survey: Survey) -> tuple[float, float]:
             f"{x.min():.8g} to {x.max():.8g} m; give an --x-range within it, as in layers.csv"
         )
     return own.x_range
+
+
+def datum_depths(own: RedatumConfig, model: MacroModel, x: np.ndarray) -> np.ndarray:
+    """The depth, at local `x`, of a datum that is level or follows a boundary, m."""
+    if own.boundary is None:
+        return np.full(len(x), own.depth)
+    if own.boundary > model.layers:
+        raise InputError(f"the model has no boundary {own.boundary}; give 1 to {model.layers}")
+    return np.asarray(model.depths(x), float)[own.boundary - 1]
+
+
+def require_below(points: np.ndarray, survey: Survey) -> None:
+    """Refuse a datum that does not lie below every station."""
+    highest, deepest = points[:, -1].min(), float(survey.stations[:, -1].max())
+    if highest <= deepest:
+        raise InputError(
+            f"the datum rises to z = {highest:g} m, and stations lie as deep as {deepest:g} m; "
+            "give a datum below them all"
+        )
+
+
+def time_left(survey: Survey, arrivals: Arrivals) -> float:
+    """How long the records go on after the first wave returns from the datum, s."""
+    left = float(survey.times[-1]) - 2 * float(arrivals.time.min())
+    if left <= 0:
+        raise InputError(
+            f"the records end {-left:.3g} s before any wave returns from the datum; give a "
+            "shallower one"
+        )
+    return left

@@ -16,9 +16,12 @@ from jaxvel.app.imaging.inputs import (
     MAX_ANGLE,
     axis,
     checked_output,
+    datum_depths,
     load_records,
     muted,
+    require_below,
     stored_model,
+    time_left,
     x_range,
 )
 from jaxvel.app.report.units import round_step
@@ -61,12 +64,7 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
     operator = build_operator(own.operator or "rays", survey, scales, model, depth=depth)
     with step("Developing the operator"):
         table = _table(own.operator_table, operator, model, points, survey, top)
-    left = float(survey.times[-1]) - 2 * float(table.arrivals.time.min())
-    if left <= 0:
-        raise InputError(
-            f"the records end {-left:.3g} s before any wave returns from the datum; give a "
-            "shallower one"
-        )
+    left = time_left(survey, table.arrivals)
     with step("Redatuming"):
         data = redatum(
             muted(survey, reflections),
@@ -96,8 +94,6 @@ def _datum(
 ) -> Float[np.ndarray, "point 2"]:
     """Evenly spaced local points on the datum, by default close enough not to alias any dip."""
     (left, right), origin = x_range(own, survey), survey.frame.line_origin
-    if own.boundary is not None and own.boundary > model.layers:
-        raise InputError(f"the model has no boundary {own.boundary}; give 1 to {model.layers}")
     if own.datum_table is not None:
         given = read_table(own.datum_table, required=("x", "z"), aliases={"depth": "z"})
         order = np.argsort(given["x"])
@@ -110,10 +106,7 @@ def _datum(
         left, right = max(left, xs[0]), min(right, xs[-1])
 
     def points(x: np.ndarray) -> np.ndarray:
-        if own.boundary is not None:
-            z = np.asarray(model.depths(x - origin), float)[own.boundary - 1]
-        else:
-            z = np.full(len(x), own.depth) if own.depth else np.interp(x, xs, zs)
+        z = np.interp(x, xs, zs) if own.datum_table else datum_depths(own, model, x - origin)
         return np.stack([x - origin, z], axis=-1)
 
     probes = jnp.asarray(points(np.linspace(left, right, 64)))
@@ -121,12 +114,7 @@ def _datum(
     datum = points(
         axis((left, right), own.dx or round_step(shortest / (2 if own.prestack else 4)), "x")
     )
-    deepest = float(survey.stations[:, 1].max())
-    if datum[:, 1].min() <= deepest:
-        raise InputError(
-            f"the datum rises to z = {datum[:, 1].min():g} m, and stations lie as deep as "
-            f"{deepest:g} m; give a datum below them all"
-        )
+    require_below(datum, survey)
     return datum
 
 

@@ -12,7 +12,7 @@ from jaxvel.app.report.figures.spectrum import spectrum_figure
 from jaxvel.app.report.figures.style import save_figure
 from jaxvel.app.runs.folder import OutputFolder
 from jaxvel.cmp import CmpGathers, nmo, pick_spectra, velocity_spectra
-from jaxvel.cmp.sorting import full_fold_width, require_line
+from jaxvel.cmp.sorting import full_fold_width
 from jaxvel.cmp.spectra import TRIALS
 from jaxvel.errors import InputError
 from jaxvel.io import ReadOptions, read_and_describe, read_gather
@@ -21,6 +21,7 @@ from jaxvel.io.geometry.table import with_geometry
 from jaxvel.io.seismic.files import open_traces
 from jaxvel.io.tables import write_table
 from jaxvel.io.text import shown
+from jaxvel.model.horizontal import require_line
 from jaxvel.survey import Survey, condition, measure_scales
 
 _MIDPOINTS = 7
@@ -88,7 +89,7 @@ def _has_line(data: Path, reading: ReadOptions) -> bool:
 def _along_line(
     survey: Survey, x: Sequence[float] | None, width: float | None, doubts: tuple[str, ...]
 ) -> Source:
-    require_line(survey)
+    require_line(survey.stations, work="midpoint analysis")
     origin, live = survey.frame.line_origin, np.asarray(survey.live)
     midpoints = np.asarray(survey.midpoints, float)[live][:, 0]
     if x is None:

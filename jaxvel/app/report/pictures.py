@@ -12,10 +12,10 @@ from jaxvel.app.runs.layer_table import sample_layers, table_positions, user_ori
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, parts
 from jaxvel.operators import RayOperator
-from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
-from jaxvel.redatuming.kirchhoff.gathers import CdpTraces, Gathers, at_lags
+from jaxvel.redatuming.kirchhoff.gathers import Gathers
 from jaxvel.redatuming.kirchhoff.imaging import image_chunks
-from jaxvel.solvers import Problem, observe
+from jaxvel.redatuming.kirchhoff.panel import boundary_panels
+from jaxvel.solvers import Problem, View, observe
 
 _RAYS = RayOperator()
 _STRIDE = 8  # depths for each one at which rays are traced
@@ -24,7 +24,7 @@ _AREAL_COLUMNS = 20  # along each side
 _AMPLE_SHOTS, _LEAST_FOLD = 48, 12
 _GATHERS = 3
 _MIXED = 2.5  # knot spacings within which gathers are shown as one
-_PANEL_DEPTHS, _PANEL_PERIODS = 41, 3.5
+_PANEL_DEPTHS, _PANEL_LAGS = 41, 81
 _TRUSTED = 0.02  # weight below which a CDP trace is not shown
 
 
@@ -99,14 +99,13 @@ def focusing(problem: Problem, model: MacroModel) -> tuple[list[Panel], list[Bou
     wanted = np.linspace(low, high, 2 * _GATHERS + 1)[1::2].real + ((low + high) / 2).imag * 1j
     knots = np.abs(x - wanted[:, None]).argmin(axis=1)
     panels, found = [], []
-    for traces, shape in zip(view.traces, view.outlines, strict=True):
-        gathers = traces.gathers
+    for layer, gathers in enumerate(view.gathers):
         near = np.abs(x - x[knots, None]) < _MIXED * float(model.knots.spacing)
         shown = (_by_angle(gathers, own) for own in near)
         found.append(BoundaryGathers(tuple(shown), x[knots], gathers.lags))
         fold = gathers.phase_trust.sum(axis=1)
         away = np.where(fold >= fold.max() / 2, np.abs(x - wanted[_GATHERS // 2]), np.inf)
-        panels.append(_panel(traces, shape.points, int(away.argmin())))
+        panels.append(_panel(view, layer, int(away.argmin())))
     return panels, found
 
 
@@ -121,15 +120,16 @@ def _by_angle(gathers: Gathers, knots: np.ndarray) -> Float[np.ndarray, "angle l
     return np.reshape(means, (-1, len(gathers.lags)))
 
 
-def _panel(traces: CdpTraces, points: DepthPoints, knot: int) -> Panel:
-    """A step along the normal advances the trace at angle θ by cos θ times the zero-offset one."""
-    gathers, period = traces.gathers, float(traces.gathers.period)
-    dt, speed = float(gathers.lags[1] - gathers.lags[0]), float(points.above[knot])
-    lags = dt * np.arange(-(half := math.ceil(_PANEL_PERIODS * period / dt)), half + 1)
-    z, cosine = float(points.z[knot]), np.sqrt(1 - np.asarray(gathers.angle[knot]) ** 2)
+def _panel(view: View, layer: int, knot: int) -> Panel:
+    """The panel on which the analytic solver picks, on a grid of depths and times."""
+    traces, points = view.traces[layer], view.outlines[layer].points
+    period, dt = float(traces.gathers.period), float(np.diff(traces.gathers.lags)[0])
+    lags = dt * (np.arange(_PANEL_LAGS) - _PANEL_LAGS // 2)
+    speed, z = float(points.above[knot]), float(points.z[knot])
     distance = np.linspace(-1, 1, _PANEL_DEPTHS) * min(speed * lags[-1] / 2, 0.8 * abs(z))
-    advance = 2 * distance[:, None] / speed
-    values = at_lags(np.asarray(traces.spectra[knot]), lags / dt, advance * cosine / dt)
-    envelope = np.nan_to_num(np.abs(np.asarray(gathers.phase_trust[knot]) @ values))
-    peak = float(envelope[np.abs(lags + advance) < period].max())
+    distances = (distance[:, None] + 0 * points.z).astype(points.z.dtype)
+    arguments = traces, points, view.operator, view.model, distances, 0 * distances
+    power = boundary_panels(*arguments, lags=_PANEL_LAGS)
+    envelope = np.sqrt(np.nan_to_num(np.asarray(power)[knot]))
+    peak = float(envelope[np.abs(lags + 2 * distance[:, None] / speed) < period].max())
     return Panel(envelope, z + distance / np.hypot(1, abs(points.slope[knot])), lags, peak)

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxvel.model import MacroModel
-from jaxvel.operators.waves.base import smooth_step
+from jaxvel.survey.signals import ramp
 
 _MARCH = 16  # steps in the search for a leg's first crossing
 _STEPS = 3  # Runge-Kutta steps in a leg
@@ -62,7 +62,7 @@ def shoot(
         cosines = jnp.maximum(cosine, 1e-3), jnp.sqrt(jnp.maximum(1 - sine**2, 1e-6))
         incident, refracted = cosines[0] / below, cosines[1] / above
         factor = 2 * jnp.sqrt(incident * refracted) / (incident + refracted)
-        factor *= found * smooth_step(2 * jnp.minimum(*cosines) / _GRAZING - 1)
+        factor *= found * ramp(2 * jnp.minimum(*cosines) / _GRAZING - 1)
         sine = jnp.clip(sine, -1, 1)
         turned = (sine + slope * cosines[1]) * norm, (slope * sine - cosines[1]) * norm
         # Neighbouring rays change places at each caustic.

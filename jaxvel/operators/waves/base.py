@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Int, PyTree
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import require_line
 from jaxvel.operators.base import AbstractOperator, Arrivals
 from jaxvel.operators.rays.fan import RayOperator
 from jaxvel.operators.tables import tabulate
@@ -169,11 +170,7 @@ class AbstractWaveOperator(AbstractOperator):
         stations: Float[Array, "point station dim"],
         layer: Int[Array, ""] | int,
     ) -> tuple[PyTree, Float[Array, "point station"]]:
-        """The rays' guide, and the field's delay behind those rays.
-
-        The delay is held while a solver takes its steps, and measured again in its next round. It
-        changes far less than the time does, and its derivative takes minutes to compile.
-        """
+        """The rays' guide, and the field's delay behind them, which hardly changes with a model."""
         rays = _FAN.guide(model, points, stations, layer)
         time = tabulate(self, model, points, stations, layer).time
         return rays, time - _guided_rays(
@@ -208,13 +205,8 @@ class AbstractWaveOperator(AbstractOperator):
         self, model: MacroModel, points: Array, probes: Array, layer: Array, guide: Array
     ) -> Complex[Array, "point probe"]:
         """The field over that of a homogeneous medium with the guide's traveltime."""
-        waves = self.waves(model, points, probes, layer, _TONES[-1] * self.frequency)
-
-        def one(frequency: Array) -> Array:
-            plain = -0.25j * hankel(0, 2 * jnp.pi * frequency * guide)
-            return waves.green(frequency).pressure * plain.conj() / (plain.real**2 + plain.imag**2)
-
-        return lax.map(one, self.frequency * jnp.asarray(_TONES, guide.dtype)).mean(axis=0)
+        tones = self.frequency * np.array(_TONES)
+        return field_over_rays(self, model, points, probes, layer, tones, guide).mean(axis=0)
 
     def _delay(self, ratio: Complex[Array, "point probe"]) -> Float[Array, "point probe"]:
         power = ratio.real**2 + ratio.imag**2
@@ -222,20 +214,26 @@ class AbstractWaveOperator(AbstractOperator):
         return -jnp.arctan2(ratio.imag, ratio.real + floor) / (2 * jnp.pi * self.frequency)
 
 
-def require_line(*positions: Float[ArrayLike, "*shape dim"]) -> None:
-    """Refuse positions that are not (x, z)."""
-    for each in positions:
-        if np.shape(each)[-1:] != (2,):
-            raise InputError(
-                f"positions of shape {np.shape(each)} are not (x, z), and wave-field extrapolation "
-                "is for lines only; give one line, or use rays with cdp_gathers or migrate"
-            )
+def field_over_rays(
+    operator: AbstractWaveOperator,
+    model: MacroModel,
+    points: Float[Array, "point 2"],
+    stations: Float[Array, "station 2"],
+    layer: Int[Array, "*#point"],
+    frequencies: Float[np.ndarray, " frequency"],
+    time: Float[Array, "point station"] | None = None,
+) -> Complex[Array, "frequency point station"]:
+    """G / (-i/4 H₀(ω time)): the field over that of a homogeneous medium with the rays' time."""
+    layer = jnp.broadcast_to(layer, len(points))
+    rays = _FAN.traveltimes(model, points, stations, layer) if time is None else time
+    waves = operator.waves(model, points, stations, layer, float(frequencies.max()))
 
+    @jax.checkpoint
+    def one(frequency: Array) -> Array:
+        plain = -0.25j * hankel(0, 2 * jnp.pi * frequency * rays)
+        return waves.green(frequency).pressure * plain.conj() / (plain.real**2 + plain.imag**2)
 
-def smooth_step(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """From 0 at 0 to 1 at 1, with two continuous derivatives."""
-    value = jnp.clip(value, 0, 1)
-    return value**3 * (10 + value * (6 * value - 15))
+    return lax.map(one, jnp.asarray(frequencies, rays.dtype))
 
 
 @jax.jit

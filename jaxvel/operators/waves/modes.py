@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 from scipy.linalg import circulant
 
-from jaxvel.operators.waves.base import smooth_step
 from jaxvel.operators.waves.hankel import phasor
 from jaxvel.operators.waves.stepping import (
     GRAZING,
@@ -17,6 +16,7 @@ from jaxvel.operators.waves.stepping import (
     shift,
     vertical_wavenumber,
 )
+from jaxvel.survey.signals import ramp
 
 _LOCAL_GRAZING = 0.04, 0.04  # more damping makes the filters shorter
 _HALF_LENGTH = 32  # nodes on each side of a local operator's centre
@@ -75,7 +75,7 @@ class LocalOperator(AbstractSteppingOperator):
         count, span = len(wavenumber), np.arange(-_HALF_LENGTH, _BLOCK + _HALF_LENGTH)
         windows = (np.arange(0, count, _BLOCK)[:, None] + span) % count
         lag = jnp.asarray(np.abs(span - np.arange(_BLOCK)[:, None]), wavenumber.dtype)
-        taper = smooth_step(2 * (1 - lag / (_HALF_LENGTH + 1)))
+        taper = ramp(2 * (1 - lag / (_HALF_LENGTH + 1)))
 
         def cut(nearby: Array) -> Array:
             matrix = step_matrix(

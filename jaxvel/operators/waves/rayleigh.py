@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import require_line
 from jaxvel.operators.rays.paths import Point, leg_time
-from jaxvel.operators.waves.base import require_line
 from jaxvel.operators.waves.hankel import hankel, phasor
 
 _LEAST_GAP = 2e-3  # of a cell; keeps the kernel finite where the two surfaces touch

@@ -11,9 +11,10 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxvel.model import MacroModel
 from jaxvel.operators.rays.paths import leg_time
-from jaxvel.operators.waves.base import AbstractWaveOperator, AbstractWaves, Green, smooth_step
+from jaxvel.operators.waves.base import AbstractWaveOperator, AbstractWaves, Green
 from jaxvel.operators.waves.hankel import hankel, phasor
 from jaxvel.operators.waves.rayleigh import Rayleigh, focusing
+from jaxvel.survey.signals import ramp
 
 _NODES = 2.6  # to the shortest wavelength
 _MARGIN = 6.0  # dominant wavelengths beyond the extent, the outer two thirds of them tapered
@@ -111,7 +112,7 @@ class RecursiveOperator(AbstractWaveOperator):
             ),
             Rayleigh.between(model, 0, nodes[0], ends, -1.0),
             (cell * jnp.sqrt(1 + slope**2))[:, None] / jnp.stack(velocity, axis=1),
-            smooth_step(jnp.minimum(x - left, right - x) / (2 / 3 * margin)),
+            ramp(jnp.minimum(x - left, right - x) / (2 / 3 * margin)),
             jnp.asarray(_NUDGE * cell, points.dtype),
         )
 

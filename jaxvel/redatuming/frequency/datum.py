@@ -15,19 +15,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxvel.errors import InputError
+from jaxvel.model.horizontal import require_line
 from jaxvel.operators import OperatorTable
-from jaxvel.operators.waves.base import require_line
 from jaxvel.operators.waves.hankel import phasor
 from jaxvel.redatuming.frequency.spectra import (
     Band,
     Parts,
-    angle_taper,
     by_station,
-    edge_taper,
     in_memory,
     joined,
-    line_shares,
+    line_weights,
     product,
+    ray_taper,
     weighted_records,
 )
 from jaxvel.survey import Frame, Survey
@@ -126,7 +125,7 @@ def redatum(
     )
     chunks = spectrum.in_chunks(_CHUNK_BYTES // (2 * word * (inputs + outputs)))
     times = dt * jnp.arange(lags, dtype=table.points.dtype)
-    taper = angle_taper(table.arrivals, max_angle)
+    taper = ray_taper(table.arrivals, max_angle)
     traces = _redatum(in_memory(survey), table, chunks, times, delay, taper, prestack, by_shot)
     return Redatumed(traces, table.points, dt, survey.frame)
 
@@ -197,7 +196,7 @@ def redatum_spectra(
     `spectra` holds the two parts of `weighted_records` if `by_shot`, and else of `by_station`.
     """
     x, live = survey.sources[:, 0], survey.live.any(axis=1)
-    shares = line_shares(x, live) * edge_taper(x, live, _SHOT_EDGE)
+    shares = line_weights(x, live, _SHOT_EDGE)
 
     @jax.checkpoint
     def one(inputs: tuple[Array, Array]) -> Array:

@@ -25,10 +25,10 @@ from scipy.spatial import KDTree
 
 from jaxvel.errors import InputError
 from jaxvel.model.horizontal import horizontal, position
-from jaxvel.operators.waves.base import smooth_step
 from jaxvel.operators.waves.hankel import hankel, phasor
 from jaxvel.redatuming.frequency.datum import WRAP, Redatumed
-from jaxvel.redatuming.frequency.spectra import Band, edge_taper
+from jaxvel.redatuming.frequency.spectra import Band
+from jaxvel.redatuming.weights import angle_taper, edge_taper
 from jaxvel.survey import Survey
 from jaxvel.survey.memory import require_memory
 from jaxvel.survey.records import held
@@ -150,20 +150,20 @@ def mixed_operator(
     """W of equation 3b for the wavenumber k = ω/c, tapered to `max_angle` degrees, in 1/m."""
     kappa = jnp.sqrt(jnp.maximum(k**2 - kx**2, 1e-12 * k**2))
     rho = jnp.hypot(y, dz)
-    size = kappa * dz / rho * _taper(kappa / k * dz / rho, max_angle)
+    size = kappa * dz / rho * angle_taper(kappa / k * dz / rho, math.radians(max_angle))
     return -0.5j * size * hankel(1, kappa * rho)
 
 
 def _point_operator(k: Array, x: Array, y: Array, dz: Array, max_angle: float) -> Array:
     """The same operator in space: the 3-D Rayleigh II kernel, in 1/m²."""
     r = jnp.sqrt(x**2 + y**2 + dz**2)
-    return dz / (2 * jnp.pi * r**3) * _taper(dz / r, max_angle) * (1 + 1j * k * r) * phasor(k * r)
-
-
-def _taper(cosine: Array, max_angle: float) -> Array:
-    """From 1 to 0 over the last quarter of the angles, which are given by their cosines."""
-    start, end = (math.cos(math.radians(share * max_angle)) for share in (0.75, 1))
-    return smooth_step((cosine - end) / (start - end))
+    return (
+        dz
+        / (2 * jnp.pi * r**3)
+        * angle_taper(dz / r, math.radians(max_angle))
+        * (1 + 1j * k * r)
+        * phasor(k * r)
+    )
 
 
 @eqx.filter_jit
@@ -188,7 +188,8 @@ def _redatum(
         k = 2 * jnp.pi * band.frequencies[:, None, None] / velocity
         y = lax.dynamic_slice_in_dim(lines, row, height)[:, None]
         live, (xr, yr, zr), (xs, ys, zs) = jnp.asarray(cable.rows) >= 0, cable.first, cable.source
-        weight = live * edge_taper(steps, live, _EDGE)
+        last = jnp.where(live, steps, 0).max()
+        weight = live * edge_taper(steps, 0 * last, last, grid.spacing, _EDGE)
         parts = band.analyse(flat[cable.rows] * weight[:, None], dt=dt, t0=t0)
         spectrum = jnp.fft.fft(lax.complex(parts[:, 0], parts[:, 1]), grid.size) * phasor(kx * xr)
         inverse = mixed_operator(k, kx, y - yr, -zr, max_angle).conj()  # 4

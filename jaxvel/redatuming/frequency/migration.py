@@ -12,21 +12,20 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import require_line
 from jaxvel.operators import AbstractOperator, OperatorTable, RayOperator, develop
 from jaxvel.operators.development import check_reach
 from jaxvel.operators.tables import tabulate
-from jaxvel.operators.waves.base import require_line
 from jaxvel.operators.waves.stepping import AbstractSteppingOperator, Grid
 from jaxvel.redatuming.frequency.datum import WRAP, Redatumed
 from jaxvel.redatuming.frequency.spectra import (
     Band,
-    angle_taper,
     by_station,
-    edge_taper,
     in_memory,
     joined,
-    line_shares,
+    line_weights,
     product,
+    ray_taper,
 )
 from jaxvel.survey import Survey
 from jaxvel.survey.memory import require_memory
@@ -90,7 +89,7 @@ def migrate_shots(
 
     if isinstance(operator, AbstractSteppingOperator):
         rays = tabulate(_RAYS, model, points, survey.sources)
-        taper = angle_taper(rays, max_angle)
+        taper = ray_taper(rays, max_angle)
         levels = _Levels.down_to(z, 0.0, operator, top)
         return _continued_shots(
             survey, model, operator, spectrum, spectra, x, levels, points, taper, top, imaging
@@ -200,7 +199,7 @@ def _tabled_shots(
     max_angle: float,
     imaging: Imaging,
 ) -> Float[Array, " point"]:
-    taper, source = angle_taper(table.arrivals, max_angle), survey.source_station
+    taper, source = ray_taper(table.arrivals, max_angle), survey.source_station
     floor = _floor(survey, table.model, table.points)
 
     @jax.checkpoint
@@ -304,7 +303,7 @@ def _continued_target(
 ) -> Array:
     along, depth = data.points.T
     live = jnp.ones(len(along), bool)
-    weight = line_shares(along, live) * edge_taper(along, live, _DATUM_EDGE)
+    weight = line_weights(along, live, _DATUM_EDGE)
     spectra = band.analyse(data.zero_offset * weight[:, None], dt=data.dt, t0=0.0)
     # Each trace joins the field on the first level below its point.
     level = jnp.searchsorted(levels.depths, depth)

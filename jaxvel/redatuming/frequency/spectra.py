@@ -3,7 +3,6 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,13 +10,19 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxvel.errors import InputError
 from jaxvel.operators import Arrivals
-from jaxvel.operators.waves.base import smooth_step
 from jaxvel.operators.waves.hankel import phasor
+from jaxvel.redatuming.weights import (
+    angle_taper,
+    edge_taper,
+    line_shares,
+    receiver_weights,
+    widest_angle,
+)
 from jaxvel.survey import Survey
 from jaxvel.survey.records import held
+from jaxvel.survey.signals import ramp
 from jaxvel.survey.storage import StoredTraces
 
-_EDGE = 0.1  # share of the spread that is tapered at each end
 _ROLL_OFF = 0.2  # share of each corner frequency over which the band fades in or out
 _MOST_FREQUENCIES = 20_000
 
@@ -48,7 +53,7 @@ class Band(eqx.Module):
             )
         frequencies = jnp.asarray(np.arange(first, last) / period)
         inside = jnp.minimum(frequencies / low - 1, 1 - frequencies / high)
-        return Band(frequencies, 2 / period * smooth_step(inside / _ROLL_OFF))
+        return Band(frequencies, 2 / period * ramp(inside / _ROLL_OFF))
 
     def in_chunks(self, most: int) -> "Band":
         """The same band in equal chunks of at most `most`, filled up with zero weights."""
@@ -98,22 +103,10 @@ def joined(parts: Parts | Float[Array, "2 *shape"]) -> Complex[Array, "*shape"]:
     return lax.complex(parts[0], parts[1])
 
 
-def line_shares(x: Float[Array, "*set end"], live: Bool[Array, "*set end"]) -> Array:
-    """The length of line that each of some ordered positions stands for, m; 1 for a lone one."""
-    gaps = jnp.abs(jnp.diff(x, axis=-1, prepend=x[..., :1], append=x[..., -1:]))
-    typical = jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan))
-    cells = jnp.minimum((gaps[..., 1:] + gaps[..., :-1]) / 2, 2 * typical)
-    return jnp.where(live, jnp.nan_to_num(cells, nan=1.0), 0)
-
-
-def edge_taper(x: Float[Array, "*set end"], live: Bool[Array, "*set end"], share: float) -> Array:
-    """A taper over this share of each set of positions at both its ends."""
-    left = jnp.where(live, x, x.max()).min(axis=-1, keepdims=True)
-    right = jnp.where(live, x, x.min()).max(axis=-1, keepdims=True)
-    cell = jnp.abs(right - left) / x.shape[-1] + 1e-30
-    return smooth_step(
-        (jnp.minimum(x - left, right - x) + cell) / (share * cell * x.shape[-1] + cell)
-    )
+def line_weights(x: Float[Array, " end"], live: Bool[Array, " end"], share: float) -> Array:
+    """The length that each of some ordered positions stands for, tapered over `share` of them."""
+    low, high = jnp.where(live, x, x.max()).min(), jnp.where(live, x, x.min()).max()
+    return line_shares(x, live) * edge_taper(x, low, high, (high - low) / len(x), share)
 
 
 def in_memory(survey: Survey) -> Survey:
@@ -123,9 +116,7 @@ def in_memory(survey: Survey) -> Survey:
 
 def weighted_records(survey: Survey) -> Float[Array, "shot channel time"]:
     """The real traces times each receiver's share of the line, tapered at the spread's ends."""
-    x = survey.receivers[..., 0]
-    weight = line_shares(x, survey.live) * edge_taper(x, survey.live, _EDGE)
-    return survey.traces.real * weight[..., None]
+    return survey.traces.real * receiver_weights(survey)[..., None]
 
 
 def by_station(survey: Survey) -> Float[Array, "station shot time"]:
@@ -137,14 +128,6 @@ def by_station(survey: Survey) -> Float[Array, "station shot time"]:
     )
 
 
-def angle_taper(arrivals: Arrivals, max_angle: float) -> Float[Array, "point station"]:
-    """From 1 to 0 over the last quarter of the angles up to `max_angle` degrees from vertical."""
-    if not 0 < max_angle <= 90:
-        raise InputError(f"max_angle is {max_angle}; give degrees above 0, up to 90")
-    return _angle_taper(arrivals.direction, math.radians(max_angle))
-
-
-@jax.jit
-def _angle_taper(direction: Array, widest: float) -> Array:
-    angle = jnp.arctan2(jnp.abs(direction[..., 0]), -direction[..., 1])
-    return smooth_step(4 * (1 - angle / widest))
+def ray_taper(arrivals: Arrivals, max_angle: float) -> Float[Array, "point station"]:
+    """The `angle_taper` of each ray at its depth point, for `max_angle` in degrees."""
+    return angle_taper(-arrivals.direction[..., -1], widest_angle(max_angle))

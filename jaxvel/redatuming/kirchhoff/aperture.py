@@ -17,6 +17,7 @@ from jaxvel.model import Knots
 from jaxvel.model.horizontal import dot, horizontal, square
 from jaxvel.operators import Arrivals
 from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
+from jaxvel.redatuming.weights import angle_taper
 from jaxvel.survey import Reflections, Survey
 from jaxvel.survey.signals import ramp
 
@@ -27,12 +28,12 @@ _PAIRS = 2_000_000  # of a depth point and a trace, weighed at one time
 
 
 class Aperture(eqx.Module):
-    """The recorded traces that make up each CDP trace on one boundary.
+    """The recorded traces that make up each CDP trace of some depth points.
 
     Attributes:
         rows: The recorded traces, counted through all shots.
         weight: Their weights in the sum over receivers.
-        time: Their reflection times, s.
+        bow: The coefficients of their stationary-phase corrections; see `reflection_times`.
         stations: Each CDP trace's source, and the receiver that weighs most in it.
         fold: The sum of its taper.
         angle: The sine of its reflection angle; signed on a line.
@@ -40,10 +41,23 @@ class Aperture(eqx.Module):
 
     rows: Int[Array, "point shot channel"]
     weight: Float[Array, "point shot channel"]
-    time: Float[Array, "point shot channel"]
+    bow: tuple[Inexact[Array, "point shot channel"], ...]
     stations: Int[Array, "point shot 2"]
     fold: Float[Array, "point shot"]
     angle: Float[Array, "point shot"]
+
+
+def reflection_times(
+    two_way: Float[Array, "*trace"], miss: Inexact[Array, "*trace"], bow: tuple[Array, ...]
+) -> Float[Array, "*trace"]:
+    """Each trace's own reflection time, from the `two_way` time through a nearby depth point.
+
+        time = two_way - a |miss|² + b · miss²,
+
+    where `miss` is the sum of the two rays' sines along the reflector, and `bow` is (a,) on a line
+    and (a, b) over an area.
+    """
+    return two_way - bow[0] * square(miss) + sum(dot(b, miss**2) for b in bow[1:])
 
 
 def shots_per_gather(survey: Survey) -> int:
@@ -57,9 +71,9 @@ def shots_per_gather(survey: Survey) -> int:
     return int(min(8 * -(-(most + 2) // 8), _MOST_SHOTS, len(live)))
 
 
-def ray_sines(points: DepthPoints, table: Arrivals) -> Inexact[Array, "point station"]:
-    """The part of each ray's direction that lies along the boundary."""
-    slope = points.slope[:, None]
+def ray_sines(slope: Inexact[Array, " point"], table: Arrivals) -> Inexact[Array, "point station"]:
+    """The part of each ray's direction that lies along a reflector of this slope."""
+    slope = slope[:, None]
     along = horizontal(table.direction) + slope * table.direction[..., -1]
     return along * jax.lax.rsqrt(1 + square(slope))
 
@@ -73,9 +87,9 @@ def select_aperture(
     shots: int,
     station_trust: Float[Array, " station"],
     earlier: Float[Array, "shot channel"],
-    max_sine: Float[Array, ""],
-) -> Aperture:
-    """Choose the specular traces for depth points on one boundary.
+    widest: Float[Array, ""],
+) -> tuple[Aperture, Float[Array, "point shot channel"]]:
+    """Choose the specular traces for depth points on one boundary; and their reflection times, s.
 
     Args:
         reflections: The conditioned records.
@@ -86,11 +100,11 @@ def select_aperture(
         station_trust: How well the overburden is known under each station, from 0 to 1.
         earlier: The time of the latest shallower reflection on each trace, s. Traces on which this
             boundary's reflection is not clear of it are left out.
-        max_sine: Sine of the widest reflection angle.
+        widest: The widest reflection angle, radians.
     """
     survey, period = reflections.survey, reflections.period
     source, receiver = survey.source_station, survey.receiver_station
-    sines = ray_sines(points, table)
+    sines = ray_sines(points.slope, table)
     # How fast each ray turns against the normal, per metre along the boundary.
     cosine = jax.lax.rsqrt(1 + square(points.slope))[:, None]
     turnings = [-cosine * partial for partial in knots.partials(sines)]
@@ -98,7 +112,7 @@ def select_aperture(
     opened = jnp.maximum(reflections.mute, earlier + period)
     end = survey.t0 + survey.dt * (survey.traces.shape[-1] - 1)
 
-    def one_point(inputs: tuple) -> Aperture:
+    def one_point(inputs: tuple) -> tuple[Aperture, Array]:
         sine, turning, one_way, velocity, width = inputs
         distance = square(sine[source][:, None] + sine[receiver])
         channel = _nearest(jnp.where(survey.live, distance, jnp.inf), jnp.iscomplexobj(sine))
@@ -112,15 +126,16 @@ def select_aperture(
 
         flat = velocity * one_way.min()
         bending = [flat * (part[source][:, None] + part[stations]) for part in turning]
-        curvature, excess = _stationary_phase(miss, bending)
+        curvature, bow = _stationary_phase(bending)
+        bow = tuple(part * one_way.min() / 2 for part in bow)
         # Near the focus of a syncline the reflection has no single time.
         taper *= ramp(4 * curvature - 0.5)
-        time = one_way[source][:, None] + one_way[stations] - excess * one_way.min() / 2
+        time = reflection_times(one_way[source][:, None] + one_way[stations], miss, bow)
         angle = (sine[source][:, None] - sine[stations]) / 2
         angle = jnp.abs(angle) if jnp.iscomplexobj(angle) else angle
         taper *= survey.live.ravel()[rows] * ramp((time - opened.ravel()[rows]) / period)
         taper *= ramp((end - time) / period - 1)
-        taper *= ramp((max_sine - jnp.abs(angle)) / (0.2 * max_sine))
+        taper *= angle_taper(jnp.sqrt(jnp.maximum(1 - angle**2, 0)), widest)
         taper *= station_trust[source][:, None] * station_trust[stations]
 
         fold = taper.sum(axis=1)
@@ -130,8 +145,8 @@ def select_aperture(
         ends = jnp.concatenate([source[:, None], strongest], axis=1)
         angle = (taper * angle).sum(axis=1) / (fold + 1e-9)
         chosen = jax.lax.top_k(fold, min(shots, len(source)))[1]
-        fields = rows, taper * gain, time, ends, fold, angle
-        return Aperture(*(field[chosen] for field in fields))
+        aperture = Aperture(rows, taper * gain, bow, ends, fold, angle)
+        return jax.tree.map(lambda field: field[chosen], (aperture, time))
 
     inputs = sines, turnings, table.time, points.above, widths
     sizes = [n for n in range(1, knots.count + 1) if knots.count % n == 0]
@@ -147,13 +162,13 @@ def _nearest(distance: Float[Array, "shot all"], areal: bool) -> Int[Array, "sho
     return first[:, None] + np.arange(count, dtype=np.int32)
 
 
-def _stationary_phase(miss: Array, bending: list[Array]) -> tuple[Array, Array]:
-    """The least curvature of the two-way time along the boundary, and miss² over the curvature."""
+def _stationary_phase(bending: list[Array]) -> tuple[Array, tuple[Array, ...]]:
+    """The least curvature of the two-way time along the boundary, and that curvature's inverse."""
     if len(bending) == 1:
-        return bending[0], miss**2 / jnp.maximum(bending[0], 0.1)
+        return bending[0], (1 / jnp.maximum(bending[0], 0.1),)
     # A symmetric 2 x 2 matrix is its mean diagonal plus a complex number that acts on conjugates.
     mean = (bending[0].real + bending[1].imag) / 2
     skew = (bending[0] + 1j * bending[1]) / 2
     least = mean - jnp.abs(skew)
     mean = jnp.maximum(mean, jnp.abs(skew) + 0.1)
-    return least, (mean * square(miss) - dot(skew, miss**2)) / (mean**2 - square(skew))
+    return least, tuple(part / (mean**2 - square(skew)) for part in (mean, skew))

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxvel.model import MacroModel
+from jaxvel.model import Knots, MacroModel
 
 _FRESNEL_SHARE = 0.4
 _BREAK = 0.3  # second difference of the two-way time between knots, in periods
@@ -60,7 +60,17 @@ def outline(model: MacroModel, layer: Int[Array, ""] | int, period: Float[Array,
 
     sharp = jnp.abs(knots.bend(coefficients)) > _BREAK * wavelength / 2
     intact = 1 - knots.touching(sharp).astype(depth.dtype)
+    slope = smoothed_slope(knots, slope, intact, resolution)
+    return Outline(DepthPoints(knots.x, depth, slope, above, below), intact, resolution)
+
+
+def smoothed_slope(
+    knots: Knots,
+    slope: Inexact[Array, " knot"],
+    intact: Float[Array, " knot"],
+    resolution: Float[Array, ""],
+) -> Inexact[Array, " knot"]:
+    """The slope averaged over `resolution` knots, where the boundary is `intact`."""
     # Beyond the splines' span the slope is zero, and says nothing of the boundary.
     weight = intact * knots.inner(1) + 1e-6
-    smooth = knots.blur(weight * slope, resolution) / knots.blur(weight, resolution)
-    return Outline(DepthPoints(knots.x, depth, smooth, above, below), intact, resolution)
+    return knots.blur(weight * slope, resolution) / knots.blur(weight, resolution)

@@ -1,29 +1,53 @@
 """CDP gathers along a boundary: what the losses measure."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int, PyTree
+from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree
 
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import position
-from jaxvel.operators import AbstractOperator
+from jaxvel.model.horizontal import horizontal, position
+from jaxvel.operators import AbstractOperator, AbstractWaveOperator, RayOperator
+from jaxvel.operators.waves.base import field_over_rays
 from jaxvel.redatuming.kirchhoff.aperture import Aperture
-from jaxvel.redatuming.kirchhoff.kernel import shift_and_sum
-from jaxvel.redatuming.streaming import LONG_LAGS, Chunk
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.streaming import LONG_LAGS
+from jaxvel.survey import Survey
+from jaxvel.survey.signals import analytic, ramp
 
 LAGS = 40
 _WINDOW = 0.6  # standard deviation of the window around t = 0, in periods
 _FREQUENCIES = np.arange(1, LONG_LAGS // 3 + 1) / LONG_LAGS  # cycles per sample; the band is within
 _TAPER = 12  # samples at each end of a long trace
+_RANGE = (LONG_LAGS - LAGS - _TAPER) // 2  # samples by which a phase shift may move a trace
+_FIELD_BAND = 0.4, 1.9  # dominant frequencies at which a wave operator's field is computed
+
+
+class CdpGathers(eqx.Module):
+    """One CDP gather for each depth point.
+
+    Attributes:
+        traces: One trace for each shot. They are analytic if the records were.
+        points: The depth points, m.
+        sources: The shots' positions, m.
+        lags: The time of each sample, s.
+    """
+
+    traces: Inexact[Array, "point shot lag"]
+    points: Float[Array, "point dim"]
+    sources: Float[Array, "shot dim"]
+    lags: Float[Array, " lag"]
 
 
 class Gathers(eqx.Module):
     """A CDP gather at each depth point of one boundary (Cox 2.19).
 
     Attributes:
-        traces: Analytic CDP traces, scaled to unit energy when their aperture was chosen.
+        traces: Analytic CDP traces, each of unit energy around t = 0.
         lags: The time of each sample, s.
         trust: The weight of each trace, from 0 to 1.
         angle: The sine of each trace's reflection angle, signed, increasing along a gather.
@@ -60,6 +84,34 @@ class Gathers(eqx.Module):
         return (self.phase_trust[..., None].astype(self.traces.dtype) * self.traces).sum(axis=1)
 
 
+def unit_scale(gathers: Gathers) -> Float[Array, "point shot 1"]:
+    """The factor that gives each trace unit energy, so that no loss can fall by losing energy."""
+    power = gathers.traces.real**2 + gathers.traces.imag**2
+    energy = (power * gathers.window).sum(axis=-1, keepdims=True)
+    return jax.lax.rsqrt(energy + 1e-6 * energy.mean() + 1e-12)
+
+
+def with_traces(gathers: Gathers, traces: Complex[Array, "point shot lag"]) -> Gathers:
+    """The gathers with other traces, each scaled to unit energy."""
+    return replace(gathers, traces=traces * unit_scale(replace(gathers, traces=traces)))
+
+
+def as_gathers(gathers: Gathers | CdpGathers) -> Gathers:
+    """What a loss measures. Plain CDP gathers get straight-ray angles and their own period."""
+    if isinstance(gathers, Gathers):
+        return gathers
+    traces, lags = analytic(gathers.traces), gathers.lags
+    turn = jnp.angle((traces[..., 1:] * traces[..., :-1].conj()).sum())
+    period = 2 * jnp.pi * (lags[1] - lags[0]) / jnp.maximum(turn, 1e-3)
+    ray = gathers.points[:, None] - gathers.sources
+    angle = -horizontal(ray) / jnp.linalg.norm(ray, axis=-1)
+    angle = jnp.abs(angle + 1e-12) if jnp.iscomplexobj(angle) else angle
+    energy = (traces.real**2 + traces.imag**2).sum(axis=-1)
+    trust = energy / (energy + energy.mean() + 1e-30)
+    traces /= jnp.sqrt(energy.mean() + 1e-30)
+    return with_traces(Gathers(traces, lags, trust, angle, jnp.ones_like(trust), period), traces)
+
+
 class CdpTraces(eqx.Module):
     """The CDP traces of one boundary, summed over receivers in one model and ready for others.
 
@@ -68,6 +120,7 @@ class CdpTraces(eqx.Module):
 
     Attributes:
         layer: The boundary's number, from 0.
+        aperture: The recorded traces and the stations of each sum, as the survey numbers them.
         spectra: The traces' spectra, scaled to give unit energy around t = 0.
         stations: Each trace's source and central receiver, alternating, m.
         guide: The operator's `guide` between the depth points and those stations.
@@ -76,17 +129,13 @@ class CdpTraces(eqx.Module):
     """
 
     layer: Int[Array | np.ndarray, ""]
+    aperture: Aperture
     spectra: Complex[Array, "point shot frequency"]
     stations: Float[Array, "point 2*shot dim"]
     guide: PyTree
     time: Float[Array, "point shot"]
     gathers: Gathers
 
-    def gathers_in(self, operator: AbstractOperator, model: MacroModel) -> Gathers:
-        """The gathers of a model whose times differ by under two periods; differentiable in it."""
-        return self.advanced(self.times(operator, model) - self.time)
-
-    @eqx.filter_jit
     def times(
         self,
         operator: AbstractOperator,
@@ -94,47 +143,131 @@ class CdpTraces(eqx.Module):
         points: Float[Array, "point dim"] | None = None,
     ) -> Float[Array, "point shot"]:
         """Each trace's two-way time through `points`, by default the boundary's at the knots, s."""
-        if points is None:
-            points = position(model.knots.x, model.boundary(self.layer, model.knots.x)[0])
-        times = operator.guided_times(
-            self.guide, model, points, self.stations, jnp.asarray(self.layer)
+        return _times(kinematic(operator), model, points, self.guide, self.stations, self.layer)
+
+    def loss_in(
+        self, operator: AbstractOperator, model: MacroModel, loss: Callable[[Gathers], Array]
+    ) -> Float[Array, ""]:
+        """The loss of the gathers in a nearby model; see `shifted_loss`."""
+        return shifted_loss(
+            self.spectra, self.gathers, self.times(operator, model) - self.time, loss
         )
-        return times[:, 0::2] + times[:, 1::2]
 
     def advanced(self, time: Float[Array, "point shot"]) -> Gathers:
-        """The gathers when each two-way time has grown by `time`, s."""
-        lags = self.gathers.lags
-        turn = (time / (lags[1] - lags[0]))[..., None] * (2 * np.pi * _FREQUENCIES).astype(
-            time.dtype
-        )
-        traces = in_time(self.spectra * jax.lax.complex(jnp.cos(turn), jnp.sin(turn)))
-        return eqx.tree_at(lambda g: g.traces, self.gathers, traces)
+        """The gathers, not scaled again, when each two-way time has grown by `time`, s."""
+        samples = time / (self.gathers.lags[1] - self.gathers.lags[0])
+        return replace(self.gathers, traces=in_time(self.spectra, samples))
 
 
-def sum_receivers(chunk: Chunk, aperture: Aperture) -> Complex[Array, "point shot frequency"]:
-    """The spectrum of each CDP trace (Cox 2.18a)."""
-    survey = chunk.reflections.survey
-    delay = (aperture.time - survey.t0) / survey.dt - LONG_LAGS // 2
-    terms = (v.reshape(-1, v.shape[-1]).T for v in (aperture.rows, delay, aperture.weight))
-    traces = shift_and_sum(chunk.padded, *terms).reshape(*aperture.fold.shape, -1)
+@eqx.filter_jit
+def _times(
+    operator: AbstractOperator,
+    model: MacroModel,
+    points: Array | None,
+    guide: PyTree,
+    stations: Array,
+    layer: Array,
+) -> Array:
+    if points is None:
+        points = position(model.knots.x, model.boundary(layer, model.knots.x)[0])
+    times = operator.guided_times(guide, model, points, stations, jnp.asarray(layer))
+    return times[:, 0::2] + times[:, 1::2]
+
+
+def shifted_loss(
+    spectra: Complex[Array, "point shot frequency"],
+    gathers: Gathers,
+    time: Float[Array, "point shot"],
+    loss: Callable[[Gathers], Array],
+) -> Float[Array, ""]:
+    """The loss when each two-way time has grown by `time`, s.
+
+    The traces reach about three periods. A shift beyond that adds its mean squared excess in
+    periods, so that a distant model never scores as aligned and a descent is turned back.
+    """
+    dt = gathers.lags[1] - gathers.lags[0]
+    within = jnp.clip(time, -_RANGE * dt, _RANGE * dt)
+    excess = (gathers.trust * ((time - within) / gathers.period) ** 2).sum()
+    value = loss(with_traces(gathers, in_time(spectra, within / dt)))
+    return value + excess / (gathers.trust.sum() + 1e-9)
+
+
+def kinematic(operator: AbstractOperator) -> AbstractOperator:
+    """The operator whose times shift the traces: rays, if a wave field then corrects them."""
+    return RayOperator() if isinstance(operator, AbstractWaveOperator) else operator
+
+
+def wave_field(
+    operator: AbstractOperator,
+    model: MacroModel,
+    points: Float[Array, "point dim"],
+    survey: Survey,
+    layer: Int[Array, ""],
+) -> Complex[Array, "point station frequency"] | None:
+    """A wave operator's field over that of its rays, at the frequencies of `sum_receivers`."""
+    if not isinstance(operator, AbstractWaveOperator):
+        return None
+    hertz = _FREQUENCIES / survey.dt
+    first, last = np.searchsorted(hertz / operator.frequency, _FIELD_BAND)
+    last = max(last, first + 1)
+    ratio = field_over_rays(operator, model, points, survey.stations, layer, hertz[first:last])
+    return jnp.moveaxis(ratio, 0, -1)[..., np.clip(np.arange(len(hertz)), first, last - 1) - first]
+
+
+def sum_windows(
+    padded: PaddedTraces,
+    survey: Survey,
+    rows: Int[Array, "*trace channel"],
+    weight: Float[Array, "*trace channel"],
+    time: Float[Array, "*trace channel"],
+) -> Complex[Array, "*trace lag"]:
+    """Cox 2.18a in time: trace(t) = Σ weight · record[row](time + t), for t around 0."""
+    delay = (time - survey.t0) / survey.dt - padded.lags // 2
+    terms = (v.reshape(-1, v.shape[-1]).T for v in (rows, delay, weight))
+    return shift_and_sum(padded, *terms).reshape(*rows.shape[:-1], -1)
+
+
+def sum_receivers(
+    padded: PaddedTraces,
+    survey: Survey,
+    aperture: Aperture,
+    time: Float[Array, "point shot channel"],
+    field: Complex[Array, "point station frequency"] | None = None,
+) -> Complex[Array, "point shot frequency"]:
+    """The spectrum of each CDP trace, from windows of `LONG_LAGS` samples.
+
+    With a `wave_field` R, each recorded trace is first multiplied by conj(R(source) R(receiver)).
+    That is the matched filter of the whole field, so it also moves later arrivals to t = 0.
+    """
     lags = np.arange(LONG_LAGS) - LONG_LAGS // 2
     taper = np.sin(np.pi / 2 * np.minimum((LONG_LAGS // 2 - np.abs(lags)) / _TAPER, 1)) ** 2
     transform = taper[:, None] * np.exp(-2j * np.pi * np.outer(lags, _FREQUENCIES)) / LONG_LAGS
-    return jnp.matmul(traces, transform.astype(traces.dtype), precision="highest")
+
+    def spectra(*terms: Array) -> Array:
+        traces = sum_windows(padded, survey, *terms)
+        return jnp.matmul(traces, transform.astype(traces.dtype), precision="highest")
+
+    terms = aperture.rows, aperture.weight, time
+    if field is None:
+        return spectra(*terms)
+    point = np.arange(len(field))[:, None]
+    receivers = field[point[..., None], survey.receiver_station.ravel()[aperture.rows]]
+    total = (spectra(*(v[..., None] for v in terms)) * receivers.conj()).sum(axis=2)
+    return total * field[point, aperture.stations[..., 0]].conj()
 
 
-def in_time(spectra: Complex[Array, "*trace frequency"]) -> Complex[Array, "*trace lag"]:
-    """The samples around t = 0 of the traces that `sum_receivers` gives."""
-    transform = np.exp(2j * np.pi * np.outer(_FREQUENCIES, np.arange(LAGS) - LAGS // 2))
-    return jnp.matmul(spectra, transform.astype(spectra.dtype), precision="highest")
-
-
-def at_lags(
-    spectra: Complex[np.ndarray, "trace frequency"],
-    lags: Float[np.ndarray, " lag"],
-    advance: Float[np.ndarray, "*shape trace"],
-) -> Complex[np.ndarray, "*shape trace lag"]:
-    """Those traces at `lags + advance`, in samples, on the host; zero beyond their ends."""
-    turned = spectra * np.exp(2j * np.pi * advance[..., None] * _FREQUENCIES)
-    values = turned @ np.exp(2j * np.pi * np.outer(_FREQUENCIES, lags))
-    return values * (np.abs(advance[..., None] + lags) < LONG_LAGS / 2)
+def in_time(
+    spectra: Complex[Array, "*trace frequency"],
+    advance: Float[Array, "*trace"] | None = None,
+    lags: int = LAGS,
+) -> Complex[Array, "*trace lag"]:
+    """The samples around t = `advance`, in samples, of the traces that `sum_receivers` gives."""
+    offsets = np.arange(lags) - lags // 2
+    transform = np.exp(2j * np.pi * np.outer(_FREQUENCIES, offsets)).astype(spectra.dtype)
+    if advance is None:
+        return jnp.matmul(spectra, transform, precision="highest")
+    turn = advance[..., None] * (2 * np.pi * _FREQUENCIES).astype(advance.dtype)
+    turned = spectra * jax.lax.complex(jnp.cos(turn), jnp.sin(turn))
+    # The transform is periodic, and the traces are not.
+    inside = ramp(LONG_LAGS / 2 - jnp.abs(advance[..., None] + offsets.astype(advance.dtype)))
+    return jnp.matmul(turned, transform, precision="highest") * inside

@@ -1,4 +1,4 @@
-"""CDP gathers, focus panels, image gathers and depth images, from one redatuming."""
+"""CDP gathers, image gathers and depth images, from one redatuming."""
 
 import math
 
@@ -12,44 +12,15 @@ from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import position
 from jaxvel.operators import AbstractOperator, Arrivals, RayOperator
 from jaxvel.operators.tables import tabulate
+from jaxvel.redatuming.kirchhoff.gathers import CdpGathers
 from jaxvel.redatuming.kirchhoff.shots import Extrapolator, prepare_records, redatum_shots
 from jaxvel.redatuming.streaming import Chunk, Chunks
+from jaxvel.redatuming.weights import widest_angle
 from jaxvel.survey import Survey
 from jaxvel.survey.memory import require_memory
-from jaxvel.survey.signals import analytic
 
 _RAYS = RayOperator()
 _TABLE_ENTRIES = 6_000_000  # stations times points in one piece of an image
-
-
-class CdpGathers(eqx.Module):
-    """One CDP gather for each depth point.
-
-    Attributes:
-        traces: One trace for each shot. They are analytic if the records were.
-        points: The depth points, m.
-        sources: The shots' positions, m.
-        lags: The time of each sample, s.
-    """
-
-    traces: Inexact[Array, "point shot lag"]
-    points: Float[Array, "point dim"]
-    sources: Float[Array, "shot dim"]
-    lags: Float[Array, " lag"]
-
-
-class FocusPanel(eqx.Module):
-    """The envelope of the CDP stack along a datum line (Cox 3.3.1).
-
-    Attributes:
-        envelope: Its maxima are the foci, which lie at t = 0 in the right model.
-        points: The datum line, m.
-        lags: The time of each sample, s.
-    """
-
-    envelope: Float[Array, "point lag"]
-    points: Float[Array, "point dim"]
-    lags: Float[Array, " lag"]
 
 
 def cdp_gathers(
@@ -72,37 +43,25 @@ def cdp_gathers(
         max_angle: Rays further from the vertical at the depth point are left out, degrees.
     """
     points = jnp.asarray(points, float)
-    lags = _lags(survey, max_lag)
+    table = tabulate(operator, model, points, survey.stations)
+    return redatum_to_points(survey, table, points, max_lag, max_angle)
+
+
+def redatum_to_points(
+    survey: Survey,
+    table: Arrivals,
+    points: Float[Array, "point dim"],
+    max_lag: float,
+    max_angle: float,
+) -> CdpGathers:
+    """`cdp_gathers` from a table of arrivals."""
+    half = math.ceil(max_lag / survey.dt - 1e-6)
+    lags = jnp.asarray(survey.dt * np.arange(-half, half + 1))
     size = 8 * len(points) * len(survey.traces) * len(lags)
     require_memory(size, what=f"{len(points)} CDP gathers", cure="ask for fewer points or lags")
-    table = tabulate(operator, model, points, survey.stations)
-    extrapolator = Extrapolator.from_arrivals(survey, table, math.sin(math.radians(max_angle)))
+    extrapolator = Extrapolator.from_arrivals(survey, table, widest_angle(max_angle))
     traces = redatum_shots(prepare_records(survey), extrapolator, first_lag=lags[0], lags=len(lags))
     return CdpGathers(traces.swapaxes(0, 1), points, survey.sources, lags)
-
-
-def focus_panel(
-    survey: Survey,
-    model: MacroModel,
-    datum_line: Float[ArrayLike, "point dim"],
-    *,
-    max_lag: float,
-    operator: AbstractOperator = _RAYS,
-    max_angle: float = 60.0,
-    envelopes_first: bool = False,
-) -> FocusPanel:
-    """CDP-stack along `datum_line`; the other arguments are those of `cdp_gathers`.
-
-    With `envelopes_first` the traces' envelopes are stacked, so that an event whose polarity
-    reverses with angle still has one focus (Cox 5.2.2). More shots fall within `max_angle` of a
-    deeper point, which pulls a broad focus down its ridge. The solvers' panels do not use this.
-    """
-    gathers = cdp_gathers(
-        survey, model, datum_line, max_lag=max_lag, operator=operator, max_angle=max_angle
-    )
-    traces = analytic(gathers.traces)
-    envelope = _modulus(traces).sum(axis=1) if envelopes_first else _modulus(traces.sum(axis=1))
-    return FocusPanel(envelope, gathers.points, gathers.lags)
 
 
 def datum_line(
@@ -187,10 +146,8 @@ def image_columns(
             -1, grid.shape[-1]
         )
         table = tabulate(operator, model, points, survey.stations, layer)
-        sine = np.asarray(math.sin(math.radians(max_angle)), depths.dtype)
-        pieces.append(
-            _image_piece(records, table, spread, sine, np.asarray(time, sine.dtype), stack)
-        )
+        widest, lag = (np.asarray(v, depths.dtype) for v in (widest_angle(max_angle), time))
+        pieces.append(_image_piece(records, table, spread, widest, lag, stack))
     return _joined(pieces, count)
 
 
@@ -262,7 +219,7 @@ def _image_piece(
     records: Survey,
     table: Arrivals,
     spread: Array | np.ndarray,
-    max_sine: ArrayLike,
+    widest: ArrayLike,
     time: ArrayLike,
     stack: bool,
 ) -> Array:
@@ -275,18 +232,8 @@ def _image_piece(
             .reshape(len(field), -1)
         )
 
-    extrapolator = Extrapolator.from_arrivals(records, table, max_sine)
+    extrapolator = Extrapolator.from_arrivals(records, table, widest)
     if spread.shape[0] < spread.shape[1]:
         extrapolator = jax.tree.map(refine, extrapolator)
     image = redatum_shots(records, extrapolator, first_lag=time, stack=stack)
     return image.reshape(*image.shape[:-2], -1, spread.shape[1])
-
-
-def _lags(survey: Survey, max_lag: float) -> Float[Array, " lag"]:
-    half = math.ceil(max_lag / survey.dt - 1e-6)
-    return jnp.asarray(survey.dt * np.arange(-half, half + 1))
-
-
-def _modulus(traces: Array) -> Array:
-    power = traces.real**2 + traces.imag**2
-    return jnp.sqrt(power + 1e-12 * jax.lax.stop_gradient(power.max()) + 1e-36)

@@ -14,6 +14,10 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxvel.errors import InputError
+from jaxvel.redatuming.derivatives import differentiable_once
+
+MOST_NUMBERS = 2**31 - 1  # that 32-bit indices reach
 _UNROLL = 8
 _WINDOWS = lax.GatherDimensionNumbers((1,), (), (0,))
 
@@ -35,6 +39,12 @@ class PaddedTraces(eqx.Module):
 
     def __init__(self, traces: Inexact[Array | np.ndarray, "*trace time"], lags: int) -> None:
         rows, on_host = traces.reshape(-1, traces.shape[-1]), isinstance(traces, np.ndarray)
+        size = len(rows) * (rows.shape[1] + 2 * lags + 2) * (1 + jnp.iscomplexobj(traces))
+        if size > MOST_NUMBERS:
+            raise InputError(
+                f"{len(rows):,} traces make {size:,} numbers, and one sum can index "
+                f"{MOST_NUMBERS:,}; give fewer shots at a time, as `invert` does"
+            )
         padded = (np if on_host else jnp).pad(rows, ((0, 0), (lags + 1, lags + 1)))
         self.lags, self.span = lags, padded.shape[1]
         self.parts = 2 if jnp.iscomplexobj(traces) else 1
@@ -67,6 +77,7 @@ def shift_and_sum(
         out[p, l] = Σ_k weight[e, p] * trace[rows[k, p]](delay[e, p] + common_delay[p] + l)
 
     with e = entries[k]. Linear in the traces, and differentiable in them, the delays and weights.
+    A second derivative in the delays is refused: linear interpolation has no curvature.
 
     Args:
         traces: The traces, with the window length.
@@ -82,6 +93,7 @@ def shift_and_sum(
     if common_delay is None:
         common_delay = jnp.zeros(delay.shape[1], delay.dtype)
     layout = traces.lags, traces.span, traces.parts
+    delay, common_delay = differentiable_once((delay, common_delay))
     out = _sum(layout, traces.samples, rows.astype(jnp.int32), entries, delay, common_delay, weight)
     return lax.complex(out[:, 0::2], out[:, 1::2]) if traces.parts == 2 else out
 

@@ -7,11 +7,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxvel.operators import OperatorTable
-from jaxvel.operators.waves.base import smooth_step
 from jaxvel.redatuming.frequency.datum import check_table
 from jaxvel.redatuming.frequency.spectra import in_memory
 from jaxvel.redatuming.kirchhoff.imaging import cdp_gathers
 from jaxvel.survey import Reflections
+from jaxvel.survey.signals import ramp
 
 _WINDOW = 2.5  # periods on each side of t = 0 within which the reflection is sought
 _REACH = 2.0  # the largest moveout, in periods at 45 degrees
@@ -67,7 +67,7 @@ def _scan(
     direction = table.arrivals.direction
     cosine = (slope * direction[..., 0] - direction[..., 1]) * lax.rsqrt(1 + slope**2)
     shape = (1 / jnp.maximum(cosine, 0.3) - 1) / (2**0.5 - 1)
-    window = smooth_step(2 - 2 * jnp.abs(lags) / (_WINDOW * period))
+    window = ramp(2 - 2 * jnp.abs(lags) / (_WINDOW * period))
     wavelength = (period * table.model.velocity(table.points)).mean()
     blur = jnp.exp(-0.5 * ((x[:, None] - x) / (_BLUR * wavelength)) ** 2)
     blur /= blur.sum(axis=1, keepdims=True)
@@ -84,7 +84,7 @@ def _scan(
     stacked, most = lax.map(energies, trials)
     best, point = stacked.argmax(axis=0), jnp.arange(len(x))
     semblance = stacked[best, point] / (most[best, point] + 1e-30)
-    trust = smooth_step((semblance - _COHERENT[0]) / (_COHERENT[1] - _COHERENT[0]))
+    trust = ramp((semblance - _COHERENT[0]) / (_COHERENT[1] - _COHERENT[0]))
     trust *= (best > 0) & (best < _TRIALS - 1)
     moveout = blur @ (trust * trials[best])
     return ResidualMoveout(moveout[:, None] / 2 * shape, moveout, trust)

@@ -5,15 +5,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from jaxvel.model.horizontal import horizontal, square
+from jaxvel.model.horizontal import horizontal
 from jaxvel.operators import Arrivals
-from jaxvel.redatuming.frequency.spectra import line_shares
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.weights import angle_taper, channel_spacing, receiver_weights
 from jaxvel.survey import Survey
 from jaxvel.survey.signals import filtered, ramp
 
 _BANDS = 4  # triangle filters of half-width 1, 2, 4 and 8 samples
-_EDGE = 0.1  # share of the spread tapered at each end
 
 
 class Extrapolator(eqx.Module):
@@ -33,17 +32,20 @@ class Extrapolator(eqx.Module):
 
     @staticmethod
     @jax.jit
-    def from_arrivals(survey: Survey, arrivals: Arrivals, max_sine: ArrayLike) -> "Extrapolator":
-        """Weights for rays whose sine from the vertical at the depth point is below `max_sine`.
+    def from_arrivals(survey: Survey, arrivals: Arrivals, widest: ArrayLike) -> "Extrapolator":
+        """Weights for rays within `widest` radians of the vertical at the depth point.
 
         With them a plane reflector's CDP trace is the recorded wavelet times its reflection
         coefficient, for a source field equal to the operator's amplitude.
         """
         direction, slowness = arrivals.direction, arrivals.slowness
-        sine = jnp.sqrt(jnp.sum(direction[..., :-1] ** 2, axis=-1) + 1e-12)
-        taper = ramp(4 - 4 * sine / max_sine) * (direction[..., -1] < 0)
+        taper = angle_taper(-direction[..., -1], widest)
         # The operator aliases at the frequency whose period equals its step between receivers.
-        step = jax.lax.stop_gradient(jnp.abs(horizontal(slowness))) * _spacing(survey) / survey.dt
+        step = (
+            jax.lax.stop_gradient(jnp.abs(horizontal(slowness)))
+            * channel_spacing(survey)
+            / survey.dt
+        )
         band = jnp.clip(jnp.round(jnp.log2(step + 1e-9)), 0, _BANDS - 1).astype(jnp.int32)
         receiver = (
             arrivals.amplitude
@@ -65,15 +67,12 @@ def prepare_records(survey: Survey) -> Survey:
     sqrt(-iω / 2π), which undoes the half-integration that a sum along a line performs. Over an
     area the shares are areas, and the filter is applied twice.
     """
-    places = survey.receivers[..., :-1]
     traces = filtered(
         survey.traces,
-        lambda frequency: jnp.sqrt(-1j * frequency / survey.dt) ** places.shape[-1],
+        lambda frequency: jnp.sqrt(-1j * frequency / survey.dt) ** (survey.stations.shape[1] - 1),
         padding=survey.traces.shape[-1] // 5,
     )
-    (low, high), spacing = _extent(survey), _spacing(survey)
-    inside = (jnp.minimum(places - low, high - places) + spacing) / (_EDGE * (high - low) + spacing)
-    weight = jnp.where(survey.live, _shares(survey) * ramp(inside).prod(axis=-1), 0)
+    weight = receiver_weights(survey)
     return eqx.tree_at(lambda s: s.traces, survey, traces * weight[..., None].astype(traces.dtype))
 
 
@@ -119,38 +118,6 @@ def redatum_shots(
     shots = records.traces, records.source_station, records.receiver_station
     total, each = jax.lax.scan(one_shot, zero, shots)
     return total if each is None else each
-
-
-def _extent(survey: Survey) -> tuple[Float[Array, "shot 1 axis"], Float[Array, "shot 1 axis"]]:
-    """The corners of each shot's spread, m."""
-    places = survey.receivers[..., :-1]
-    first_live = jnp.take_along_axis(places, survey.live.argmax(axis=1)[:, None, None], axis=1)
-    places = jnp.where(survey.live[..., None], places, first_live)
-    return places.min(axis=1, keepdims=True), places.max(axis=1, keepdims=True)
-
-
-def _spacing(survey: Survey) -> Float[Array, ""]:
-    """The median distance between channels; over an area, the side of a channel's mean share."""
-    if survey.stations.shape[1] == 3:
-        low, high = _extent(survey)
-        return jnp.sqrt((high - low).prod(axis=-1).sum() / jnp.maximum(survey.live.sum(), 1)) + 1e-9
-    gaps = jnp.abs(jnp.diff(survey.receivers[..., 0], axis=1, append=survey.receivers[:, -1:, 0]))
-    return jnp.nan_to_num(jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan)), nan=1.0)
-
-
-def _shares(survey: Survey) -> Float[Array, "shot channel"]:
-    """The length of line, or the area, that each channel stands for."""
-    x, spacing = horizontal(survey.receivers), _spacing(survey)
-    if not jnp.iscomplexobj(x):
-        return line_shares(x, survey.live)
-
-    def density(shot: tuple[Array, Array]) -> Array:
-        bell = jnp.exp(-0.5 * square(shot[0][:, None] - shot[0]) / (1.5 * spacing) ** 2)
-        return jnp.where(shot[1], bell, 0).sum(axis=1)
-
-    return (
-        2 * jnp.pi * (1.5 * spacing) ** 2 / jnp.maximum(jax.lax.map(density, (x, survey.live)), 1)
-    )
 
 
 def _filter_bank(traces: Inexact[Array, "channel time"]) -> Inexact[Array, "band channel time"]:

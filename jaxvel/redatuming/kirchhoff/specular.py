@@ -1,6 +1,7 @@
 """One pass over the records that gives the CDP traces of every boundary."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
@@ -8,31 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
+from scipy import spatial
 
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import horizontal, position
 from jaxvel.operators import AbstractOperator, Arrivals
 from jaxvel.operators.tables import tabulate
-from jaxvel.redatuming.kirchhoff.aperture import ray_sines, select_aperture
+from jaxvel.redatuming.kirchhoff.aperture import Aperture, ray_sines, select_aperture
 from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
-from jaxvel.redatuming.kirchhoff.gathers import sum_receivers
+from jaxvel.redatuming.kirchhoff.gathers import kinematic, sum_receivers, wave_field
 from jaxvel.redatuming.streaming import Chunk, Chunks
 
 
 class ShotSums(eqx.Module):
-    """The best shots of each depth point, each summed over its specular receivers.
+    """The best shots of each depth point, each summed over its specular receivers."""
 
-    Attributes:
-        fold: The sum of the receivers' taper.
-        angle: The sine of the reflection angle.
-        stations: The source and the central receiver, m.
-        spectra: The sums.
-    """
-
-    fold: Float[Array, "point shot"]
-    angle: Float[Array, "point shot"]
-    stations: Float[Array, "point shot 2 dim"]
+    aperture: Aperture
     spectra: Complex[Array, "point shot frequency"]
+
+    @property
+    def fold(self) -> Float[Array, "point shot"]:
+        """The sum of the receivers' taper."""
+        return self.aperture.fold
 
     def ordered(self, key: Float[np.ndarray, "point shot"], count: int) -> "ShotSums":
         """The first `count` shots of each point, by increasing key."""
@@ -61,7 +59,7 @@ def specular_sums(
     shots: int,
     reach: float,
     station_trust: Float[np.ndarray, "boundary station"],
-    max_sine: float,
+    widest: float,
 ) -> list[tuple[ShotSums, Normals]]:
     """Redatum to the knots of the shallowest boundaries. Each gather is in order of angle.
 
@@ -87,24 +85,34 @@ def specular_sums(
                 )
                 for n, time in zip(batch.numbers, earlier, strict=True)
             ]
-            options = np.array(layer, np.int32), np.array(max_sine, real), shots
+            options = np.array(layer, np.int32), np.array(widest, real), shots
             results = batch.run(_redatum, each, operator, model, *options)
             earlier = [result[2] for result in results]
             for number, (sums, normals, _) in zip(batch.numbers, results, strict=True):
+                sums = replace(sums, aperture=_renumbered(sums.aperture, chunks, number))
                 if layer not in best:
-                    best[layer] = _empty(
-                        sums, points, shots, np.median(np.asarray(survey.stations)[:, -1])
-                    )
+                    best[layer] = _empty(sums, points, shots, np.asarray(survey.stations))
                 _merge(best[layer], (sums, normals), near[number])
-    return [(s.ordered(np.where(s.fold > 0, s.angle, 2), shots), n) for s, n in best.values()]
+    return [
+        (s.ordered(np.where(s.fold > 0, s.aperture.angle, 2), shots), n) for s, n in best.values()
+    ]
+
+
+def _renumbered(aperture: Aperture, chunks: Chunks, number: int) -> Aperture:
+    """A chunk's aperture with the rows and stations of the whole survey."""
+    channels = chunks.reflections.mute.shape[1]
+    shot, channel = np.divmod(aperture.rows, channels)
+    rows = np.maximum(chunks.shots[number], 0)[shot] * channels + channel
+    stations = chunks.stations[number][aperture.stations]
+    return replace(aperture, rows=rows.astype(np.int32), stations=stations.astype(np.int32))
 
 
 def _empty(
-    like: ShotSums, points: DepthPoints, shots: int, datum: float
+    like: ShotSums, points: DepthPoints, shots: int, stations: np.ndarray
 ) -> tuple[ShotSums, Normals]:
     sums = jax.tree.map(lambda v: np.zeros((len(points.x), shots, *v.shape[2:]), v.dtype), like)
-    overhead = position(points.x, datum).astype(points.z.dtype)
-    sums.stations[:] = overhead[:, None, None]
+    overhead = position(points.x, np.median(stations[:, -1])).astype(points.z.dtype)
+    sums.aperture.stations[:] = spatial.KDTree(stations).query(overhead)[1][:, None, None]
     return sums, Normals(overhead, points.z + np.inf)
 
 
@@ -124,13 +132,15 @@ def _redatum(
     operator: AbstractOperator,
     model: MacroModel,
     layer: Array,
-    max_sine: Array,
+    widest: Array,
     shots: int,
 ) -> tuple[ShotSums, Normals, Array]:
     points, stations = position(own[0].x, own[0].z), chunk.reflections.survey.stations
-    return _sums(
-        chunk, *own, tabulate(operator, model, points, stations, layer), max_sine, shots=shots
-    )
+    table = tabulate(kinematic(operator), model, points, stations, layer)
+    field = None
+    if kinematic(operator) is not operator:
+        field = eqx.filter_jit(wave_field)(operator, model, points, chunk.reflections.survey, layer)
+    return _sums(chunk, *own, table, field, widest, shots=shots)
 
 
 @jax.jit(static_argnames="shots")
@@ -141,13 +151,14 @@ def _sums(
     station_trust: Array,
     earlier: Float[Array, "shot channel"],
     table: Arrivals,
-    max_sine: Array,
+    field: Array | None,
+    widest: Array,
     *,
     shots: int,
 ) -> tuple[ShotSums, Normals, Float[Array, "shot channel"]]:
     """Also gives the time of this or a later, shallower reflection on every recorded trace."""
     survey = chunk.reflections.survey
-    aperture = select_aperture(
+    aperture, time = select_aperture(
         chunk.reflections,
         points,
         knots,
@@ -155,10 +166,9 @@ def _sums(
         shots=shots,
         station_trust=station_trust,
         earlier=earlier,
-        max_sine=max_sine,
+        widest=widest,
     )
-    stations = survey.stations[aperture.stations]
-    sums = ShotSums(aperture.fold, aperture.angle, stations, sum_receivers(chunk, aperture))
+    sums = ShotSums(aperture, sum_receivers(chunk.padded, survey, aperture, time, field))
 
     def earliest(least: Array, time: Array) -> tuple[Array, None]:
         two_way = time[survey.source_station, None] + time[survey.receiver_station]
@@ -169,7 +179,7 @@ def _sums(
 
 
 def _normals(points: DepthPoints, table: Arrivals, stations: Array) -> Normals:
-    sines: Inexact[Array, "point station"] = ray_sines(points, table)
+    sines: Inexact[Array, "point station"] = ray_sines(points.slope, table)
     nearest = jnp.abs(sines).argmin(axis=1)
     sine, time = (v[np.arange(len(v)), nearest] for v in (sines, table.time))
     x = horizontal(stations[nearest]) - sine * points.above * time

@@ -3,19 +3,25 @@
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
-from jaxvel.analysis.focusing.foci import PANEL_DEPTHS, pick_foci, velocity_ratio
-from jaxvel.solvers.base import AbstractSolver, Stage, Update
+from jaxvel.analysis.focusing.foci import PANEL_DEPTHS, layer_from_foci, pick_foci, thickening
+from jaxvel.solvers.base import SHIFT, AbstractSolver, Placement, Stage, Update
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.ties import fit_delays, fit_ties
 from jaxvel.solvers.view import View
 
 _LARGEST_STEP = 0.25  # in log velocity
 
 
 class FocusingUpdate(AbstractSolver):
-    """Pick the focus on each boundary normal and apply Cox 4.18 and 4.19, until t = 0.
+    """Pick the focus on each boundary's normal and apply Cox's equations, until it lies at t = 0.
+
+    4.17 gives the layer's time, 4.18 (or 4.24 and 4.32a) its velocity, and 4.19 (or 4.29) its
+    thickness. Those hold for small offsets and overshoot at wide angles, so the step in log
+    velocity is relaxed by 2 cos θ / (1 + cos θ), at the angle θ that dominates the panel. That
+    factor is jaxvel's and not Cox's; it changes the steps and not where they end.
 
     Attributes:
         envelopes_only: Pick on stacked envelopes alone, for events whose polarity reverses.
@@ -31,10 +37,13 @@ class FocusingUpdate(AbstractSolver):
     def phase_blind(self) -> bool:
         return self.envelopes_only
 
+    def final_placement(self, problem: Problem) -> Placement:
+        return "keep" if problem.boundaries == "auto" else super().final_placement(problem)
+
     def update(
         self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]
     ) -> Update:
-        modes, above = problem.modes, None
+        modes, above, upper = problem.modes, None, np.ones(1)
         change = Change.none(view.model.layers, modes)
         for layer in stage.layers:
             foci = pick_foci(
@@ -45,12 +54,18 @@ class FocusingUpdate(AbstractSolver):
                 envelopes_only=self.envelopes_only,
             )
             foci = jax.device_get(foci)
-            # The equations are those of small offsets; at wide angles they would overshoot.
-            relaxation = 2 * float(foci.obliquity) / (1 + float(foci.obliquity))
             above = jax.tree.map(np.zeros_like, foci) if above is None else above
-            ties = relaxation * np.log(velocity_ratio(view.model, np.int32(layer), foci, above))
-            step = fit_ties(modes[free[layer]], ties, np.asarray(foci.weight))
+            ratio, time = layer_from_foci(view.model, np.int32(layer), foci, above)
+            relaxation = 2 * float(foci.obliquity) / (1 + float(foci.obliquity))
+            step = fit_ties(modes[free[layer]], relaxation * np.log(ratio), np.asarray(foci.weight))
             change.velocity[layer, free[layer]] = np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
+            if stage.placement != "tie_points":  # where the round itself times the boundaries
+                ratio = np.exp(change.velocity[layer] @ modes).astype(time.dtype)
+                added = thickening(view.model, np.int32(layer), ratio, time)
+                added += np.asarray(above.time) + 2 * np.asarray(above.distance) / upper
+                weight = foci.weight / (np.percentile(foci.weight, 75) + 1e-30)
+                change.delay[layer] = fit_delays(view, layer, added, np.minimum(weight, 1))
+            upper = np.asarray(view.outlines[layer].points.above)
             # Only what this layer's update acts on may be passed down as its error.
             kept = [
                 fit_ties(modes[free[layer]], np.asarray(v), np.asarray(foci.weight))
@@ -58,21 +73,4 @@ class FocusingUpdate(AbstractSolver):
                 for v in (foci.distance, foci.time)
             ]
             above = eqx.tree_at(lambda f: [f.distance, f.time], foci, kept)
-        return Update(change.apply(view.rays, modes), PANEL_DEPTHS * len(stage.layers))
-
-
-def fit_ties(
-    modes: Float[np.ndarray, "mode point"],
-    values: Float[np.ndarray, " point"],
-    weight: Float[np.ndarray, " point"],
-) -> Float[np.ndarray, " mode"]:
-    """The lateral modes that fit values on the datum lines, with outliers played down."""
-    values, robust = np.nan_to_num(values), np.ones_like(weight)
-    if not len(modes) or not weight.any():
-        return np.zeros(len(modes))
-    for _ in range(10):
-        root = np.sqrt(weight * robust)
-        fit = np.linalg.lstsq(modes.T * root[:, None], values * root, rcond=1e-3)[0]
-        miss = np.abs(values - fit @ modes)
-        robust = 1 / np.sqrt(1 + (miss / (2 * np.median(miss[weight > 0]) + 1e-30)) ** 2)
-    return fit
+        return Update(change.apply(view.rays, modes), SHIFT * PANEL_DEPTHS * len(stage.layers))

@@ -9,7 +9,14 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from jaxvel.analysis.focusing.losses import AbstractLoss, Alignment
 from jaxvel.errors import InputError
-from jaxvel.solvers.base import AbstractSolver, Placement, Stage, Update
+from jaxvel.solvers.base import (
+    CHAIN_GRADIENT,
+    SHIFT_GRADIENT,
+    AbstractSolver,
+    Placement,
+    Stage,
+    Update,
+)
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.updates.line_search import wolfe_search
@@ -22,7 +29,7 @@ _STALLED = 1e-3  # and so does a line search that gains less than this share of 
 
 
 class GradientUpdate(AbstractSolver):
-    """Descend on a misalignment loss, differentiating through the operator and the redatuming.
+    """Descend on `misalignment`, with a plan that is made afresh in each round.
 
     Boundaries stay on their reflections until the final stage, which frees them all together with
     the velocities. Each round holds the apertures fixed and starts the optimiser afresh.
@@ -32,11 +39,15 @@ class GradientUpdate(AbstractSolver):
             eighth of a period, on any survey.
         loss: The measure of misalignment.
         steps: The most optimiser steps in a round.
+        exact: Evaluate the whole chain at every step, which needs the records in memory. Otherwise
+            a round sums the receivers once, and its steps phase-shift those sums along fixed rays.
+            That is several times cheaper, and ends at the same model.
     """
 
     optimiser: optax.GradientTransformation = eqx.field(static=True, default=_LBFGS)
     loss: AbstractLoss = eqx.field(default=Alignment(), kw_only=True)
     steps: int = eqx.field(static=True, default=20, kw_only=True)
+    exact: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.steps < 1:
@@ -56,9 +67,10 @@ class GradientUpdate(AbstractSolver):
     def update(
         self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]
     ) -> Update:
-        objective = Objective.build(problem, view, stage, free, self.loss)
+        objective = Objective.build(problem, view, stage, free, self.loss, self.exact)
         change, evaluations = _descend(objective, self.optimiser, np.array(self.steps, np.int32))
-        return Update(change.apply(view.rays, problem.modes), int(evaluations) * len(stage.layers))
+        passes = (CHAIN_GRADIENT if self.exact else SHIFT_GRADIENT) * int(evaluations)
+        return Update(change.apply(view.rays, problem.modes), passes * len(stage.layers))
 
 
 @eqx.filter_jit

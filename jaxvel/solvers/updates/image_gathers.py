@@ -9,17 +9,16 @@ from jaxtyping import Bool, Float
 
 from jaxvel.analysis.focusing.curvature import (
     TRIAL_CURVES,
-    Equation,
-    imaged_ratio,
     pick_curvature,
     shot_image,
 )
+from jaxvel.analysis.focusing.equations import Equation, imaged_ratio
 from jaxvel.errors import InputError
 from jaxvel.model.horizontal import square
-from jaxvel.solvers.base import AbstractSolver, Stage, Update
+from jaxvel.solvers.base import SHIFT, AbstractSolver, Stage, Update
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.updates.focusing import fit_ties
+from jaxvel.solvers.ties import fit_ties
 from jaxvel.solvers.view import View
 
 # Within these limits every equation has a root, and a shot's image does not fold over.
@@ -62,14 +61,16 @@ class ImageGatherUpdate(AbstractSolver):
             velocity, weight = np.asarray(points.above), np.asarray(picks.weight) * thickness**2
             sag = np.asarray(picks.sag) - inherited / velocity
             sag /= np.maximum(thickness, 1e-3 * velocity * problem.scales.period)
-            ratio = velocity_ratio(sag, float(picks.tangent), self.equation)
+            ratio = ratio_from_sag(sag, float(picks.tangent), self.equation)
             change.velocity[layer, free[layer]] = fit_ties(modes, -np.log(ratio), weight)
             # Only what this layer's update acts on may be passed down as its error.
             inherited += fit_ties(modes, sag, weight) @ modes * thickness * velocity
-        return Update(change.apply(view.rays, problem.modes), TRIAL_CURVES * len(stage.layers))
+        return Update(
+            change.apply(view.rays, problem.modes), SHIFT * TRIAL_CURVES * len(stage.layers)
+        )
 
 
-def velocity_ratio(
+def ratio_from_sag(
     sag: Float[np.ndarray, " point"], tangent: float, equation: Equation
 ) -> Float[np.ndarray, " point"]:
     """A layer's velocity over the true one, from its own sag as a share of its thickness."""

@@ -13,9 +13,10 @@ from scipy import ndimage
 from jaxvel.cmp import CmpGathers, Picks, hubral, measure_events
 from jaxvel.cmp.moveout import check_stretch
 from jaxvel.cmp.replacement import measure_after_replacement
-from jaxvel.cmp.sorting import full_fold_width, require_line, sort_traces
+from jaxvel.cmp.sorting import full_fold_width, sort_traces
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import require_line
 from jaxvel.solvers.base import AbstractSolver, Schedule, Stage, Update
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.updates.focusing import fit_ties
@@ -101,7 +102,7 @@ class AbstractMidpointSolver(AbstractSolver):
         """The layer's squared velocity at each midpoint, 0 if impossible; and where it is known."""
 
     def stages(self, problem: Problem) -> Sequence[Stage]:
-        require_line(problem.reflections.survey)
+        require_line(problem.reflections.survey.stations, work="midpoint analysis")
         every = range(problem.start.layers)
         groups = [every] if self.schedule == "cascaded" else [range(k, k + 1) for k in every]
         return [

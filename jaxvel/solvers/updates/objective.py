@@ -1,5 +1,7 @@
 """Misalignment as a function of a vector of well-scaled parameters."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,14 +10,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxvel.analysis.focusing.losses import AbstractLoss, misplacement
 from jaxvel.analysis.horizons.map_migration import NormalRays
-from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator
+from jaxvel.redatuming.frequency.spectra import in_memory
 from jaxvel.redatuming.kirchhoff.depth_points import Outline
-from jaxvel.redatuming.kirchhoff.gathers import CdpTraces
+from jaxvel.redatuming.kirchhoff.gathers import CdpTraces, Gathers
 from jaxvel.solvers.base import Stage
+from jaxvel.solvers.chain import Group, group_gathers, groups_of, padded_records
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.view import View, stacked
+from jaxvel.survey import Survey
 
 _UNIT = 1 / 8  # periods of moveout, or of delay, for a unit step
 _TRUSTED = 10  # units within which a round's apertures hold
@@ -37,6 +41,7 @@ class Objective(eqx.Module):
     velocity_unit: Float[Array, "layer mode"]
     velocity_bounds: Float[Array, "2 layer mode"]
     frees_boundaries: Float[Array, ""]
+    chain: tuple[Survey, Group] | None
 
     @staticmethod
     def build(
@@ -45,8 +50,9 @@ class Objective(eqx.Module):
         stage: Stage,
         free: Bool[np.ndarray, "layer mode"],
         loss: AbstractLoss,
+        exact: bool,
     ) -> "Objective":
-        """The objective for a stage's layers, around the model of `view`."""
+        """The objective for a stage's layers, around the model of `view`; see `GradientUpdate`."""
         model, period = view.model, problem.scales.period
         velocity = np.asarray(model.log_velocity)[:-1]
         thickness = np.diff(np.asarray(view.rays.model.depth), axis=0, prepend=0)
@@ -68,7 +74,9 @@ class Objective(eqx.Module):
         modes, unit, bounds, final = (np.asarray(v, model.depth.dtype) for v in arrays)
         layers = np.array([stage.layers.start, stage.layers.stop], np.int32)
         fields: tuple = traces, outlines, view.rays, modes, layers, unit, bounds, final
-        return Objective(problem.operator, loss, *fields)
+        survey = in_memory(problem.reflections.survey) if exact else None
+        chain = None if survey is None else (survey, groups_of(view, survey))
+        return Objective(problem.operator, loss, *fields, chain)
 
     @property
     def period(self) -> Float[Array, ""]:
@@ -110,10 +118,21 @@ class Objective(eqx.Module):
         return value + self.frees_boundaries * self._roughness(change)
 
     def _misalignment(self, fields: tuple) -> tuple[Array, tuple]:
-        def one(fields: tuple, layer: Array) -> Array:
-            traces = jax.tree.map(lambda v: v[layer], self.traces)
-            gathers = traces.gathers_in(self.operator, MacroModel(self.rays.model.knots, *fields))
+        padded = None if self.chain is None else padded_records(self.chain[0], self.operator)
+
+        def loss(gathers: Gathers) -> Array:
             return self.loss(gathers) + self.frees_boundaries * misplacement(gathers)
+
+        def one(fields: tuple, layer: Array) -> Array:
+            depth, log_velocity, gradient = fields
+            model = replace(
+                self.rays.model, depth=depth, log_velocity=log_velocity, gradient=gradient
+            )
+            if self.chain is None or padded is None:
+                traces = jax.tree.map(lambda v: v[layer], self.traces)
+                return traces.loss_in(self.operator, model, loss)
+            group = jax.tree.map(lambda v: v[layer], self.chain[1])
+            return loss(group_gathers(self.operator, model, self.chain[0], padded, group))
 
         def add(layer: Array, total: tuple) -> tuple:
             return jax.tree.map(jnp.add, total, jax.value_and_grad(one)(fields, layer))

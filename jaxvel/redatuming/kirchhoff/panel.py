@@ -1,0 +1,131 @@
+"""The focus panel: the power of the CDP stack along a datum line (Cox 3.3.1).
+
+Every depth of a panel stacks the same traces with the same weights. If more shots joined in as the
+line descends, they would pull a broad focus down its ridge.
+"""
+
+import math
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import horizontal, position, square
+from jaxvel.operators import AbstractOperator, RayOperator
+from jaxvel.operators.tables import tabulate
+from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
+from jaxvel.redatuming.kirchhoff.gathers import LAGS, CdpTraces, in_time
+from jaxvel.redatuming.kirchhoff.imaging import redatum_to_points
+from jaxvel.redatuming.weights import angle_taper, spread_taper
+from jaxvel.survey import Survey
+from jaxvel.survey.signals import analytic
+
+_RAYS = RayOperator()
+_NEIGHBOURS = 2.0  # knots over which the panels of a boundary are averaged
+_SHOT_ANGLES = 0.75  # of `max_angle`; such shots have their whole Fresnel zone among the receivers
+_SPREAD_END = 0.3  # share of the spread over which a shot fades, as its reflection nears an end
+
+
+class FocusPanel(eqx.Module):
+    """The envelope of the CDP stack along a datum line.
+
+    Attributes:
+        envelope: Its maxima are the foci, which lie at t = 0 in the right model.
+        points: The datum line, m.
+        lags: The time of each sample, s.
+    """
+
+    envelope: Float[Array, "point lag"]
+    points: Float[Array, "point dim"]
+    lags: Float[Array, " lag"]
+
+
+def stack_power(
+    traces: Inexact[Array, "*gather trace lag"], weight: Float[Array, "*gather trace"]
+) -> Float[Array, "*gather lag"]:
+    """|Σ weight · trace|² / Σ weight: the one measure of focusing."""
+    stack = (weight[..., None].astype(traces.dtype) * traces).sum(axis=-2)
+    return (stack.real**2 + stack.imag**2) / (weight.sum(axis=-1, keepdims=True) + 1e-9)
+
+
+def focus_panel(
+    survey: Survey,
+    model: MacroModel,
+    datum_line: Float[ArrayLike, "point dim"],
+    *,
+    max_lag: float,
+    operator: AbstractOperator = _RAYS,
+    max_angle: float = 60.0,
+    envelopes_first: bool = False,
+) -> FocusPanel:
+    """Redatum the records to `datum_line`, and stack; the other arguments are `cdp_gathers`'s.
+
+    The aperture is that of the line's middle point. Shots whose reflection from there would miss
+    their spread are left out. With `envelopes_first` the traces' envelopes are stacked, so that an
+    event whose polarity reverses with angle still has one focus (Cox 5.2.2).
+    """
+    points = jnp.asarray(datum_line, float)
+    table, middle = tabulate(operator, model, points, survey.stations), len(points) // 2
+    fixed = jnp.broadcast_to(table.direction[middle], table.direction.shape)
+    gathers = redatum_to_points(survey, replace(table, direction=fixed), points, max_lag, max_angle)
+
+    along = points[-1] - points[0]
+    drop = points[middle, -1] - survey.sources[:, -1]
+    tilt = horizontal(along) / jnp.where(along[-1] == 0, jnp.inf, along[-1])
+    mirrored = 2 * (horizontal(points[middle]) - tilt * drop) - horizontal(survey.sources)
+    weight = spread_taper(survey, position(mirrored, 0.0)[:, None, :-1], _SPREAD_END)[:, 0] + 1e-3
+    rising = -table.direction[middle, survey.source_station, -1]
+    weight *= angle_taper(rising, _SHOT_ANGLES * math.radians(max_angle))
+    # Below a reflector its wave converges while the source's spreads, which this factor undoes.
+    time = table.time[:, survey.source_station]
+    traces = analytic(gathers.traces) * ((time[middle] / time) ** (points.shape[1] - 1))[..., None]
+    power = stack_power(_modulus(traces) if envelopes_first else traces, weight) * weight.sum()
+    return FocusPanel(_root(power), points, gathers.lags)
+
+
+@eqx.filter_jit
+def boundary_panels(
+    traces: CdpTraces,
+    points: DepthPoints,
+    operator: AbstractOperator,
+    model: MacroModel,
+    distances: Float[Array, "depth point"],
+    centres: Float[Array, "depth point"],
+    *,
+    lags: int = LAGS,
+    envelopes_only: bool = False,
+) -> Float[Array, "point depth lag"]:
+    """The panel on the normal through each depth point of a boundary, from its CDP traces.
+
+    It is the power of the precritical stack plus that of the stacked envelopes, at `distances`
+    (m) beyond the boundary and at lags around `centres` (s).
+    """
+    gathers = traces.gathers
+    dt = gathers.lags[1] - gathers.lags[0]
+
+    def level(step: tuple[Array, Array]) -> Array:
+        time = traces.times(operator, model, along_normals(points, step[0]))
+        moved = in_time(traces.spectra, (time - traces.time + step[1][:, None]) / dt, lags)
+        panel = stack_power(replace(gathers, traces=moved).envelopes, gathers.trust)
+        return panel + (0 if envelopes_only else stack_power(moved, gathers.phase_trust))
+
+    return model.knots.blur(jax.lax.map(level, (distances, centres)).swapaxes(0, 1), _NEIGHBOURS)
+
+
+def along_normals(
+    points: DepthPoints, distance: Float[Array, "*depth point"]
+) -> Float[Array, "*depth point dim"]:
+    """The positions at a `distance` beyond each depth point, along its boundary's normal."""
+    down = distance / jnp.sqrt(1 + square(points.slope))
+    return position(points.x - points.slope * down, points.z + down)
+
+
+def _modulus(traces: Array) -> Array:
+    return _root(traces.real**2 + traces.imag**2)
+
+
+def _root(power: Array) -> Array:
+    return jnp.sqrt(power + 1e-12 * jax.lax.stop_gradient(power.max()) + 1e-36)
