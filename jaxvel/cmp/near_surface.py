@@ -194,4 +194,6 @@ def _at_offsets(gathers: CmpGathers, gather: np.ndarray, position: np.ndarray) -
         u * (1 + 4 * u - 3 * u**2) / 2,
         -(u**2) * (1 - u) / 2,
     )
-    return sum(w * traces[gather, np.abs(whole + k - 1)] for k, w in enumerate(weights))
+    return np.sum(
+        [w * traces[gather, np.abs(whole + k - 1)] for k, w in enumerate(weights)], axis=0
+    )

@@ -50,7 +50,7 @@ def spread_taper(
     return edge_taper(places, *_extent(survey), channel_spacing(survey), share).prod(axis=-1)
 
 
-def edge_taper(x: Array, low: Array, high: Array, cell: Array, share: float) -> Array:
+def edge_taper(x: Array, low: Array, high: Array, cell: Array | float, share: float) -> Array:
     """From 0 at a `cell` outside `low` and `high`, to 1 at this share of their distance inside."""
     return ramp((jnp.minimum(x - low, high - x) + cell) / (share * (high - low) + cell + 1e-30))
 

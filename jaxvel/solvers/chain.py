@@ -114,8 +114,8 @@ def plan_gathers(problem: Problem, model: MacroModel | None = None) -> Plan:
         )
     view = observe(replace(problem, operator=kinematic(problem.operator)), model)
     survey = problem.reflections.survey
-    arrays = jax.device_put((view.rays, groups_of(view, survey)))
-    return Plan(problem.operator, *arrays, survey.live.shape)
+    rays, groups = jax.device_put((view.rays, groups_of(view, survey)))
+    return Plan(problem.operator, rays, groups, survey.live.shape)
 
 
 def groups_of(view: View, survey: Survey) -> Group:
@@ -129,15 +129,16 @@ def groups_of(view: View, survey: Survey) -> Group:
     ends = np.where(aperture.fold[..., None] > 0, ends, ends[:, :, :1, :1])
     own = [np.unique(point, return_inverse=True) for point in ends.reshape(-1, *ends.shape[2:])]
     width = 32 * -(-max(len(used) for used, _ in own) // 32)
-    return Group(
+    fields: tuple = (
         traces.layer,
         stacked((view.model.knots,), layers),
         outlines,
         aperture,
         np.reshape([np.resize(used, width) for used, _ in own], (layers, -1, width)),
         np.reshape([place for _, place in own], ends.shape).astype(np.int32),
-        replace(traces.gathers, traces=None),
+        replace(traces.gathers, traces=traces.gathers.traces[..., :0]),
     )
+    return Group(*fields)
 
 
 def gathers(

@@ -59,7 +59,7 @@ def test_the_focus_moves_with_the_velocity_error_as_cox_predicts(factor):
     panel = focus_panel(mirror.records(), model, LINE, max_lag=0.1)
     row, column = np.unravel_index(np.argmax(panel.envelope), panel.envelope.shape)
     # Near the vertical the focus keeps v z, and lies at the two-way time that is left over.
-    assert Z[row] == pytest.approx(mirror.DEPTH / factor, abs=5 if factor == 1 else 10)
+    assert Z[row] == pytest.approx(mirror.DEPTH / factor, abs=5 if factor == 1 else 20)
     left = 2 * (mirror.DEPTH - Z[row] / factor) / mirror.VELOCITY
     assert float(panel.lags[column]) == pytest.approx(left, abs=mirror.DT)
 

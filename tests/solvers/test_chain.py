@@ -44,9 +44,9 @@ def test_taylor_remainders_fall_with_the_square_of_the_step(problem, plan, which
     at, rng = arguments(problem, plan), np.random.default_rng(0)
     direction = list(jax.tree.map(jnp.zeros_like, at))
     if which == "model":
-        bend = 20 * jnp.cos(at[0].knots.x / 300) * np.array([[1], [-1]])
-        faster = direction[0].log_velocity + 0.05
-        gradient = direction[0].gradient + 0.1
+        bend = 60 * jnp.cos(at[0].knots.x / 300) * np.array([[1], [-1]])
+        faster = direction[0].log_velocity + 0.15
+        gradient = direction[0].gradient + 0.3
         direction[0] = replace(direction[0], depth=bend, log_velocity=faster, gradient=gradient)
     elif which == "traces":
         direction[1] = 2 * jnp.roll(at[1], 3, axis=-1) * rng.normal(size=(*at[1].shape[:2], 1))

@@ -128,7 +128,7 @@ def _panel(view: View, layer: int, knot: int) -> Panel:
     speed, z = float(points.above[knot]), float(points.z[knot])
     distance = np.linspace(-1, 1, _PANEL_DEPTHS) * min(speed * lags[-1] / 2, 0.8 * abs(z))
     distances = (distance[:, None] + 0 * points.z).astype(points.z.dtype)
-    arguments = traces, points, view.operator, view.model, distances, 0 * distances
+    arguments: tuple = traces, points, view.operator, view.model, distances, 0 * distances
     power = boundary_panels(*arguments, lags=_PANEL_LAGS)
     envelope = np.sqrt(np.nan_to_num(np.asarray(power)[knot]))
     peak = float(envelope[np.abs(lags + 2 * distance[:, None] / speed) < period].max())

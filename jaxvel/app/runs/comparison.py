@@ -90,7 +90,8 @@ def _methods(shared: SolverConfig, plan: CompareConfig) -> Iterator[_Method]:
             yield _Method(name, None, build_solver(SolverConfig(name=name, **own)))
             continue
         for loss in dict.fromkeys(plan.losses or [(defaults | own)["loss"]]):
-            yield _Method(name, loss, build_solver(SolverConfig(name=name, **own | {"loss": loss})))
+            own["loss"] = loss
+            yield _Method(name, loss, build_solver(SolverConfig(name=name, **own)))
     if unused := (given.keys() | ({"loss"} if plan.losses else set())) - used:
         raise InputError(
             f"none of the compared solvers has a use for {', '.join(sorted(unused))}; leave that "

@@ -116,7 +116,7 @@ def select_aperture(
         sine, turning, one_way, velocity, width = inputs
         distance = square(sine[source][:, None] + sine[receiver])
         channel = _nearest(jnp.where(survey.live, distance, jnp.inf), jnp.iscomplexobj(sine))
-        rows = (np.arange(len(source))[:, None] * receiver.shape[1] + channel).astype(jnp.int32)
+        rows = (channel + np.arange(len(source))[:, None] * receiver.shape[1]).astype(jnp.int32)
         stations = receiver.ravel()[rows]
         miss = sine[source][:, None] + sine[stations]
         size = jnp.abs(miss)

@@ -166,7 +166,7 @@ def _times(
     points: Array | None,
     guide: PyTree,
     stations: Array,
-    layer: Array,
+    layer: Array | np.ndarray,
 ) -> Array:
     if points is None:
         points = position(model.knots.x, model.boundary(layer, model.knots.x)[0])

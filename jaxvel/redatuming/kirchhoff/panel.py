@@ -4,7 +4,6 @@ Every depth of a panel stacks the same traces with the same weights. If more sho
 line descends, they would pull a broad focus down its ridge.
 """
 
-import math
 from dataclasses import replace
 
 import equinox as eqx
@@ -19,13 +18,12 @@ from jaxvel.operators.tables import tabulate
 from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
 from jaxvel.redatuming.kirchhoff.gathers import LAGS, CdpTraces, in_time
 from jaxvel.redatuming.kirchhoff.imaging import redatum_to_points
-from jaxvel.redatuming.weights import angle_taper, spread_taper
+from jaxvel.redatuming.weights import angle_taper, spread_taper, widest_angle
 from jaxvel.survey import Survey
 from jaxvel.survey.signals import analytic
 
 _RAYS = RayOperator()
 _NEIGHBOURS = 2.0  # knots over which the panels of a boundary are averaged
-_SHOT_ANGLES = 0.75  # of `max_angle`; such shots have their whole Fresnel zone among the receivers
 _SPREAD_END = 0.3  # share of the spread over which a shot fades, as its reflection nears an end
 
 
@@ -63,14 +61,13 @@ def focus_panel(
 ) -> FocusPanel:
     """Redatum the records to `datum_line`, and stack; the other arguments are `cdp_gathers`'s.
 
-    The aperture is that of the line's middle point. Shots whose reflection from there would miss
-    their spread are left out. With `envelopes_first` the traces' envelopes are stacked, so that an
+    All receivers are summed. The shots are those within `max_angle` of the line's middle point,
+    whose reflection from there would fall well inside their spread. With `envelopes_first` the traces' envelopes are stacked, so that an
     event whose polarity reverses with angle still has one focus (Cox 5.2.2).
     """
     points = jnp.asarray(datum_line, float)
     table, middle = tabulate(operator, model, points, survey.stations), len(points) // 2
-    fixed = jnp.broadcast_to(table.direction[middle], table.direction.shape)
-    gathers = redatum_to_points(survey, replace(table, direction=fixed), points, max_lag, max_angle)
+    gathers = redatum_to_points(survey, table, points, max_lag, 90.0)
 
     along = points[-1] - points[0]
     drop = points[middle, -1] - survey.sources[:, -1]
@@ -78,7 +75,7 @@ def focus_panel(
     mirrored = 2 * (horizontal(points[middle]) - tilt * drop) - horizontal(survey.sources)
     weight = spread_taper(survey, position(mirrored, 0.0)[:, None, :-1], _SPREAD_END)[:, 0] + 1e-3
     rising = -table.direction[middle, survey.source_station, -1]
-    weight *= angle_taper(rising, _SHOT_ANGLES * math.radians(max_angle))
+    weight *= angle_taper(rising, widest_angle(max_angle))
     # Below a reflector its wave converges while the source's spreads, which this factor undoes.
     time = table.time[:, survey.source_station]
     traces = analytic(gathers.traces) * ((time[middle] / time) ** (points.shape[1] - 1))[..., None]

@@ -73,10 +73,10 @@ class Objective(eqx.Module):
         )
         modes, unit, bounds, final = (np.asarray(v, model.depth.dtype) for v in arrays)
         layers = np.array([stage.layers.start, stage.layers.stop], np.int32)
-        fields: tuple = traces, outlines, view.rays, modes, layers, unit, bounds, final
         survey = in_memory(problem.reflections.survey) if exact else None
         chain = None if survey is None else (survey, groups_of(view, survey))
-        return Objective(problem.operator, loss, *fields, chain)
+        fields: tuple = traces, outlines, view.rays, modes, layers, unit, bounds, final, chain
+        return Objective(problem.operator, loss, *fields)
 
     @property
     def period(self) -> Float[Array, ""]:
