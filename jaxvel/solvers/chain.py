@@ -19,7 +19,7 @@ from jaxvel.analysis.horizons.map_migration import NormalRays
 from jaxvel.errors import InputError
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import position
-from jaxvel.operators import AbstractOperator
+from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.redatuming.derivatives import differentiable_once
 from jaxvel.redatuming.kirchhoff.aperture import Aperture, ray_sines, reflection_times
 from jaxvel.redatuming.kirchhoff.depth_points import Outline, smoothed_slope
@@ -115,7 +115,15 @@ def plan_gathers(problem: Problem, model: MacroModel | None = None) -> Plan:
     view = observe(replace(problem, operator=kinematic(problem.operator)), model)
     survey = problem.reflections.survey
     rays, groups = jax.device_put((view.rays, groups_of(view, survey)))
-    return Plan(problem.operator, rays, groups, survey.live.shape)
+    return Plan(settled(problem.operator, model, survey), rays, groups, survey.live.shape)
+
+
+def settled(operator: AbstractOperator, model: MacroModel, survey: Survey) -> AbstractOperator:
+    """The operator with its choices made for these stations, so that only one way is compiled."""
+    operator.check_stations(model, survey.stations)
+    if isinstance(operator, RayOperator):
+        return operator.for_stations(model, survey.stations)
+    return operator
 
 
 def groups_of(view: View, survey: Survey) -> Group:

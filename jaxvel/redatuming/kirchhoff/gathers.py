@@ -194,7 +194,7 @@ def shifted_loss(
 
 def kinematic(operator: AbstractOperator) -> AbstractOperator:
     """The operator whose times shift the traces: rays, if a wave field then corrects them."""
-    return RayOperator() if isinstance(operator, AbstractWaveOperator) else operator
+    return RayOperator(fan=True) if isinstance(operator, AbstractWaveOperator) else operator
 
 
 def wave_field(

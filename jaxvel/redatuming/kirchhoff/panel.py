@@ -62,8 +62,9 @@ def focus_panel(
     """Redatum the records to `datum_line`, and stack; the other arguments are `cdp_gathers`'s.
 
     All receivers are summed. The shots are those within `max_angle` of the line's middle point,
-    whose reflection from there would fall well inside their spread. With `envelopes_first` the traces' envelopes are stacked, so that an
-    event whose polarity reverses with angle still has one focus (Cox 5.2.2).
+    whose reflection from there would fall well inside their spread. With `envelopes_first` the
+    traces' envelopes are stacked, so that an event whose polarity reverses with angle still has one
+    focus (Cox 5.2.2).
     """
     points = jnp.asarray(datum_line, float)
     table, middle = tabulate(operator, model, points, survey.stations), len(points) // 2

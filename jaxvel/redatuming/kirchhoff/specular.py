@@ -139,6 +139,7 @@ def _redatum(
     table = tabulate(kinematic(operator), model, points, stations, layer)
     field = None
     if kinematic(operator) is not operator:
+        operator.check_stations(model, stations)
         field = eqx.filter_jit(wave_field)(operator, model, points, chunk.reflections.survey, layer)
     return _sums(chunk, *own, table, field, widest, shots=shots)
 

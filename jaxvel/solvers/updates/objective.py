@@ -15,7 +15,7 @@ from jaxvel.redatuming.frequency.spectra import in_memory
 from jaxvel.redatuming.kirchhoff.depth_points import Outline
 from jaxvel.redatuming.kirchhoff.gathers import CdpTraces, Gathers
 from jaxvel.solvers.base import Stage
-from jaxvel.solvers.chain import Group, group_gathers, groups_of, padded_records
+from jaxvel.solvers.chain import Group, group_gathers, groups_of, padded_records, settled
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.view import View, stacked
@@ -76,7 +76,9 @@ class Objective(eqx.Module):
         survey = in_memory(problem.reflections.survey) if exact else None
         chain = None if survey is None else (survey, groups_of(view, survey))
         fields: tuple = traces, outlines, view.rays, modes, layers, unit, bounds, final, chain
-        return Objective(problem.operator, loss, *fields)
+        return Objective(
+            settled(problem.operator, model, problem.reflections.survey), loss, *fields
+        )
 
     @property
     def period(self) -> Float[Array, ""]:
