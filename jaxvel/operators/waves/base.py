@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PyTree
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
