@@ -138,7 +138,9 @@ class NormalRays(eqx.Module):
             layer, emergence, crossed, time, cosine, reach = inputs
             current = replace(model, depth=depth)
             aside, tops = growth[layer] * reach, current.top_coefficients
-            crossed += growth * knots.blur((crossed - horizontal(emergence)).T, _SMOOTH).T
+            # Boundaries that a ray does not cross are marked by infinity.
+            along = jnp.where(jnp.isfinite(crossed), crossed - horizontal(emergence), 0)
+            crossed += growth * knots.blur(along.T, _SMOOTH).T
 
             def moved(curves: Array, row: Array | int, by: Array) -> Array:
                 there, here = knots.evaluate(curves, row, jnp.stack([x + by, x]))[0]
