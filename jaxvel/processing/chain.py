@@ -6,6 +6,12 @@ from typing import Literal
 
 from jaxvel.errors import InputError
 from jaxvel.processing.base import OFF, AbstractStep, Finding, Processed
+from jaxvel.processing.editing.bursts import Bursts
+from jaxvel.processing.editing.channels import Channels
+from jaxvel.processing.editing.gains import Gains
+from jaxvel.processing.editing.steady import Hum, Swell
+from jaxvel.processing.multiples.step import Multiples
+from jaxvel.processing.wavelet.step import Wavelet
 from jaxvel.survey import Survey, measure_scales
 from jaxvel.survey.processes import shared
 
@@ -14,7 +20,7 @@ Steps = Literal["auto", "none"] | Sequence[AbstractStep]
 
 def default_steps() -> tuple[AbstractStep, ...]:
     """The chain that `auto` stands for."""
-    return ()
+    return Hum(), Bursts(), Swell(), Channels(), Gains(), Multiples(), Wavelet()
 
 
 def process(survey: Survey, steps: Steps = "auto") -> Processed:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import map_shots
 from jaxvel.survey.processes import own_rows
-from jaxvel.survey.signals import filtered
+from jaxvel.survey.signals import continued, filtered
 from jaxvel.survey.storage import StoredTraces
 
 Records = Float[Array, "shot channel time"]
@@ -42,23 +42,28 @@ class Filter(AbstractCorrection):
 
     Attributes:
         response: H, at evenly spaced frequencies from 0 to Nyquist's.
+        steady: Whether the traces are taken to go on beyond their ends, as steady noise does.
     """
 
     response: Complex[Array, " frequency"] = eqx.field(converter=jnp.asarray)
+    steady: bool = eqx.field(static=True, default=False)
 
     @eqx.filter_jit
     def apply(self, records: Records, shots: Shots) -> Records:
         known = jnp.linspace(0, 0.5, len(self.response))
-        out = filtered(
-            records, lambda f: jnp.interp(f, known, self.response), padding=records.shape[-1]
-        )
-        return out.astype(records.dtype)
+        padded, own = continued(records) if self.steady else (records, slice(None))
+        padding = 0 if self.steady else records.shape[-1]
+        out = filtered(padded, lambda f: jnp.interp(f, known, self.response), padding=padding)
+        return out[..., own].astype(records.dtype)
 
 
 class Scaling(AbstractCorrection):
     """A factor for each trace: -1 reverses it, and 0 takes it out of the live ones."""
 
-    factor: Float[Array, "shot channel"] = eqx.field(converter=jnp.asarray)
+    factor: Float[Array, "shot channel"]
+
+    def __init__(self, factor: Float[ArrayLike, "shot channel"]) -> None:
+        self.factor = jnp.asarray(factor)
 
     @eqx.filter_jit
     def apply(self, records: Records, shots: Shots) -> Records:

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxvel.survey.processes import SharedTraces, own_rows, own_shots, summed
+from jaxvel.survey.processes import SharedTraces, own_rows, own_shots, shots_of, summed
 from jaxvel.survey.records import Survey
 from jaxvel.survey.storage import ScratchTraces, StoredTraces, take
 
@@ -29,6 +30,23 @@ def spread_shots(survey: Survey, count: int) -> Shots:
     return live[np.unique(((np.arange(count) + 0.5) * len(live) / count).astype(int))]
 
 
+def host_offsets(survey: Survey) -> Float[np.ndarray, "shot channel"]:
+    """`survey.offsets` in double precision, with nothing compiled, m."""
+    stations = np.asarray(survey.stations, float)[:, :-1]
+    source, receiver = np.asarray(survey.source_station), np.asarray(survey.receiver_station)
+    return np.linalg.norm(stations[receiver] - stations[source, None], axis=-1)
+
+
+def sample_traces(
+    survey: Survey, count: int
+) -> tuple[Float[np.ndarray, "trace time"], Int[np.ndarray, " trace"]]:
+    """Up to `count` live traces, evenly spread by rising offset, and their rows for `take`."""
+    rows = np.flatnonzero(np.asarray(survey.live))
+    rows = rows[np.argsort(host_offsets(survey).ravel()[rows], kind="stable")]
+    rows = rows[:: -(-len(rows) // count)]
+    return take(survey.traces, rows).real.astype(float), rows
+
+
 def own_blocks(survey: Survey) -> Iterator[tuple[Shots, Records]]:
     """This process's shots and their records, a few at a time."""
     count, channels, samples = survey.traces.shape
@@ -36,6 +54,27 @@ def own_blocks(survey: Survey) -> Iterator[tuple[Shots, Records]]:
     size = max(_BLOCK // (channels * samples), 1)
     for start in range(0, len(shots), size):
         yield shots[start : start + size], own_rows(survey.traces, shots[start : start + size])
+
+
+def own_neighbourhoods(
+    survey: Survey, size: int, around: Callable[[Shots], Shots]
+) -> Iterator[tuple[Shots, Shots, Records]]:
+    """Runs of `size` of this process's shots, each with the shots `around` it and their records.
+
+    The processes read one another's shots together, and then work on their own side by side.
+    """
+    count, is_shared = len(survey.live), isinstance(survey.traces, SharedTraces)
+    shares = (
+        [shots_of(k, count) for k in range(jax.process_count())] if is_shared else [range(count)]
+    )
+    for start in range(0, len(shares[0]), size):
+        own = []
+        for process, share in enumerate(shares):
+            if len(shots := np.array(share[start : start + size])):
+                records = read_shots(survey, nearby := around(shots))
+                if not is_shared or process == jax.process_index():
+                    own.append((shots, nearby, records))
+        yield from own
 
 
 def measure_shots(

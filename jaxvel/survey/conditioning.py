@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from scipy import ndimage
 
 from jaxvel.errors import InputError
+from jaxvel.survey.blocks import host_offsets
 from jaxvel.survey.memory import memory_budget
 from jaxvel.survey.processes import SharedTraces, own_rows, own_shots
 from jaxvel.survey.records import Survey
@@ -87,9 +88,7 @@ def condition(
     dt, count = ratio * survey.dt, int((survey.traces.shape[-1] - 1) / ratio) + 1
     shape = survey.live.shape[0], survey.live.shape[1], count
     times = survey.t0 + dt * np.arange(count)
-    stations = np.asarray(survey.stations, float)[:, :-1]
-    source, receiver = np.asarray(survey.source_station), np.asarray(survey.receiver_station)
-    offsets = np.linalg.norm(stations[receiver] - stations[source, None], axis=-1)
+    offsets = host_offsets(survey)
     if mute_velocity is None and scales.direct_velocity is not None:
         mute = offsets / scales.direct_velocity + scales.direct_delay + 1.5 * period
     elif mute_velocity is None:

@@ -7,8 +7,9 @@ from jaxtyping import Float
 from scipy import fft, ndimage, spatial
 
 from jaxvel.errors import InputError
+from jaxvel.survey.blocks import host_offsets, sample_traces
 from jaxvel.survey.records import Survey
-from jaxvel.survey.storage import take
+from jaxvel.survey.stationary import without_steady_noise
 
 _SAMPLED_TRACES = 1500
 _OFFSET_CLASSES = 48
@@ -21,7 +22,7 @@ class Scales:
     """What the records say about time, distance and velocity.
 
     Attributes:
-        period: Dominant period, s.
+        period: Dominant period of the arrivals, whatever hum or swell there is, s.
         band: Lowest and highest frequency within 20 dB of the spectrum's peak, Hz.
         receiver_spacing: Median distance between neighbouring channels, m; 0 with one channel.
         max_offset: Largest offset, m.
@@ -44,23 +45,18 @@ def measure_scales(survey: Survey) -> Scales:
     live = np.asarray(survey.live)
     if not live.any():
         raise InputError("every trace is dead or empty; check that this is the right file")
-    stations = np.asarray(survey.stations, float)[:, :-1]
-    receivers = stations[np.asarray(survey.receiver_station)]
-    offsets = np.linalg.norm(receivers - stations[np.asarray(survey.source_station), None], axis=-1)
-
-    # Chosen by offset, so that the choice does not depend on which way the line runs.
-    order = np.argsort(offsets[live], kind="stable")
-    order = order[:: -(-len(order) // _SAMPLED_TRACES)]
-    shot, channel = (index[order] for index in np.nonzero(live))
-    traces = take(survey.traces, shot * live.shape[1] + channel).real.astype(float)
+    receivers = np.asarray(survey.stations, float)[np.asarray(survey.receiver_station), :-1]
+    offsets = host_offsets(survey)
+    traces, rows = sample_traces(survey, _SAMPLED_TRACES)
     amplitude = float(np.median(np.abs(traces).max(axis=1)))
     traces -= traces.mean(axis=1, keepdims=True)
+    traces = without_steady_noise(traces / (np.abs(traces).max(axis=1, keepdims=True) + 1e-300))
     traces /= np.abs(traces).max(axis=1, keepdims=True) + 1e-300
     times = survey.t0 + survey.dt * np.arange(traces.shape[1])
 
     period, band = _spectrum(traces * np.maximum(times, survey.dt), survey.dt)
     envelope = np.abs(analytic_band(traces, survey.dt, default_band(period)))
-    velocity, delay = _first_arrival(envelope, offsets[shot, channel], times, survey.dt, period)
+    velocity, delay = _first_arrival(envelope, offsets.ravel()[rows], times, survey.dt, period)
     spread = np.unique(receivers[live.sum(axis=1).argmax()], axis=0)
     gaps = spatial.KDTree(spread).query(spread, [2])[0]
     spacing = float(np.median(gaps)) if len(spread) > 1 else 0.0

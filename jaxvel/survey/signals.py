@@ -16,6 +16,22 @@ def ramp(value: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
     return value**2 * (3 - 2 * value)
 
 
+def continued(traces: Inexact[Any, "*trace time"]) -> tuple[Any, slice]:
+    """Traces that fade out beyond both ends with no step or kink, and where the given ones lie.
+
+    A filter then makes no arrival out of the edge of steady noise.
+    """
+    count, library = traces.shape[-1], jnp if isinstance(traces, jax.Array) else np
+    extra = fft.next_fast_len(count + count // 2, real=True) - count
+    before, after = extra // 2, extra - extra // 2
+    widths = [(0, 0)] * (traces.ndim - 1) + [(before, after)]
+    padded = library.pad(traces, widths, mode="reflect", reflect_type="odd")
+    fade = ramp(
+        np.minimum(np.arange(count + extra), np.arange(count + extra)[::-1]) / (before + 1e-9)
+    )
+    return padded * fade.astype(traces.dtype), slice(before, before + count)
+
+
 def filtered(
     traces: Inexact[Array, "*trace time"],
     response: Callable[[Float[Array, " frequency"]], Array],

@@ -47,7 +47,8 @@ def follow(
     values = section[np.arange(len(path)), path]
     strength = np.abs(values)
     smooth = ndimage.median_filter(strength, 5, mode="nearest")
-    seen = smooth > 0.35 * np.percentile(smooth, 80)
+    seen = smooth >= 0.35 * np.percentile(smooth, 80)
+    seen &= (smooth > 0) | ~smooth.any()  # an empty track has no clarity, but still has times
 
     # Phase places the event far more finely than its envelope, but only up to a common shift,
     # which the envelope of the flattened stack then supplies.

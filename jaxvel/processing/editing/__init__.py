@@ -1,0 +1,1 @@
+"""Trace editing: steady noise, bursts, bad channels and uneven gains."""

@@ -1,0 +1,213 @@
+"""The step that finds out whether there are surface multiples, and takes them out."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxvel.processing.base import AbstractStep, Finding, Processed
+from jaxvel.processing.corrections import Subtraction
+from jaxvel.processing.multiples.matching import convolved, locally_matched, matching_filter
+from jaxvel.processing.multiples.prediction import Predictor, Spread
+from jaxvel.processing.multiples.water import Water, find_water
+from jaxvel.survey import Scales, Survey
+from jaxvel.survey.blocks import blank_traces, kept_like, own_neighbourhoods, read_shots
+from jaxvel.survey.memory import memory_budget
+from jaxvel.survey.signals import ramp
+
+_PASSES = 3  # each corrects one more order
+_SAMPLED = 6  # shots to which the long filter is fitted
+_BLOCK = 64  # shots predicted from one set of bounce points
+_FIRST, _LATER = 0.55, 0.25  # correlations of predicted and recorded multiples
+
+
+@dataclass(frozen=True)
+class Match:
+    """The filter that turns predicted multiples into recorded ones.
+
+    Attributes:
+        water: The top layer.
+        taps: The filter. It is −√(iω) / W(ω) for a wavelet W, up to a positive factor.
+        lags: Its lags, in samples.
+        first: The correlation of prediction and records on the far part of the floor's first
+            multiple, with a filter that is fitted to the near part.
+        later: The same on all later multiples; None if it was not measured.
+    """
+
+    water: Water
+    taps: Float[np.ndarray, " lag"]
+    lags: Int[np.ndarray, " lag"]
+    first: float
+    later: float | None
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the predicted multiples are in the records."""
+        if self.later is None:
+            return self.first > (1 + _FIRST) / 2
+        return self.first > _FIRST and self.later > _LATER
+
+
+@dataclass(frozen=True, kw_only=True)
+class Multiples(AbstractStep):
+    """Surface-related multiple elimination: P₀ ← P − a ∗ (P₀ ⊛ P), with adaptive subtraction.
+
+    It is needed if a filter that is fitted to the floor's first multiple at near offsets makes
+    the prediction fit at far offsets too, and at later times.
+    """
+
+    name = "multiples"
+    areal = False
+
+    def fit(self, records: Processed) -> Finding:
+        survey, scales = records.survey, records.scales
+        water = find_water(survey, scales) if scales.receiver_spacing else None
+        if water is None:
+            return Finding(
+                "the first arrivals show no uniform top layer, as of water", skipped=True
+            )
+        wavelength = water.velocity * water.period
+        step = scales.receiver_spacing * max(int(wavelength / 4 / scales.receiver_spacing), 1)
+        match = _fitted(survey, scales, water, step, self.forced)
+        if match is None:
+            return Finding("the records end before the first surface multiple", skipped=True)
+        figures = {"first_correlation": match.first, "later_correlation": match.later}
+        if not self.forced and not match.is_real:
+            return Finding("the predicted surface multiples are not in the records", None, figures)
+
+        sides = [Spread(survey, water, side, step, np.inf) for side in (1, -1)]
+        sides = [spread for spread in sides if spread.used.any()]
+        size = _block_size(sides)
+        if size == 0:
+            doubt = "surface multiples were found, but memory is too small to remove them"
+            return Finding(doubt, None, figures, True, f"{doubt}; use fewer channels or samples")
+        noise = _multiples(survey, sides, match, size)
+        figures |= {"water_velocity": water.velocity, "floor_time": float(np.median(water.floor))}
+        message = (
+            f"surface multiples were subtracted, under a floor at {figures['floor_time']:.3g} s; "
+            f"the first correlates with its prediction by {match.first:.2f}"
+        )
+        return Finding(message, Subtraction(noise), figures, details=match)
+
+
+def _fitted(
+    survey: Survey, scales: Scales, water: Water, step: float, forced: bool
+) -> Match | None:
+    """The long filter, from the near offsets of a few shots."""
+    period, floor = water.period, float(np.median(water.floor))
+    both = [Spread(survey, water, side, step, np.inf) for side in (1, -1)]
+    side = 1 if both[0].used.sum() >= both[1].used.sum() else -1
+    whole = both[side < 0]
+    if not whole.used.any():
+        return None
+    near = whole.offset[whole.used].min() + max(floor * water.velocity, 16 * step)
+    spread = Spread(survey, water, side, step, near + (whole.margin // 2) * step)
+    fold = spread.used.sum(axis=1)
+    shots = np.flatnonzero(fold >= 0.8 * fold.max())
+    shots = shots[
+        np.unique(((np.arange(_SAMPLED) + 0.4) * len(shots) / (_SAMPLED + 1)).astype(int))
+    ]
+
+    predictors, first, later = [], [], []
+    for shot in shots:
+        nearby = spread.around(np.array([shot]))
+        predictors.append(Predictor(spread, np.array([shot]), nearby, read_shots(survey, nearby)))
+        offset = spread.offset[shot, spread.used[shot], None]
+        late = (spread.times - water.time(2 * water.floor[shot], offset)) / period
+        gain = spread.times * (offset <= near) * (spread.times < spread.times[-1] - period)
+        after = ramp(late - 1.5)
+        gain = gain * ramp((spread.times - water.time(water.floor[shot], offset)) / period - 1)
+        first.append(gain * ramp(late + 2) * (1 - after))
+        later.append(gain * after)
+    on_first, on_later = np.concatenate(first), np.concatenate(later)
+    if not on_first.any():
+        return None
+    raw = list(read_shots(survey, shots) / np.float32(scales.amplitude))
+    for predictor in predictors:
+        predictor.legs /= np.float32(scales.amplitude)
+    used = spread.used[shots]
+    data = np.concatenate([record[own] for record, own in zip(raw, used, strict=True)])
+
+    def predicted(removed: np.ndarray | None) -> np.ndarray:
+        primaries = raw
+        if removed is not None:
+            primaries = list(cleaned := np.array(raw))
+            cleaned[used] -= removed
+        triples = zip(predictors, primaries, raw, shots, strict=True)
+        return np.concatenate([predictor(*rest) for predictor, *rest in triples])
+
+    def correlation(removed: np.ndarray, weight: np.ndarray) -> float:
+        a, b = (weight * data).ravel(), (weight * removed).ravel()
+        return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300))
+
+    def lags(before: float, after: float) -> np.ndarray:
+        """Never as long as the floor's time, which would match one order to another."""
+        room, delay = max(floor - 1.5 * period, 0.6 * period), water.delay or 0
+        before += 2 * period * (water.delay is None)
+        ends = -delay - min(before, room), -delay + min(after, room)
+        return np.arange(round(ends[0] / survey.dt), round(ends[1] / survey.dt) + 1)
+
+    short, model = lags(period, period), predicted(None)
+    # A primary that lies on the first multiple at near offsets has left it at far ones.
+    offsets = spread.offset[shots][used][:, None]
+    far = offsets > np.median(offsets[on_first.any(axis=1)])
+    removed = convolved(model, matching_filter(model, data, on_first * ~far, short), short)
+    tests: list[Any] = [correlation(removed, on_first * far), None]
+    long, taps = lags(1.5 * period, 6 * period), np.zeros(0)
+    if forced or tests[0] > _FIRST:
+        # Later orders are predicted too strong at first, which the second pass mends.
+        model = predicted(convolved(model, matching_filter(model, data, on_first, short), short))
+        removed = convolved(model, matching_filter(model, data, on_first, short), short)
+        if np.sum((on_later * removed) ** 2) > 0.05 * np.sum((on_first * removed) ** 2):
+            tests[1] = correlation(removed, on_later)
+    match = Match(water, taps, long, *tests)
+    if not (forced or match.is_real):
+        return match
+    for _ in range(_PASSES - 1):
+        taps = matching_filter(model, data, on_first + on_later, long)
+        model = predicted(convolved(model, taps, long))
+    taps = matching_filter(model, data, on_first + on_later, long)
+    return replace(match, taps=taps / scales.amplitude)
+
+
+def _block_size(sides: list[Spread]) -> int:
+    """How many shots can be predicted from one set of bounce points."""
+    size = _BLOCK
+    while size:
+        spans = (
+            np.ptp(s.x[k : k + size]) / s.step for s in sides for k in range(0, len(s.x), size)
+        )
+        nodes = max(spans) + max(s.count + s.margin for s in sides)
+        needed = 16 * nodes * max(s.count * len(s.frequency) for s in sides)
+        if needed < (memory_budget(None) if size == 1 else min(memory_budget(None), 3e8)):
+            break
+        size //= 2
+    return size
+
+
+def _multiples(survey: Survey, sides: list[Spread], match: Match, size: int) -> Any:
+    """The matched multiples of every shot, kept as the survey's traces are."""
+
+    def around(shots: np.ndarray) -> np.ndarray:
+        return np.unique(np.concatenate([shots, *(spread.around(shots) for spread in sides)]))
+
+    noise, water = blank_traces(survey), match.water
+    scale = np.float32(np.abs(match.taps).max() + 1e-300)  # keeps products within single precision
+    taps = match.taps / scale
+    for shots, nearby, block in own_neighbourhoods(survey, size, around):
+        found = np.zeros((len(shots), *block.shape[1:]), np.float32)
+        for spread in sides:
+            needed = spread.around(shots)
+            predictor = Predictor(
+                spread, shots, needed, block[np.searchsorted(nearby, needed)] * scale
+            )
+            for shot, removed in zip(shots, found, strict=True):
+                used = np.flatnonzero(spread.used[shot])
+                primaries = record = block[np.searchsorted(nearby, shot)] * scale
+                for _ in range(_PASSES if len(used) else 0):
+                    model = convolved(predictor(primaries, record, shot), taps, match.lags)
+                    removed[used] = locally_matched(model, record[used], water.period / survey.dt)
+                    primaries = record - removed
+        noise[shots[0] : shots[-1] + 1] = found / scale
+    return kept_like(survey, noise)

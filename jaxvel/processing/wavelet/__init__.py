@@ -1,0 +1,1 @@
+"""The source wavelet and time zero."""
