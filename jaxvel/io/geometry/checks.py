@@ -88,7 +88,8 @@ def _left_blank(traces: Traces, positions: Positions, use: Mask, options: ReadOp
     far[blank] = stations.query(positions.xy[blank])[0] > 3 * reach
     record = distinct_rows(np.c_[traces.word("file"), traces.word("shot")])[1]
     shots = len(distinct_rows(positions.xy[0, placed])[0])
-    numbered = len(np.unique(record[placed])) >= shots
+    records = len(np.unique(record[placed]))
+    numbered = records >= shots and (records > 1 or traces.word("shot").any())
     moved = np.bincount(record, use & ~blank[0]) > np.bincount(record, blank[0])
     astray = blank.all(axis=0) & moved[record] & numbered
     channel, nowhere = traces.word("channel"), use & empty[1].all(axis=-1)

@@ -27,28 +27,26 @@ def settle_heights(
     if traces.word("exact_receiver_depth")[use].any() and not any(stated):
         surface[1] = _surface_above_sensor(part, warn)
     water = np.abs(header_height(traces, options, "receiver_water_depth")[use])
+    words = [["source_elevation", "source_depth"], ["receiver_elevation", "receiver_depth"]]
     if water.any() and not any(stated) and _lies_on_sea_floor(traces, part, use, warn):
-        depth[1] = water
+        depth[1], words[1][1] = water, "receiver_water_depth"
 
     from_table = options.geometry is not None and "given_by_sps" not in traces.headers
-    for k, end in enumerate(ENDS):
-        for values, word in (surface[k], f"{end}_elevation"), (depth[k], f"{end}_depth"):
-            own = traces.format.kind == "npz" or (from_table and f"given_{word}" in traces.headers)
-            stored = f"{end}_water_depth" if (depth[k] == water).all() and water.any() else word
-            null = is_null(values) | is_null(traces.word(stored)[use]) & (
-                f"given_{word}" not in traces.headers
-            )
-            # Zero is a height like any other where the user has written it.
-            better = _interpolated(part.xy[k], values, null | (values == 0) & (not own), part)
+    for k in range(2):
+        for values, word in zip((surface[k], depth[k]), words[k], strict=True):
+            given = f"given_{word}" in traces.headers
+            own = traces.format.kind == "npz" or (from_table and given)  # so zero means zero
+            suspect = is_null(values) | ((values == 0) & (not own))
+            suspect |= is_null(traces.word(word)[use]) & (not given)
+            # Surface and buried sources may well share a line, each for a stretch.
+            better = _interpolated(part, k, values, suspect, stretches=word != "source_depth")
             if (wrong := better != values).any():
                 first = wrong.argmax()
-                evidence = (
+                warn(
                     f"the {word.replace('_', ' ')} of {wrong.sum()} trace(s) is missing or wild, "
                     f"as in trace {np.flatnonzero(use)[first] + 1}: {values[first]:.6g} m beside "
-                    f"{better[first]:.6g} m"
-                )
-                warn(
-                    f"{evidence}; " + ("it is used as given" if own else "the neighbours' is used")
+                    f"{better[first]:.6g} m; "
+                    + ("it is used as given" if own else "the neighbours' is used")
                 )
                 values[:] = values if own else better
     part = replace(part, surface=surface, depth=depth)
@@ -106,22 +104,25 @@ def _lies_on_sea_floor(traces: Traces, part: Positions, use: Mask, warn: Warn) -
 
 
 def _interpolated(
-    xy: Float[np.ndarray, "trace 2"],
+    part: Positions,
+    end: int,
     values: Float[np.ndarray, " trace"],
     suspect: Mask,
-    part: Positions,
+    *,
+    stretches: bool = True,
 ) -> Float[np.ndarray, " trace"]:
     """`values`, with nulls and outliers replaced by those of the same or the nearest stations.
 
-    A `suspect` value, such as 0 or 9999, is a null if it breaks the relief around it. Any other
-    must stand out by far more than the steepest ground, and be no level of a borehole.
+    A `suspect` value, such as 0 or 9999, is a null if it breaks the relief around it. Whole
+    `stretches` of them must also end in a cliff, or lie well outside the range of the rest. Any
+    other value must stand out by far more than the steepest ground, and be no level of a borehole.
     """
-    places, place = distinct_rows(xy)
-    if np.ptp(values) == 0 or suspect.all() or len(places) < _NEIGHBOURS:
+    places, place = distinct_rows(part.xy[end])
+    if np.ptp(values) == 0 or suspect.all() or len(places) < 2:
         return values
     places = places - places[0]
     known, level = _levels(place, values, ~suspect)
-    gaps, around = KDTree(places).query(places, _NEIGHBOURS)
+    gaps, around = KDTree(places).query(places, min(_NEIGHBOURS, len(places)))
     spacing = np.median(gaps[:, 1])
     apart, nearest = KDTree(places[known]).query(
         places, [*range(1, min(_NEIGHBOURS, len(known)) + 1)]
@@ -136,12 +137,13 @@ def _interpolated(
         apart[place, 0] <= max(1.5 * spacing, apart[place[suspect], 0].min(initial=np.inf))
     )
     cliff = edge.any() and np.median((off - apart[place, 0])[edge]) > rough
+    beyond = np.maximum(level.min() - values, values - level.max()) > np.ptp(level) / 2
     low, middle, high = np.percentile(level, [10, 50, 90], method="nearest")
     wild = (off > rough + 3 * gaps[place, -1]) | (
         np.abs(values - middle) > 5 * (high - low) + part.distances.max()
     )
     wild &= ~suspect & ~_in_borehole(place, values, off)
-    wrong = (broken & (isolated | cliff)) | wild
+    wrong = (broken & (isolated | stretches & (cliff | beyond))) | wild
     if not wrong.any() or wrong.all():
         return values
     known, level = _levels(place, values, ~wrong)
@@ -220,7 +222,7 @@ def _at_datum(
     stated = np.where(stated.any(axis=1, keepdims=True), stated, stated[::-1])
     for k, end in enumerate(ENDS):
         null = (stated[k] == 0) | is_null(traces.word(f"{end}_datum")[use])
-        stated[k] = _interpolated(part.xy[k], stated[k], null, part)
+        stated[k] = _interpolated(part, k, stated[k], null)
     datums = [stated[:, shifted]]
     if np.ptp(both) and np.ptp(time) and abs(np.corrcoef(both, time)[0, 1]) > 0.7:
         slope, intercept = np.polyfit(both - both.mean(), time, 1)

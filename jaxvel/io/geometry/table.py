@@ -82,6 +82,8 @@ def _table_columns(
             f"no row of {name} matches a trace of {traces.name}; check its shot, channel and file "
             "columns against the headers"
         )
+    if "source_x" in table and not both and ("channel" in table or "trace" in table):
+        warn(f"{name} has no column receiver_x, so the receivers stand where the headers say")
     columns = dict.fromkeys(("source_y", "receiver_y") if both else (), np.zeros(len(row)))
     columns |= {column: np.append(table[column], np.nan)[row] for column in placed}
     if "polarity" in table:

@@ -42,8 +42,9 @@ def test_nulls_and_outliers_take_the_neighbours_elevation(line, noted, null, fla
     np.testing.assert_allclose(elevations(survey), hills(np.array([line.sx, line.gx])), atol=error)
 
 
-def test_a_stretch_with_no_elevations(line, noted):
-    slope = lambda x: 850 + x / 50  # noqa: E731
+@pytest.mark.parametrize("height", [850, 10])
+def test_a_stretch_with_no_elevations(line, noted, height):
+    slope = lambda x: height + x / 50  # noqa: E731
     gelev = np.where((line.gx > 600) & (line.gx < 900), 0, 10 * slope(line.gx))
     survey = noted(on_hills(line, slope, gelev=gelev).save(), "receiver elevation")
     np.testing.assert_allclose(elevations(survey)[1], slope(line.gx), atol=3.5)
@@ -61,6 +62,7 @@ def test_a_word_that_is_empty_throughout(line, noted, word, end):
         lambda x: np.maximum(x - 700, 0) / 10,  # a coast
         lambda x: (x - 712.5) / 5,  # through sea level
         lambda x: 999.9 + (x - 712.5) / 5,  # through a null code
+        lambda x: -5 * (np.abs(x - 770) // 100),  # terraces below a top at zero
         lambda x: 800 + 120 * np.tanh((x - 770) / 100),  # an escarpment
     ],
 )
@@ -79,6 +81,17 @@ def test_a_borehole_is_kept(line, noted):
 def test_null_source_depth(line, noted):
     path = line.but(sdepth=np.where(line.sx == 750, -999, 6)).save()
     assert (noted(path, "source depth of 16").sources[:, 1] == 6).all()
+
+
+def test_surface_and_buried_sources_share_a_line(line, noted):
+    survey = noted(line.but(sdepth=12 * (line.sx > 750)).save())
+    np.testing.assert_array_equal(survey.sources[:, 1], np.repeat([0, 12], 6))
+
+
+def test_null_among_few_shots(line, noted):
+    few = line.take(np.arange(48))
+    path = few.but(gelev=850, selev=850 * (few.sx != 550)).save()
+    assert (elevations(noted(path, "source elevation of 16")) == 850).all()
 
 
 def test_a_table_is_doubted_but_not_changed(line, noted):

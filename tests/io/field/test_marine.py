@@ -92,3 +92,6 @@ def test_a_station_may_stand_at_the_origin(make_line, noted):
         moved = line.but(sx=10 * (line.sx - start), gx=10 * (line.gx - start))
         for words in {}, {"offset": 0}, {"offset": 0, "fldr": 0}:
             line.check(noted(moved.but(**words).save()))
+    fixed = line.take(np.arange(24))
+    fixed.sx, fixed.gx = fixed.sx - 500, np.tile(25.0 * np.arange(12), 2)
+    fixed.check(noted(fixed.but(sx=10 * fixed.sx, gx=10 * fixed.gx, offset=0, fldr=0).save()))

@@ -113,6 +113,11 @@ def test_records_joined_into_one_file(line, noted):
     line.check(noted(line.but(fldr=1, sx=0, gx=0).save(), "matched in order", geometry=table))
 
 
+def test_table_whose_receiver_column_is_not_recognised(line, noted):
+    table = write(line.folder / "table.csv", trace=range(1, 49), sx=line.sx, phone=line.gx)
+    line.check(noted(line.but(sx=0).save(), "no column receiver_x", geometry=table))
+
+
 def test_table_with_a_row_for_each_record(line, noted, refused):
     def encode(shot):
         return shot.seg2(own=lambda k: ["SOURCE_LOCATION 0", f"RECEIVER_LOCATION {shot.gx[k]}"])
