@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxvel.errors import InputError
 from jaxvel.survey import Survey
-from jaxvel.synthetic.wavelet import Ricker
+from jaxvel.synthetic.wavelet import AbstractWavelet
 
 Positions = Float[ArrayLike, "*station dim"] | Sequence
 
@@ -81,7 +81,9 @@ class Geometry:
         )
 
 
-def record_times(wavelet: Ricker, duration: float, dt: float) -> Float[np.ndarray, " time"]:
+def record_times(
+    wavelet: AbstractWavelet, duration: float, dt: float
+) -> Float[np.ndarray, " time"]:
     """Sample times from 0 to `duration` inclusive, s."""
     if not 0 < dt <= duration < np.inf:
         raise InputError(f"dt is {dt} and duration {duration}; give seconds, 0 < dt <= duration")

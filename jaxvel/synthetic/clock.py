@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jaxvel.synthetic.wavelet import Ricker
+from jaxvel.synthetic.wavelet import AbstractWavelet
 
 # In periods of the peak frequency. A rotated wavelet has fallen to 0.1 % at the lead.
 _LEAD, _TAIL = 2.5, 2.0
@@ -27,7 +27,7 @@ class Clock:
         step: The time step Δ, s.
     """
 
-    wavelet: Ricker
+    wavelet: AbstractWavelet
     times: Float[np.ndarray, " time"]
     step: float
 

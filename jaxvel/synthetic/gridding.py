@@ -21,7 +21,13 @@ def point_weights(
     """First node and weights of a band-limited spike at each `position`, given in cells."""
     first = np.floor(position).astype(np.int32) - POINT_RADIUS + 1
     distance = (first - position)[..., None] + np.arange(2 * POINT_RADIUS)
-    return first, _windowed_sinc(distance, POINT_RADIUS, 6.3).astype(np.float32)
+    return first, point_weight(distance)
+
+
+def point_weight(distance: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """The weight of a band-limited spike at this `distance`, in cells."""
+    weight = _windowed_sinc(distance, POINT_RADIUS, 6.3) * (np.abs(distance) <= POINT_RADIUS)
+    return weight.astype(np.float32)
 
 
 def band_limit(
@@ -42,14 +48,17 @@ def band_limit(
     return -np.diff(rises, prepend=1, append=0)
 
 
-def layered_squared_slowness(
-    model: MacroModel, x: Float[np.ndarray, " x"], z: Float[np.ndarray, " z"]
-) -> Float[np.ndarray, "x z"]:
-    """Squared slowness, s²/m², averaged exactly over the height of cells centred on even `z`."""
+def layered_medium(
+    model: MacroModel,
+    densities: Float[np.ndarray, " layer+1"],
+    x: Float[np.ndarray, " x"],
+    z: Float[np.ndarray, " z"],
+) -> tuple[Float[np.ndarray, "x z"], Float[np.ndarray, "x z"]]:
+    """Squared slowness and log density, averaged over the height of cells centred on even `z`."""
     depths, velocities = (np.asarray(part, float) for part in _laws(model, x, z))
     below = np.clip((z - depths[..., None]) / (z[1] - z[0]) + 0.5, 0, 1)
     share = -np.diff(below, axis=0, prepend=1, append=0)
-    return (share / velocities**2).sum(axis=0)
+    return (share / velocities**2).sum(axis=0), np.tensordot(np.log(densities), share, 1)
 
 
 @jax.jit

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 from jaxvel.errors import InputError
 from jaxvel.survey import Survey
 from jaxvel.synthetic.acquisition import Geometry, Positions, record_times
-from jaxvel.synthetic.wavelet import Ricker
+from jaxvel.synthetic.wavelet import AbstractWavelet
 
 
 def kinematic_survey(
@@ -16,7 +16,7 @@ def kinematic_survey(
     receivers: Positions,
     times: Float[ArrayLike, "event shot channel"],
     *,
-    wavelet: Ricker,
+    wavelet: AbstractWavelet,
     duration: float,
     dt: float,
     amplitudes: Float[ArrayLike, "#event #shot #channel"] = 1.0,

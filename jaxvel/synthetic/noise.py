@@ -6,13 +6,18 @@ import numpy as np
 
 from jaxvel.errors import InputError
 from jaxvel.survey import Survey
-from jaxvel.synthetic.wavelet import Ricker
+from jaxvel.synthetic.wavelet import AbstractWavelet
 
 _DIRECT_PERIODS = 2.0  # how long the direct wave lasts after its traveltime
 
 
 def add_noise(
-    survey: Survey, ratio: float, *, wavelet: Ricker, direct_velocity: float | None, seed: int
+    survey: Survey,
+    ratio: float,
+    *,
+    wavelet: AbstractWavelet,
+    direct_velocity: float | None,
+    seed: int,
 ) -> Survey:
     """Add Gaussian noise, independent between traces, to the live channels.
 

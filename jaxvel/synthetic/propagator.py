@@ -4,8 +4,12 @@ It solves u_tt = C² (∇²u + source), with C the Courant number, on a nine-poi
 each axis. A convolutional perfectly matched layer lines each side: there ∂²u becomes
 ∂²u + ∂ψ + ζ, where ψ and ζ are fading memories of ∂u and of ∂²u + ∂ψ. They are kept only in four
 strips, so that the interior pays nothing for them.
+
+Where density varies, u is the pressure times a = 1/√ρ, and ∇²u becomes ∇²u − u ∇²a / a. With the
+same stencil for both, that is ∇·(∇p / ρ) / a with geometric means of ρ between nodes.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -37,23 +41,30 @@ class Points(NamedTuple):
     weights: Float[Array | np.ndarray, "*point 2 tap"]
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="surface")
 def propagate(
     courant_squared: Float[Array, "z x"],
     source: Points,
     receivers: Points,
     signal: Float[Array, "reading stride"],
     peak_frequency: Float[Array, ""],
+    density: Float[Array, "z x"] | None = None,
+    surface: int | None = None,
 ) -> Float[Array, "channel reading"]:
     """Inject `signal` step by step, and read the receivers after each (even) stride.
 
     The absorbing layer is added outside the given grid. `peak_frequency` is in cycles a step.
+    `surface` is the row of a free surface, above which the field is its own negative image.
     """
     medium = jnp.pad(courant_squared, BORDER, mode="edge")
     shape, taps = medium.shape, source.weights.shape[-1]
     decay, gain = _absorption(jnp.sqrt(medium.max()), peak_frequency)
     spike = jnp.outer(*source.weights)
     spike *= lax.dynamic_slice(medium, source.first + BORDER, spike.shape)
+    if density is not None:
+        root = jnp.pad(density**-0.5, BORDER + _HALO, mode="edge")
+        potential = (_second(root, 0) + _second(root, 1)) / _shifted(root)
+        spike *= lax.dynamic_slice(_shifted(root), source.first + BORDER, spike.shape)
     source_corner = source.first + BORDER + _HALO
 
     # A loop of one pass that XLA cannot see through. It stops the absorbing terms from being fused
@@ -62,6 +73,8 @@ def propagate(
 
     def step(now: Array, before: Array, memories: list, amplitude: Array) -> tuple[Array, list]:
         laplacian = _second(now, 0) + _second(now, 1)
+        if density is not None:
+            laplacian -= potential * _shifted(now)
         inner = 2 * _shifted(now) - _shifted(before) + medium * laplacian
         after = lax.dynamic_update_slice(before, inner, (_HALO, _HALO))
         updated = []
@@ -82,6 +95,10 @@ def propagate(
             for term, corner in terms:
                 patch = lax.dynamic_slice(field, corner, term.shape) + term
                 field = lax.dynamic_update_slice(field, patch, corner)
+            if surface is not None:
+                row = surface + BORDER + _HALO
+                image = -field[row + _HALO : row - 1 : -1]
+                field = field.at[row - _HALO : row + 1].set(image.at[-1].set(0))
             return field
 
         return lax.fori_loop(0, once, add_terms, after), updated
@@ -96,7 +113,10 @@ def propagate(
     def stride(state: tuple, amplitudes: Array) -> tuple[tuple, Array]:
         state, _ = lax.scan(two_steps, state, amplitudes.reshape(-1, 2))
         corners = receivers.first + BORDER + _HALO
-        patches = jax.vmap(lambda at: lax.dynamic_slice(state[0], at, (taps, taps)))(corners)
+        patch = jax.vmap(lambda field, at: lax.dynamic_slice(field, at, (taps, taps)), (None, 0))
+        patches = patch(state[0], corners)
+        if density is not None:
+            patches /= patch(root, corners)
         weights = receivers.weights[:, 0, :, None] * receivers.weights[:, 1, None, :]
         return state, (patches * weights).sum(axis=(1, 2))
 

@@ -7,6 +7,7 @@ from scipy.special import hankel2
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.synthetic import (
+    MinimumPhase,
     Ricker,
     model_gridded_survey,
     model_survey,
@@ -205,3 +206,50 @@ def test_bad_input_is_named(change, message):
     with pytest.raises(InputError, match=message) as error:
         model_gridded_survey(**good | change)
     assert "\n" not in str(error.value)
+
+
+def images(survey, wavelet, velocity, sources):
+    """The field of line sources, each given as a depth and a strength, under the first shot."""
+    offset, z = np.asarray(survey.offsets)[0, :, None], np.asarray(survey.receivers)[0, :, 1:]
+    green = sum(
+        strength * hankel2(0, 2 * np.pi * FREQUENCIES * np.hypot(offset, z - depth) / velocity)
+        for depth, strength in sources
+    )
+    return to_time(-0.25j * green * wavelet.spectrum(FREQUENCIES), survey.traces.shape[-1])
+
+
+def test_free_surface_and_density_match_the_method_of_images():
+    """With one velocity, a step in density reflects alike at every angle."""
+    wavelet, floor, depth, r = MinimumPhase(15, bubble=0.3), 203.0, 11.0, 1 / 3
+    receivers = np.linspace([250, 7], [800, 90], 12)
+    z, density = [0, floor - 0.01, floor + 0.01, 300], np.tile([1.0, 1.0, 2.0, 2.0], (2, 1))
+    survey = model_gridded_survey(
+        np.full((2, 4), 1500.0), [0, 900], z, [[100, depth]], receivers, wavelet=wavelet,
+        duration=0.9, dt=DT, line_source=True, density=density, free_surface=True,
+    )  # fmt: skip
+    sources = [
+        (2 * k * floor + side * depth, side * (-r) ** abs(k))
+        for k in range(-5, 6)
+        for side in (1, -1)
+    ]
+    error = misfit(survey.traces[0], images(survey, wavelet, 1500, sources))
+    measure(error.max(), 0.05, "error of ghosts and multiples over a step in density")
+
+
+def test_minimum_phase_wavelet_is_causal_and_matches_its_spectrum():
+    wavelet = MinimumPhase(15, bubble=-0.4, bubble_period=0.13)
+    samples = wavelet(DT * np.arange(-50, 500))
+    assert not samples[:51].any()
+    np.testing.assert_allclose(samples[50:], to_time(wavelet.spectrum(FREQUENCIES), 500), atol=1e-4)
+    size = np.abs(MinimumPhase(15).spectrum(FREQUENCIES))
+    assert FREQUENCIES[size.argmax()] == pytest.approx(15, rel=0.02)
+    assert size[wavelet.highest_frequency < FREQUENCIES].max() < 0.03 * size.max()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"free_surface": True}, "below z = 0"), ({"density": np.ones(3)}, "for each velocity")],
+)
+def test_a_station_on_the_free_surface_and_a_misshapen_density_are_refused(options, words):
+    with pytest.raises(InputError, match=words):
+        homogeneous([[10, 0]], [[90, 5]], wavelet=Ricker(15), duration=0.1, dt=DT, **options)
