@@ -1,6 +1,7 @@
 """Layers, boundaries and velocity laws."""
 
+from jaxvel.model.field import Field
 from jaxvel.model.layers import MacroModel
 from jaxvel.model.spline import Knots
 
-__all__ = ["Knots", "MacroModel"]
+__all__ = ["Field", "Knots", "MacroModel"]

@@ -1,6 +1,7 @@
 """The layered macro model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -9,10 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxvel.errors import InputError
+from jaxvel.model.field import Field
 from jaxvel.model.horizontal import horizontal, position
+from jaxvel.model.medium import Medium
 from jaxvel.model.spline import Knots
 
 _FEWEST_KNOTS = 32
+_SAMPLES = 96  # in a vertical integral through a layer with a field
 
 
 class MacroModel(eqx.Module):
@@ -21,7 +25,7 @@ class MacroModel(eqx.Module):
     Layer k lies above boundary k, both counted from 0; the top of layer 0 is z = 0, and its
     velocity law holds above that too. Within a layer (Cox 4.25)
 
-        velocity(x, z) = top velocity(x) + gradient * (z - top(x)).
+        velocity(x, z) = (top velocity(x) + gradient * (z - top(x))) * exp(field(x, z)).
 
     Boundaries cannot cross: one that would rise above its predecessor pinches out against it.
     Positions are local (see `Frame`), and units are SI. In a 3-D model, wherever a method takes a
@@ -33,12 +37,17 @@ class MacroModel(eqx.Module):
         log_velocity: Logarithm of the spline coefficients of each layer's top velocity in m/s.
             The last row is the half-space.
         gradient: Vertical velocity gradient of each layer and the half-space, 1/s.
+        field: On a line, the smooth variation inside the layers, if there is any.
+        thomsen: On a line, Thomsen's ε and δ of each layer and the half-space, if they are VTI.
+            Every velocity is then the vertical one.
     """
 
     knots: Knots
     depth: Float[Array, "boundary knot"]
     log_velocity: Float[Array, "boundary+1 knot"]
     gradient: Float[Array, " boundary+1"]
+    field: Field | None = None
+    thomsen: Float[Array, "boundary+1 2"] | None = None
 
     @classmethod
     def from_layers(
@@ -93,6 +102,11 @@ class MacroModel(eqx.Module):
         return self.depth.shape[0]
 
     @property
+    def blocky(self) -> bool:
+        """Whether every layer is isotropic and follows its linear law."""
+        return self.field is None and self.thomsen is None
+
+    @property
     def top_coefficients(self) -> Float[Array, "boundary+1 knot"]:
         """Spline coefficients of each layer's top: z = 0, then the uncrossed boundaries."""
         return _uncrossed(self.depth)
@@ -112,7 +126,11 @@ class MacroModel(eqx.Module):
     def top_velocities(self, x: Float[ArrayLike, " point"]) -> Float[Array, "boundary+1 point"]:
         """Velocity just below the top of every layer and of the half-space at `x`, m/s."""
         layer = jnp.arange(self.layers + 1)[:, None]
-        return self.knots.evaluate(jnp.exp(self.log_velocity), layer, x)[0]
+        if self.field is None:
+            return self.knots.evaluate(jnp.exp(self.log_velocity), layer, x)[0]
+        return self.velocity_law(layer, x, self.knots.evaluate(self.top_coefficients, layer, x)[0])[
+            0
+        ]
 
     def layer_at(self, points: Float[Array, "*shape dim"]) -> Int[Array, "*shape"]:
         """The layer that holds each point. A point on a boundary belongs to the layer above."""
@@ -132,7 +150,37 @@ class MacroModel(eqx.Module):
         base, lateral, _ = self.knots.evaluate(at_datum, layer, x)
         vertical = self.gradient[jnp.asarray(layer)]
         floor = jax.lax.stop_gradient(top.min()) / 10  # keeps a falling velocity positive
-        return jnp.maximum(base + vertical * z, floor), lateral, vertical
+        velocity = jnp.maximum(base + vertical * z, floor)
+        if self.field is None:
+            return velocity, lateral, vertical
+        value, across, down = self.field.evaluate(layer, x, z)
+        factor = jnp.exp(value)
+        return (
+            factor * velocity,
+            factor * (lateral + velocity * across),
+            factor * (vertical + velocity * down),
+        )
+
+    def slabs(
+        self, x: Float[Array, " node"], edges: Float[Array, " level+1"], deepest: Int[ArrayLike, ""]
+    ) -> Medium:
+        """The mean medium at `x` between successive depths, which may rise or fall.
+
+        The law of layer `deepest` continues downward. Arrays are shaped [level, node].
+        """
+        top, base = (pick(edges[1:], edges[:-1])[:, None] for pick in (jnp.minimum, jnp.maximum))
+        number = jnp.arange(self.layers + 1)[:, None, None]
+        above = jnp.clip((self.boundary(number[:-1], x)[0] - top) / (base - top + 1e-20), 0, 1)
+        above = jnp.where(number[:-1] < deepest, above, 1)
+        parts = jnp.concatenate([jnp.zeros_like(above[:1]), above, jnp.ones_like(above[:1])])
+        middle, share = top + (base - top) * (parts[1:] + parts[:-1]) / 2, jnp.diff(parts, axis=0)
+        slowness = share / replace(self, field=None).velocity_law(number, x, middle)[0]
+        if self.field is not None:
+            slowness *= jnp.exp(-self.field.sample(x, (edges[1:] + edges[:-1]) / 2))
+        if self.thomsen is None:
+            return Medium(slowness.sum(axis=0))
+        epsilon, delta = ((share * v[:, None, None]).sum(axis=0) for v in self.thomsen.T)
+        return Medium(slowness.sum(axis=0), (epsilon, delta))
 
     def velocity(self, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
         """Velocity at any points, m/s."""
@@ -150,6 +198,13 @@ class MacroModel(eqx.Module):
         """Two-way vertical time to each boundary, s, and the rms velocity down to it, m/s."""
         depth = self.depths(x)
         thickness = jnp.diff(depth, axis=0, prepend=jnp.zeros_like(depth[:1]))
+        if self.field is not None:
+            z = depth - thickness * ((np.arange(_SAMPLES) + 0.5) / _SAMPLES)[:, None, None]
+            velocity = self.velocity_law(jnp.arange(self.layers)[:, None], x, z)[0]
+            time, moment = (
+                jnp.cumsum(2 * thickness * v.mean(axis=0), axis=0) for v in (1 / velocity, velocity)
+            )
+            return time, jnp.sqrt(moment / time)
         top = self.top_velocities(x)[:-1]
         rise = self.gradient[:-1, None] * thickness / top
         small = jnp.abs(rise) < 1e-4
@@ -160,15 +215,14 @@ class MacroModel(eqx.Module):
         return time, jnp.sqrt(moment / time)
 
     def continued(self) -> "MacroModel":
-        """This model with a half-space that continues the deepest layer."""
+        """This model with a half-space that continues the deepest layer's linear law."""
         tops = self.top_coefficients
         top = jnp.exp(self.log_velocity[-2])
         base = jnp.maximum(top + self.gradient[-2] * (tops[-1] - tops[-2]), top / 10)
-        return MacroModel(
-            self.knots,
-            self.depth,
-            self.log_velocity.at[-1].set(jnp.log(base)),
-            self.gradient.at[-1].set(self.gradient[-2]),
+        return replace(
+            self,
+            log_velocity=self.log_velocity.at[-1].set(jnp.log(base)),
+            gradient=self.gradient.at[-1].set(self.gradient[-2]),
         )
 
     def shear(self, poisson_ratio: float | Sequence[float]) -> "MacroModel":
@@ -185,7 +239,7 @@ class MacroModel(eqx.Module):
         ratio = np.pad(ratio, (0, self.layers + 1 - len(ratio)), mode="edge")
         scale = jnp.asarray(np.sqrt((0.5 - ratio) / (1 - ratio)), self.gradient.dtype)
         log_velocity = self.log_velocity + jnp.log(scale)[:, None]
-        return MacroModel(self.knots, self.depth, log_velocity, self.gradient * scale)
+        return MacroModel(self.knots, self.depth, log_velocity, self.gradient * scale, self.field)
 
 
 @jax.jit

@@ -6,7 +6,7 @@ from jaxvel.solvers.change import Change
 from jaxvel.solvers.driver import invert
 from jaxvel.solvers.priors import LayerPrior, WellTie
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.result import Checkpoint, Result, Round
+from jaxvel.solvers.result import Appraisal, Checkpoint, Result, Round
 from jaxvel.solvers.uncertainty import Uncertainty
 from jaxvel.solvers.updates.focusing import FocusingUpdate
 from jaxvel.solvers.updates.gradient import GradientUpdate
@@ -17,6 +17,7 @@ from jaxvel.solvers.view import View, observe
 
 __all__ = [
     "AbstractSolver",
+    "Appraisal",
     "Change",
     "Checkpoint",
     "DixUpdate",

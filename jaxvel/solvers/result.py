@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Inexact
 
 from jaxvel.model import MacroModel
 from jaxvel.solvers.uncertainty import Uncertainty
@@ -63,6 +63,33 @@ class Checkpoint:
 
 
 @dataclass(frozen=True)
+class Appraisal:
+    """How wrong a model may be, judged also on what it was not fitted to.
+
+    The grids hold NaN where the ground is not illuminated.
+
+    Attributes:
+        x: Local positions of their columns, m. In 3-D these are the model's knots, x + iy.
+        z: Depths of their rows, m.
+        velocity_std: Of the velocity averaged over a few wavelengths, m/s.
+        depth_std: Of the depth to which the model converts a point's vertical time, m.
+        moveout: The rms residual moveout of the nearby gathers, in periods.
+        velocity_error: The expected rms error of that velocity over the illuminated part, %.
+        depth_error: Likewise of that depth, %.
+        checks: The measures on which the verdict rests, by name.
+    """
+
+    x: Inexact[np.ndarray, " x"]
+    z: Float[np.ndarray, " z"]
+    velocity_std: Float[np.ndarray, "x z"]
+    depth_std: Float[np.ndarray, "x z"]
+    moveout: Float[np.ndarray, "x z"]
+    velocity_error: float
+    depth_error: float
+    checks: dict[str, float]
+
+
+@dataclass(frozen=True)
 class Result:
     """The outcome of `invert`.
 
@@ -76,6 +103,7 @@ class Result:
         misalignment: The final `Alignment` loss, averaged over the boundaries.
         coherence: The mean correlation between the traces of each boundary's final gathers.
         history: Every round.
+        appraisal: The expected errors, and their maps.
     """
 
     model: MacroModel
@@ -86,6 +114,7 @@ class Result:
     misalignment: float
     coherence: tuple[float, ...]
     history: tuple[Round, ...]
+    appraisal: Appraisal | None = None
 
     @property
     def passes(self) -> float:

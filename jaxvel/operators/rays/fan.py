@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import dot, horizontal, join, parts, position, square
 from jaxvel.operators.base import AbstractOperator, Arrivals
+from jaxvel.operators.rays.eikonal import marched_arrivals
 from jaxvel.operators.rays.paths import Leg, Paths, Point, layer_of, leg_time, numbers, trace
 from jaxvel.operators.rays.two_point import (
     crossings,
@@ -35,6 +36,9 @@ class RayOperator(AbstractOperator):
     Stations lie in any layer, above or below the points. If all are well within the top layer,
     the cost is that of a fan of two-point rays for each depth point, however many stations there
     are. Otherwise each station has a ray of its own. Within one layer rays are direct.
+
+    In a model with a field or with anisotropy, rays bend inside the layers. The eikonal equation is
+    then marched from each point, through 4/3 times `rays` slabs.
 
     Attributes:
         rays: Rays in each fan on a line; over an area a fan has about 3.5 times as many. Raise it
@@ -83,6 +87,8 @@ class RayOperator(AbstractOperator):
         stations: Float[Array, "*#point station dim"],
         layer: Int[Array, "*#point"] | None = None,
     ) -> Float[Array, "point station"]:
+        if not model.blocky:
+            return self.arrivals(model, points, stations, layer).time
         return self._either(_fan_times, pair_times, model, points, stations, layer)
 
     def arrivals(
@@ -92,6 +98,12 @@ class RayOperator(AbstractOperator):
         stations: Float[Array, "*#point station dim"],
         layer: Int[Array, "*#point"] | None = None,
     ) -> Arrivals:
+        if not model.blocky:
+            count, fan = len(points), self.for_stations(model, stations).fan
+            own = jnp.broadcast_to(stations, (count, *stations.shape[-2:]))
+            layer = jnp.broadcast_to(layer_of(model, points) if layer is None else layer, count)
+            levels = 4 * self.rays // 3
+            return marched_arrivals(model, points, own, layer, levels=levels, downward=not fan)
         return self._either(_fan_arrivals, pair_arrivals, model, points, stations, layer)
 
     def guide(
@@ -100,18 +112,20 @@ class RayOperator(AbstractOperator):
         points: Float[Array, "point dim"],
         stations: Float[Array, "point station dim"],
         layer: Int[Array, ""] | int,
-    ) -> Inexact[np.ndarray, "boundary point station"]:
+    ) -> Inexact[np.ndarray, "boundary point station"] | None:
         """Where each ray crosses each boundary. By Fermat's principle those may then stay put."""
-        return crossings(model, points, stations, layer)
+        return crossings(model, points, stations, layer) if model.blocky else None
 
     def guided_times(
         self,
-        guide: Inexact[Array, "boundary point station"],
+        guide: Inexact[Array, "boundary point station"] | None,
         model: MacroModel,
         points: Float[Array, "point dim"],
         stations: Float[Array, "point station dim"],
         layer: Int[Array, ""],
     ) -> Float[Array, "point station"]:
+        if guide is None or not model.blocky:
+            return self.traveltimes(model, points, stations, layer)
         return paths_through(guide, points, stations, layer).time(model)
 
 
