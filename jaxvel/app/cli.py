@@ -19,6 +19,7 @@ from jaxvel.app.commands.info import info
 from jaxvel.app.commands.init import init
 from jaxvel.app.commands.invert import invert
 from jaxvel.app.commands.migrate import migrate
+from jaxvel.app.commands.process import process
 from jaxvel.app.commands.redatum import redatum
 from jaxvel.app.commands.replace import replace
 from jaxvel.app.commands.run import run
@@ -31,6 +32,7 @@ COMMANDS = (
     run,
     info,
     init,
+    process,
     export,
     compare,
     redatum,

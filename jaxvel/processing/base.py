@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, get_args
 
+import numpy as np
+from jaxtyping import Float
+
 from jaxvel.errors import InputError
 from jaxvel.processing.corrections import AbstractCorrection
 from jaxvel.survey import Scales, Survey
@@ -53,12 +56,14 @@ class Processed:
         survey: The records now.
         scales: Their scales now.
         findings: Each step's finding by its name, in the order of the steps.
+        removed: The noise that was taken out of the middle shot, if any.
     """
 
     raw: Survey
     survey: Survey
     scales: Scales
     findings: Mapping[str, Finding] = field(default_factory=dict)
+    removed: Float[np.ndarray, "channel time"] | None = None
 
     @property
     def time_zero_std(self) -> float:

@@ -13,6 +13,7 @@ from jaxvel.processing.editing.steady import Hum, Swell
 from jaxvel.processing.multiples.step import Multiples
 from jaxvel.processing.wavelet.step import Wavelet
 from jaxvel.survey import Survey, measure_scales
+from jaxvel.survey.blocks import read_shots, spread_shots
 from jaxvel.survey.processes import shared
 
 Steps = Literal["auto", "none"] | Sequence[AbstractStep]
@@ -48,5 +49,10 @@ def process(survey: Survey, steps: Steps = "auto") -> Processed:
         records = replace(records, findings={**records.findings, name: finding})
         if finding.correction is not None:
             survey = finding.correction(survey)
+            if finding.correction.is_noise:
+                middle = spread_shots(records.raw, 1)
+                noise = (read_shots(records.survey, middle) - read_shots(survey, middle))[0]
+                earlier = 0 if records.removed is None else records.removed
+                records = replace(records, removed=earlier + noise)
             records = replace(records, survey=survey, scales=measure_scales(survey))
     return records

@@ -23,6 +23,11 @@ Shots = Int[ArrayLike, " shot"]
 class AbstractCorrection(eqx.Module):
     """What a step does to the records, once all its decisions are made."""
 
+    @property
+    def is_noise(self) -> bool:
+        """Whether it takes noise out, and does not just move, scale or shape the signal."""
+        return False
+
     @abc.abstractmethod
     def apply(self, records: Records, shots: Shots) -> Records:
         """The corrected `records`, which are those of the survey's `shots`."""
@@ -47,6 +52,10 @@ class Filter(AbstractCorrection):
 
     response: Complex[Array, " frequency"] = eqx.field(converter=jnp.asarray)
     steady: bool = eqx.field(static=True, default=False)
+
+    @property
+    def is_noise(self) -> bool:
+        return self.steady
 
     @eqx.filter_jit
     def apply(self, records: Records, shots: Shots) -> Records:
@@ -81,6 +90,10 @@ class Subtraction(AbstractCorrection):
     """
 
     noise: Any
+
+    @property
+    def is_noise(self) -> bool:
+        return True
 
     def apply(self, records: Records, shots: Shots) -> Records:
         if isinstance(self.noise, jax.Array):

@@ -82,9 +82,10 @@ def model_survey(
     tops = np.asarray(jax.jit(MacroModel.top_velocities)(model, probes[0]))
     x, z = _nodes(low, high, min(slowest, float(tops.min())), wavelet)
     fine_x, fine_z = _refined(x, 3), _refined(z, 8)
-    medium = _anti_aliased(*layered_medium(model, density, fine_x, fine_z), fine_x, fine_z, x, z)
+    fine, log_density = layered_medium(model, density, fine_x, fine_z)
+    medium, rho = _anti_aliased(fine, log_density, fine_x, fine_z, x, z)
     options = aperture, line_source, free_surface, progress
-    traces = _shoot(*medium, x, z, geometry, wavelet, times, *options)
+    traces = _shoot(medium, rho, x, z, geometry, wavelet, times, *options)
     return geometry.survey(traces, dt)
 
 
@@ -126,10 +127,10 @@ def model_gridded_survey(
     if free_surface:
         low[1] = _surface(geometry)
     grid_x, grid_z = _nodes(low, high, speeds.min(), wavelet)
-    medium = _anti_aliased(speeds**-2, np.log(rho), axes[0], axes[1], grid_x, grid_z)
+    medium, gridded = _anti_aliased(speeds**-2, np.log(rho), axes[0], axes[1], grid_x, grid_z)
     reach = np.inf if aperture is None else aperture
     options = reach, line_source, free_surface, progress
-    traces = _shoot(*medium, grid_x, grid_z, geometry, wavelet, times, *options)
+    traces = _shoot(medium, gridded, grid_x, grid_z, geometry, wavelet, times, *options)
     return geometry.survey(traces, dt)
 
 

@@ -20,6 +20,8 @@ _RENAMED = {"header_bytes": "header-byte", "name": "solver"}
 
 def flag_name(keys: list[str]) -> str:
     """The flag for a config key, given the keys that lead to it; empty for a whole table."""
+    if keys[:1] == ["processing"]:
+        return " ".join(["--processing", *(key for key in keys[1:] if key != "mode")])
     keys = [key for key in keys if key not in ("data", "problem", "solver", "compute")]
     return "--" + _RENAMED.get(keys[0], keys[0].replace("_", "-")) if keys else ""
 
@@ -46,6 +48,23 @@ def numbers(text: str | None, flag: str) -> list[float] | None:
         ) from None
 
 
+def processing_table(text: str) -> dict[str, Any]:
+    """The keys of `--processing none,swell=on,wavelet_delay=0.04`."""
+    table: dict[str, Any] = {}
+    for word in filter(None, map(str.strip, text.split(","))):
+        key, equals, value = (part.strip() for part in word.partition("="))
+        key, value = (key.replace("-", "_"), value) if equals else ("mode", key)
+        try:
+            table[key] = float(value)
+        except ValueError:
+            table[key] = value
+    if "hum_frequencies" in table:
+        table["hum_frequencies"] = numbers(
+            str(table["hum_frequencies"]).replace("+", ","), "--processing hum_frequencies"
+        )
+    return table
+
+
 Data = Annotated[
     Path,
     typer.Argument(metavar="DATA", help="SEG-Y, SU, SEG-2 or .npz: a file, a folder or a glob."),
@@ -58,6 +77,14 @@ ConfigOut = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on from the folder's checkpoint.")]
 Memory = Annotated[str | None, option(ComputeConfig, "memory", "SIZE")]
+Processing = Annotated[
+    str,
+    typer.Option(
+        metavar="auto|none,KEY=VALUE",
+        help="Whether raw records are processed, and keys of the processing table, as in "
+        "multiples=off,wavelet_delay=0.04.",
+    ),
+]
 Operator = Annotated[str, option(ProblemConfig, "operator", "NAME")]
 
 

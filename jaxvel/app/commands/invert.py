@@ -10,10 +10,12 @@ from jaxvel.app.commands.flags import (
     Memory,
     Operator,
     Overwrite,
+    Processing,
     Resume,
     flag_name,
     numbers,
     option,
+    processing_table,
     with_reading_flags,
 )
 from jaxvel.app.config.files import anchored, validated
@@ -39,6 +41,7 @@ def invert(
     schedule: Annotated[str | None, option(SolverConfig, "schedule", "NAME")] = None,
     loss: Annotated[str | None, option(SolverConfig, "loss", "NAME")] = None,
     operator: Operator = "rays",
+    processing: Processing = "auto",
     memory: Memory = None,
     overwrite: Overwrite = False,
     resume: Resume = False,
@@ -59,6 +62,7 @@ def invert(
             "operator": operator,
         },
         "solver": {"name": solver, "schedule": schedule, "loss": loss},
+        "processing": processing_table(processing),
         "compute": {"memory": memory},
     }
     config = anchored(validated(Config, content, flag_name), Path())

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxvel.app.config.building import build_operator
 from jaxvel.app.config.hints import model_for_survey, read_picks, read_wells
-from jaxvel.app.config.schema import Config, SyntheticConfig
+from jaxvel.app.config.processing import build_steps, step_warnings
+from jaxvel.app.config.schema import Config, ProcessingConfig, SyntheticConfig
 from jaxvel.app.console import step
 from jaxvel.app.runs.layer_table import user_origin
 from jaxvel.app.runs.scoring import Truth
@@ -72,6 +73,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         *(() if own.wells_table is None else read_wells(own.wells_table)),
     ]
     saved = None if own.start_model is None else load_model(_model_file(own.start_model))
+    steps = build_steps(config.processing)
     truth = None if config.truth is None else Truth.read(config.truth)
 
     with clock.timing("records"):
@@ -94,9 +96,9 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     if saved is not None:
         start = model_for_survey(saved, survey)
         start = start if own.poisson_ratio is None else start.shear(own.poisson_ratio)
-    with clock.timing("horizons"), step("Tracking the horizons"):
+    with clock.timing("horizons"), step("Processing, and tracking the horizons"):
         options = {key: getattr(own, key) for key in _PASSED_ON.split()}
-        options |= {"memory": compute.bytes, "devices": compute.devices}
+        options |= {"memory": compute.bytes, "devices": compute.devices, "processing": steps}
         problem = Problem.from_survey(survey, picks=picks, start=start, priors=priors, **options)
         operator = build_operator(own.operator, survey, problem.scales, problem.start)
         problem = dataclasses.replace(problem, operator=operator)
@@ -110,6 +112,9 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     settings = config.with_paths(lambda _: None).model_dump(
         include={"problem", "solver", "compare"}, exclude_none=True
     )
+    if config.processing != ProcessingConfig():
+        settings["processing"] = repr(steps)
+    warnings += step_warnings(problem.processing)
     digests = {
         "data": _survey_digest(survey),
         "settings": _digest(repr(settings)),

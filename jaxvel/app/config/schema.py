@@ -45,6 +45,7 @@ def _key(description: str, default: Any = None, **limits: Any) -> Any:
 Positive = Annotated[float, Field(gt=0)]
 Bound = Annotated[float, Field(allow_inf_nan=True)]
 Positives = Annotated[tuple[Positive, ...], Field(min_length=1)]
+StepMode = Literal["auto", "on", "off"] | None
 SolverName = Annotated[str, _one_of(choices.SOLVERS)]
 LossName = Annotated[str, _one_of(choices.LOSSES)]
 OptimiserName = Annotated[str, _one_of(choices.OPTIMISERS)]
@@ -103,6 +104,28 @@ class SyntheticConfig(Table):
                 "deepest would not reflect; give one for each layer and one for the half-space"
             )
         return self
+
+
+class ProcessingConfig(Table):
+    """What is done to the raw records. Each step is "auto", "on" or "off"."""
+
+    mode: Literal["auto", "none"] = _key(
+        "With auto each step decides whether it is needed; with none only those set below run.",
+        "auto",
+    )
+    hum: StepMode = _key("Subtract steady sinusoids.")
+    hum_frequencies: Positives | None = _key("Their frequencies, Hz. By default they are found.")
+    bursts: StepMode = _key("Scale down bursts and spikes.")
+    swell: StepMode = _key("Filter out low-frequency noise.")
+    swell_corner: Positive | None = _key("That filter's corner, Hz. By default the data decide.")
+    channels: StepMode = _key("Turn reversed traces over, and drop noisy ones and misfires.")
+    gains: StepMode = _key("Even out the strengths of shots and receivers.")
+    multiples: StepMode = _key("Predict and subtract surface multiples.")
+    wavelet: StepMode = _key("Make the wavelet zero-phase, and put its peak at time zero.")
+    wavelet_delay: float | None = _key("How late the wavelet peaks, s. By default it is measured.")
+    signature: Path | None = _key(
+        "A text file of the recorded wavelet's samples, from time zero at the records' interval."
+    )
 
 
 class PriorConfig(Table):
@@ -306,6 +329,7 @@ class Config(Table):
     compare: CompareConfig | None = None
     redatum: RedatumConfig | None = None
     migrate: MigrateConfig | None = None
+    processing: ProcessingConfig = ProcessingConfig()
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:

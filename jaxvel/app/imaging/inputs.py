@@ -9,9 +9,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from jaxvel.app.config.files import load_config
 from jaxvel.app.config.inputs import modelled_records
-from jaxvel.app.config.schema import Config, DataConfig, ExtrapolationConfig, RedatumConfig
-from jaxvel.app.console import step, warn
+from jaxvel.app.config.processing import build_steps, step_rows
+from jaxvel.app.config.schema import (
+    Config,
+    DataConfig,
+    ExtrapolationConfig,
+    ProcessingConfig,
+    RedatumConfig,
+)
+from jaxvel.app.console import say, step, warn
 from jaxvel.app.runs.folder import SUMMARY, read_record
 from jaxvel.errors import InputError
 from jaxvel.io import load_model, read_and_describe
@@ -19,6 +27,7 @@ from jaxvel.io.results.models import SavedModel
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
 from jaxvel.operators import Arrivals
+from jaxvel.processing import process
 from jaxvel.survey import Reflections, Survey
 from jaxvel.survey.conditioning import mute_taper
 from jaxvel.survey.memory import require_memory
@@ -56,8 +65,25 @@ def stored_model(own: ExtrapolationConfig) -> SavedModel:
     return saved
 
 
-def load_records(config: Config) -> Survey:
-    """The config's records, read or modelled, in memory."""
+def load_records(config: Config, own: ExtrapolationConfig) -> Survey:
+    """The config's records in memory; processed, if those of the model's run were."""
+    survey, path = _raw_records(config), cast(Path, own.model)
+    summary = (path if path.is_dir() else path.parent) / SUMMARY
+    rows = read_record(summary).get("processing", ()) if summary.exists() else ()
+    if not any(row["status"] == "applied" for row in rows):
+        return survey
+    table = config.processing
+    if table == ProcessingConfig() and (saved := summary.with_name("config.toml")).exists():
+        table = load_config(saved).processing
+    with step("Processing"):
+        done = process(survey, build_steps(table))
+    for row in step_rows(done):
+        if row["status"] == "applied":
+            say(f"as for the model's run, {row['message']}")
+    return done.survey
+
+
+def _raw_records(config: Config) -> Survey:
     if config.synthetic is not None:
         return modelled_records(config.synthetic)[0]
     source = cast(DataConfig, config.data)

@@ -49,7 +49,7 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
     if sum(key is not None for key in (own.depth, own.boundary, own.datum_table)) != 1:
         raise InputError("one datum is needed; give --depth, --boundary or --datum-table")
     saved = stored_model(own)
-    survey = load_records(config)
+    survey = load_records(config, own)
     check_interval(out, survey.dt)
     model = model_for_survey(saved, survey)
     if model.knots.rows > 1:

@@ -11,6 +11,7 @@ from jaxvel.app.report.figures.convergence import convergence_figure
 from jaxvel.app.report.figures.focusing import focusing_figure
 from jaxvel.app.report.figures.maps import maps_figure
 from jaxvel.app.report.figures.model import model_figure
+from jaxvel.app.report.figures.processing import processing_figure
 from jaxvel.app.report.page import render
 from jaxvel.app.report.pictures import DepthImage, focusing
 from jaxvel.app.report.units import length_unit, time_unit
@@ -53,9 +54,15 @@ def run_report(
         sections=_sections(inputs, columns, image),
         focusing=focusing_figure(panels, gathers),
         convergence=convergence_figure(result.history, start) if result.history else None,
+        processing=_processing(inputs),
         config=config,
         text_header=inputs.text_header,
     )
+
+
+def _processing(inputs: Inputs) -> Figure | None:
+    done = inputs.problem.processing
+    return None if done is None or done.survey is done.raw else processing_figure(done)
 
 
 def _sections(inputs: Inputs, columns: Columns, image: DepthImage) -> list[tuple[str, Figure]]:

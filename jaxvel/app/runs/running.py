@@ -12,6 +12,7 @@ from jaxvel.app.cluster import from_first, joined
 from jaxvel.app.config.building import build_solver, resolved_solver
 from jaxvel.app.config.files import config_text
 from jaxvel.app.config.inputs import Inputs, load_inputs
+from jaxvel.app.config.processing import step_rows
 from jaxvel.app.config.schema import Config
 from jaxvel.app.console import say, step, warn
 from jaxvel.app.report.pictures import depth_image
@@ -90,6 +91,9 @@ def introduce(inputs: Inputs) -> None:
     """Say what was found in the records."""
     for doubt in inputs.warnings:
         warn(doubt)
+    for row in step_rows(inputs.problem.processing):
+        if row["status"] == "applied":
+            say(row["message"])
     times = ", ".join(f"{time:.4g}" for time in inputs.problem.horizons.times.mean(axis=1))
     say(f"{inputs.title}: horizons at {times} s")
 
@@ -118,6 +122,7 @@ def _write_results(
         "status": result.status,
         "warnings": list(result.warnings),
         "data_warnings": list(inputs.warnings),
+        "processing": step_rows(problem.processing),
         "flagged": list(result.flagged),
         **dict(
             zip(("lit", "lit_y"), (v.tolist() for v in parts(np.array(inputs.lit))), strict=False)

@@ -1,0 +1,59 @@
+"""From a [processing] table to steps, and from their findings to the summary."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxvel.app.config.schema import ProcessingConfig
+from jaxvel.errors import InputError
+from jaxvel.io.text import read_text, shown
+from jaxvel.processing import AbstractStep, Processed, default_steps
+
+
+def build_steps(config: ProcessingConfig) -> list[AbstractStep]:
+    """The default chain, set as the table says. A value for a step turns that step on."""
+    signature = None if config.signature is None else _read_signature(config.signature)
+    values: dict[str, dict[str, Any]] = {
+        "hum": {"frequencies": config.hum_frequencies},
+        "swell": {"corner": config.swell_corner},
+        "wavelet": {"delay": config.wavelet_delay, "signature": signature},
+    }
+    steps = []
+    for step in default_steps():
+        given = {key: v for key, v in values.get(step.name, {}).items() if v is not None}
+        usual = "on" if given else "auto" if config.mode == "auto" else "off"
+        mode: Any = getattr(config, step.name, None) or usual
+        steps.append(replace(step, mode=mode, **given))
+    return steps
+
+
+def step_rows(processed: Processed | None) -> list[dict[str, Any]]:
+    """What each step found, for JSON."""
+    return [
+        {
+            "step": name,
+            "status": finding.status,
+            "message": finding.message,
+            "figures": {key: np.asarray(v).tolist() for key, v in finding.figures.items()},
+        }
+        for name, finding in (processed.findings.items() if processed else ())
+    ]
+
+
+def step_warnings(processed: Processed | None) -> tuple[str, ...]:
+    """The doubts that the steps leave."""
+    findings = processed.findings.values() if processed else ()
+    return tuple(finding.warning for finding in findings if finding.warning)
+
+
+def _read_signature(path: Path) -> tuple[float, ...]:
+    words = read_text(path).replace(",", " ").split()
+    try:
+        return tuple(map(float, words))
+    except ValueError:
+        raise InputError(
+            f"{shown(path)} holds more than numbers; give only the signature's samples, from time "
+            "zero at the records' interval"
+        ) from None
