@@ -140,6 +140,10 @@ def layer_velocities(model: MacroModel, x: Array) -> Float[Array, "layer+1 gathe
     """The one velocity that stands for each layer at `x`: its rms over vertical time."""
     top, base = model.top_velocities(x), model.depths(x)
     thickness = jnp.pad(jnp.diff(base, axis=0, prepend=0 * base[:1]), ((0, 1), (0, 0)))
+    if model.field is not None:
+        time = jnp.diff(model.vertical_integrals(x)[0], axis=0, prepend=0 * base[:1])
+        time = jnp.pad(time, ((0, 1), (0, 0)))
+        return jnp.where(time > 1e-4 * time.max(), 2 * thickness / (time + 1e-30), top)
     return top + model.gradient[:, None] * thickness / 2
 
 

@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxvel.io.results.grids import read_velocity_grid
     from jaxvel.io.results.labelled import to_xarray
     from jaxvel.io.results.models import load_model, save_model
     from jaxvel.io.results.operators import load_operator_table, save_operator_table
@@ -30,6 +31,7 @@ _MODULES = {
     "read_redatumed": "results.redatumed",
     "read_survey": "seismic.reading",
     "read_traces": "seismic.files",
+    "read_velocity_grid": "results.grids",
     "save_model": "results.models",
     "save_operator_table": "results.operators",
     "section_to_xarray": "results.sections",
@@ -49,6 +51,7 @@ __all__ = [
     "read_redatumed",
     "read_survey",
     "read_traces",
+    "read_velocity_grid",
     "save_model",
     "save_operator_table",
     "section_to_xarray",

@@ -1,9 +1,15 @@
 """The smooth variation of velocity inside the layers of a line."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxvel.errors import InputError
+
+_FINEST = 4  # nodes to a sample of an uneven grid, at most
 
 
 class Field(eqx.Module):
@@ -61,3 +67,38 @@ class Field(eqx.Module):
         position = jnp.clip(position, 0, last)
         cell = jnp.minimum(jnp.floor(position), last - 1)
         return cell.astype(jnp.int32), position - cell, rate
+
+
+def gridded_field(
+    factors: Float[ArrayLike, "x z"],
+    x: Float[ArrayLike, " x"] | Sequence[float],
+    z: Float[ArrayLike, " z"] | Sequence[float],
+) -> Field:
+    """One layer's field with these factors. See `MacroModel.from_grid`."""
+    values, axes = np.asarray(factors, float), [np.asarray(axis, float) for axis in (x, z)]
+    if not all(
+        a.ndim == 1 and len(a) > 1 and np.isfinite(a).all() and (np.diff(a) > 0).all() for a in axes
+    ):
+        raise InputError("the grid's x or z does not increase; give two or more of each")
+    if values.shape != tuple(map(len, axes)):
+        raise InputError(
+            f"a grid of shape {values.shape} does not fit {len(axes[0])} x and "
+            f"{len(axes[1])} z; give velocity[x, z]"
+        )
+    known = values > 0
+    if (values < 0).any() or np.isinf(values).any() or not known.any(axis=1).all():
+        raise InputError(
+            "the grid has negative or infinite values, or an empty column; give velocities"
+        )
+    values = np.array(
+        [np.interp(axes[1], axes[1][k], np.log(v[k])) for v, k in zip(values, known, strict=True)]
+    )
+    even = []
+    for axis in axes:
+        cells = np.ptp(axis) / np.diff(axis).min()
+        uneven = cells > 1.1 * (len(axis) - 1)  # and not merely rounded in a header
+        count = min(round(cells) + 1, _FINEST * len(axis)) if uneven else len(axis)
+        even.append(np.linspace(axis[0], axis[-1], count))
+        values = np.array([np.interp(even[-1], axis, row) for row in values.T])
+    start, spacing = [a[0] for a in even], [np.ptp(a) / (len(a) - 1) for a in even]
+    return Field(*(jnp.asarray(v, float) for v in (start, spacing, values[None])))

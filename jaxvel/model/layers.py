@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxvel.errors import InputError
-from jaxvel.model.field import Field
+from jaxvel.model.field import Field, gridded_field
 from jaxvel.model.horizontal import horizontal, position
 from jaxvel.model.medium import Medium
 from jaxvel.model.spline import Knots
@@ -96,6 +96,35 @@ class MacroModel(eqx.Module):
         rows = np.minimum(np.arange(len(depths) + 1), len(depths) - 1)
         return cls(grid, depth_fit, log_velocity[rows], jnp.asarray(slopes[rows])).continued()
 
+    @classmethod
+    def from_grid(
+        cls,
+        velocity: Float[ArrayLike, "x z"],
+        x: Float[ArrayLike, " x"] | Sequence[float],
+        z: Float[ArrayLike, " z"] | Sequence[float],
+    ) -> "MacroModel":
+        """A model of one layer, down to the last of `z`, whose field holds a grid of velocities.
+
+        Log velocity is bilinear between the samples, and level beyond them.
+
+        Args:
+            velocity: m/s. A zero or a NaN, as above the ground, takes the value next to it in
+                its column.
+            x: Increasing positions, m, evenly spaced or not.
+            z: Increasing depths, m, likewise.
+        """
+        field = gridded_field(velocity, x, z)
+        (along, down), values = field.axes, field.values[0]
+        if down[-1] <= 0:
+            raise InputError(f"the grid ends at z = {down[-1]:g} m; give depths, positive downward")
+        knots, ends = (
+            Knots.spanning(along[0], along[-1], _FEWEST_KNOTS),
+            values[:, np.array([0, -1])].mean(0),
+        )
+        level = jnp.ones((1, knots.count))
+        field = replace(field, values=values - ends[:, None, None])
+        return cls(knots, float(down[-1]) * level, ends[:, None] * level, jnp.zeros(2), field)
+
     @property
     def layers(self) -> int:
         """Number of boundaries, which is the number of layers above the half-space."""
@@ -128,9 +157,8 @@ class MacroModel(eqx.Module):
         layer = jnp.arange(self.layers + 1)[:, None]
         if self.field is None:
             return self.knots.evaluate(jnp.exp(self.log_velocity), layer, x)[0]
-        return self.velocity_law(layer, x, self.knots.evaluate(self.top_coefficients, layer, x)[0])[
-            0
-        ]
+        top = self.knots.evaluate(self.top_coefficients, layer, x)[0]
+        return self.velocity_law(layer, x, top)[0]
 
     def layer_at(self, points: Float[Array, "*shape dim"]) -> Int[Array, "*shape"]:
         """The layer that holds each point. A point on a boundary belongs to the layer above."""
@@ -228,7 +256,8 @@ class MacroModel(eqx.Module):
     def shear(self, poisson_ratio: float | Sequence[float]) -> "MacroModel":
         """An S-wave start model from this P-wave model (Cox 5.2.2).
 
-        Give one Poisson ratio, or one for each layer; the last also serves the half-space.
+        Give one Poisson ratio, or one for each layer; the last also serves the half-space. The
+        result keeps the field, and is isotropic: ε and δ describe P waves.
         """
         ratio = np.atleast_1d(np.asarray(poisson_ratio, dtype=float))
         if len(ratio) not in (1, self.layers) or not ((ratio > -1) & (ratio < 0.5)).all():
@@ -240,6 +269,12 @@ class MacroModel(eqx.Module):
         scale = jnp.asarray(np.sqrt((0.5 - ratio) / (1 - ratio)), self.gradient.dtype)
         log_velocity = self.log_velocity + jnp.log(scale)[:, None]
         return MacroModel(self.knots, self.depth, log_velocity, self.gradient * scale, self.field)
+
+
+def require_isotropic(model: MacroModel, work: str, cure: str = "use rays") -> None:
+    """Refuse a VTI model, for `work` that would ignore its ε and δ."""
+    if model.thomsen is not None:
+        raise InputError(f"the model is anisotropic, and {work} is for isotropic ones; {cure}")
 
 
 @jax.jit

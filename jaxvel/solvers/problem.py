@@ -48,6 +48,7 @@ class Problem:
         operator: The extrapolation operator.
         chunks: The conditioned records as each round reads them.
         processing: The records before conditioning, and what each step of processing found.
+        given_start: The start model as it was given, if it has a field or anisotropy.
     """
 
     reflections: Reflections
@@ -64,6 +65,7 @@ class Problem:
     chunks: Chunks
     shots: int
     processing: Processed | None = None
+    given_start: MacroModel | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "chunks", self.chunks.of(self.reflections))
@@ -97,7 +99,8 @@ class Problem:
             horizon_times: A rough zero-offset time of each boundary at mid-line, s.
             picks: For each boundary, rough positions (x as in `layers.csv`) and times, m and s.
             start: One velocity, one for each layer (m/s), or a model in this survey's frame whose
-                velocities and gradients are taken. By default, Dix velocities from the stack.
+                velocities and gradients are taken. One with a field may have any layers. By
+                default, Dix velocities from the stack.
             gradients: Each layer's vertical velocity gradient, 1/s; by default 0.
             priors: Bounds and well ties.
             boundaries: How boundaries are placed (Cox 4.3): by `map_migration`, `tie_points` or
@@ -155,14 +158,16 @@ class Problem:
             shots_per_gather(survey),
             processed,
         )
-        return problem.with_start(model)
+        return replace(problem.with_start(model), given_start=_unless_blocky(start))
 
     def with_start(self, start: float | Sequence[float] | MacroModel) -> "Problem":
         """The same problem from other start velocities, in any form that `from_survey` takes."""
         _layer_count(self.start.layers, None, None, start, None)
-        gradients = None if isinstance(start, MacroModel) else list(self.priors.gradient_mean)
+        layered = isinstance(start, MacroModel) and start.field is None
+        gradients = None if layered else list(self.priors.gradient_mean)
         model = self.within_bounds(level_model(self.horizons, self.scales, start, gradients))
-        return replace(self, start=self.map_migrated(model, range(model.layers)))
+        model = self.map_migrated(model, range(model.layers))
+        return replace(self, start=model, given_start=_unless_blocky(start))
 
     @property
     def lit(self) -> tuple[Any, Any]:
@@ -220,9 +225,12 @@ class Problem:
             np.clip(np.asarray(model.log_velocity), velocity[:, :1], velocity[:, 1:]),
             np.clip(np.asarray(model.gradient), *priors.gradient[rows].T),
         )
-        return MacroModel(
-            model.knots, *jax.device_put([v.astype(model.depth.dtype) for v in clipped])
-        )
+        depth, velocity, gradient = jax.device_put([v.astype(model.depth.dtype) for v in clipped])
+        return replace(model, depth=depth, log_velocity=velocity, gradient=gradient)
+
+
+def _unless_blocky(start: object) -> MacroModel | None:
+    return start if isinstance(start, MacroModel) and not start.blocky else None
 
 
 def _layer_count(
@@ -241,7 +249,7 @@ def _layer_count(
     ):
         counts[name] = None if hint is None else len(hint)
     if isinstance(start, MacroModel):
-        counts["layers in the start model"] = start.layers
+        counts["layers in the start model"] = start.layers if start.field is None else None
     elif start is not None:
         if not (np.isfinite(start) & (np.asarray(start) > 0)).all():
             raise InputError(f"the start velocity is {start}; give positive numbers in m/s")

@@ -6,15 +6,19 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
 
 from jaxvel.analysis.horizons.finding import Horizons
 from jaxvel.errors import InputError
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import corners
+from jaxvel.model.laws import top_velocity, vertical_times
 from jaxvel.survey import Scales
 
 _MARGIN = 5  # knots beyond each end of the horizons
 _AREAL_MARGIN = 2
+_SMOOTH = 3.0  # knots over which a field's interval velocities are averaged
 _MOST_CELLS = 400  # between the knots over an area
 
 
@@ -34,8 +38,11 @@ def level_model(
                 "of the start model and the survey, one is a line and the other 3-D; give start "
                 "velocities instead"
             )
-        velocity = np.asarray(start.top_velocities(knots.x))[:-1]
-        slopes = np.asarray(start.gradient[:-1]) if gradients is None else slopes
+        if start.field is None:
+            velocity = np.asarray(start.top_velocities(knots.x))[:-1]
+            slopes = np.asarray(start.gradient[:-1]) if gradients is None else slopes
+        else:
+            velocity = _between_horizons(start, horizons, knots, slopes)
     elif start is None:
         growth = slopes * time + 1e-9
         velocity = (horizons.interval_velocities() * np.sqrt(growth / np.expm1(growth)))[:, None]
@@ -46,6 +53,25 @@ def level_model(
     rows = np.minimum(np.arange(len(time) + 1), len(time) - 1)
     fields = depth, np.log(velocity[rows]), slopes[rows]
     return MacroModel(knots, *jax.device_put([v.astype(knots.spacing.dtype) for v in fields]))
+
+
+def _between_horizons(
+    model: MacroModel, horizons: Horizons, knots: Knots, gradients: np.ndarray
+) -> Float[np.ndarray, "layer knot"]:
+    """Top velocities that give the model's interval velocities between the horizons' times."""
+    x, least = np.asarray(knots.x, float), horizons.period / 2
+    gaps = np.diff([np.interp(x, horizons.x, t) for t in horizons.times], axis=0, prepend=0)
+    steps = np.maximum(gaps, least) / 2
+    fastest = float(model.top_velocities(knots.x).max())
+    surface = np.interp(x, horizons.x, horizons.z)
+    z, table = vertical_times(model, x, surface.max() + 2 * fastest * steps.sum(axis=0).max())
+    times = np.pad(np.cumsum(steps, axis=0), ((1, 0), (0, 0))).T
+    depths = [
+        np.interp(own + np.interp(top, z, column), column, z)
+        for own, top, column in zip(times, surface, table, strict=True)
+    ]
+    interval = ndimage.gaussian_filter1d(np.diff(depths).T / steps, _SMOOTH, mode="nearest")
+    return top_velocity(interval, gradients[:, None], steps)
 
 
 def _knots(horizons: Horizons, wavelength: float) -> Knots:

@@ -141,6 +141,8 @@ def _region(
     stations = geometry.stations
     low, high = stations.min(axis=(0, 1)), stations.max(axis=(0, 1))
     left, right = np.asarray(model.knots.x, float)[[1, -2]]
+    if model.field is not None:
+        left, right = min(left, model.field.axes[0][0]), max(right, model.field.axes[0][-1])
     along = np.linspace(left, right, 8 * model.knots.count)
     depths = np.asarray(jax.jit(MacroModel.depths)(model, along), float)
     tops = np.asarray(jax.jit(MacroModel.top_velocities)(model, along), float)

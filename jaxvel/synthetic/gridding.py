@@ -7,6 +7,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import i0
 
 from jaxvel.model import MacroModel
+from jaxvel.model.layers import require_isotropic
 
 POINT_RADIUS = 4
 """Half-width of a source or receiver, in cells."""
@@ -55,6 +56,7 @@ def layered_medium(
     z: Float[np.ndarray, " z"],
 ) -> tuple[Float[np.ndarray, "x z"], Float[np.ndarray, "x z"]]:
     """Squared slowness and log density, averaged over the height of cells centred on even `z`."""
+    require_isotropic(model, "the finite-difference modelling", "set its thomsen to None")
     depths, velocities = (np.asarray(part, float) for part in _laws(model, x, z))
     below = np.clip((z - depths[..., None]) / (z[1] - z[0]) + 0.5, 0, 1)
     share = -np.diff(below, axis=0, prepend=1, append=0)

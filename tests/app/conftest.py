@@ -2,11 +2,13 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvel import write_survey
+from jaxvel import MacroModel, solvers, write_survey
 from jaxvel.app.cli import main
+from jaxvel.model import Field
 from jaxvel.survey import Frame
 
 
@@ -54,4 +56,38 @@ def finished(line, tmp_path_factory):
     jax.clear_caches()  # unoptimised programs of other tests would round unlike a new process
     folder = tmp_path_factory.mktemp("finished") / "run"
     assert main(["invert", str(line), "--layers", "2", "--out", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def varied(finished, line, tmp_path_factory):
+    """A run whose solver gave a third layer on top, a field and anisotropy."""
+
+    def invert(problem, *arguments, **options):
+        result = solvers.invert(problem, *arguments, **options)
+        old, rows = result.model, np.array([0, 0, 1, 2])
+        x, z = np.arange(-700, 2601, 100.0), np.arange(0, 1001, 50.0)
+        bump = 0.01 * np.sin(x[:, None] / 300) * np.cos(z / 200)
+        model = MacroModel(
+            old.knots,
+            old.depth[rows[:-1]].at[0].set(100.0),
+            old.log_velocity[rows],
+            old.gradient[rows],
+            Field(*map(jnp.asarray, ([x[0], 0.0], [100.0, 50.0], np.stack(4 * [bump])))),
+            jnp.array([[0, 0], [0, 0], [0.02, 0.01], [0, 0]]),
+        )
+        spread = jax.tree.map(lambda v: v[rows[:-1]], dataclasses.astuple(result.uncertainty)[1:])
+        last = dataclasses.replace(result.history[-1], velocities=(2000.0, 2000.0, 2500.0))
+        return dataclasses.replace(
+            result,
+            model=model,
+            uncertainty=type(result.uncertainty)(result.uncertainty.x, *spread),
+            coherence=(0.5, *result.coherence),
+            history=(*result.history, last),
+        )
+
+    folder = tmp_path_factory.mktemp("varied") / "run"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxvel.app.runs.running.invert", invert)
+        assert main(["invert", str(line), "--layers", "2", "--out", str(folder)]) == 0
     return folder

@@ -18,11 +18,13 @@ from html.parser import HTMLParser
 import matplotlib.image
 import numpy as np
 import pytest
+import xarray as xr
 
 from jaxvel import GradientUpdate, Problem, load_run, write_survey
 from jaxvel.app.config.files import load_config
 from jaxvel.app.report import pictures
 from jaxvel.app.runs.files import RUN_FILES
+from jaxvel.io import read_velocity_grid
 from jaxvel.solvers import Update
 from jaxvel.survey import Frame
 
@@ -298,3 +300,28 @@ def test_when_one_of_two_processes_dies_the_other_stops_and_both_resume(finished
         assert (first.wait(), second.wait()) == (0, 0)
     found, alone = (load_run(folder).layers["z_base"] for folder in (tmp_path / "out", finished))
     np.testing.assert_allclose(found, alone, rtol=0.01)
+
+
+def test_a_result_with_a_field_and_other_layers(jaxvel, varied, tmp_path):
+    run = load_run(varied)
+    assert np.isnan(run.history["velocity_3"]).tolist()[-2:] == [True, False]
+    np.testing.assert_allclose(run.layers["epsilon"], 0.02 * (run.layers["layer"] == 3))
+    assert run.summary["layers"][2]["delta"] == pytest.approx(0.01)
+    assert run.image.z[-1] > run.layers["z_base"].max()
+    assert jaxvel("export", varied, "--out", tmp_path, "--format", "segy").code == 0
+    grid = read_velocity_grid(tmp_path / "velocity.sgy")
+    x, z = np.linspace(-690, 2590, 50), [50.0, 250.0, 600.0]
+    found = grid.model.sample(x + run.frame.origin[0] - grid.frame.origin[0], z)
+    np.testing.assert_allclose(found, run.model.sample(x, z), rtol=3e-4)
+
+
+@pytest.mark.slow
+def test_an_exported_grid_redatums_and_migrates(jaxvel, finished, line, tmp_path):
+    assert jaxvel("export", finished, "--out", tmp_path, "--format", "su").code == 0
+    model = "--model", tmp_path / "velocity.su", "--x-range", "5700,6200"
+    assert jaxvel("redatum", line, *model, "--depth", 500, "--out", tmp_path / "d.sgy").code == 0
+    for source, *flags in (line, "--dx", 100), (tmp_path / "d.sgy", "--zero-offset"):
+        flags += "--z-range", "600,850", "--out", tmp_path / "image.nc", "--overwrite"
+        assert jaxvel("migrate", source, *model, *flags).code == 0
+        column = xr.load_dataarray(tmp_path / "image.nc").sel(x=6000, method="nearest")
+        assert abs(column).idxmax() == pytest.approx(700 + 1000 * SLOPE, abs=20)

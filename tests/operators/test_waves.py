@@ -152,7 +152,7 @@ def test_the_stored_form_is_pinned_and_checked(tmp_path):
         *(f"waves.{key}" for key in ("stations", "x", "time", "slowness", "decay", "weight")),
     }
     for change, words in (
-        ({"layout": str(arrays["layout"]).replace('"version": 1', '"version": 2')}, "upgrade"),
+        ({"layout": str(arrays["layout"]).replace('"version": 2', '"version": 3')}, "upgrade"),
         ({"layout": "{}"}, "not an operator table"),
         ({"table.points": np.zeros((5, 2))}, "damaged"),
         ({"table.waves.x": np.nan * arrays["table.waves.x"]}, "damaged"),

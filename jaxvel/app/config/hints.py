@@ -7,16 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxvel.app.console import warn
 from jaxvel.errors import InputError
-from jaxvel.io.results.models import SavedModel
+from jaxvel.io.results.grids import GRID_SUFFIXES, read_velocity_grid
+from jaxvel.io.results.models import SavedModel, load_model
 from jaxvel.io.tables import Table, read_table
 from jaxvel.io.text import shown
-from jaxvel.model import Knots, MacroModel
+from jaxvel.model import Field, Knots, MacroModel
 from jaxvel.solvers import WellTie
 from jaxvel.survey import Survey
 
 _LAYER = {"horizon": "layer", "boundary": "layer"}
 _WIDEST_TURN = 10.0  # degrees between a start model's line and the survey's
+_LEAST_COVER = 0.4  # of the stations; an end-on spread leaves many beyond the midpoints
 
 
 def read_picks(path: Path) -> list[Float[np.ndarray, "pick 2"]]:
@@ -65,9 +68,21 @@ def layer_numbers(table: Table, path: Path, *, complete: bool) -> np.ndarray:
     return layers
 
 
+def open_model(path: Path) -> SavedModel:
+    """The model of a run folder, a model.json or a velocity grid."""
+    if path.is_dir() or path.suffix.lower() not in GRID_SUFFIXES:
+        return load_model(path / "model.json" if path.is_dir() else path)
+    grid = read_velocity_grid(path)
+    for doubt in grid.warnings:
+        warn(doubt)
+    return grid
+
+
 def model_for_survey(saved: SavedModel, survey: Survey) -> MacroModel:
     """A stored model in the survey's frame. Refuses one that lies along another line."""
-    model, old, new = saved.model, saved.frame, survey.frame
+    model, old, new = saved.model, saved.frame_in(survey.frame), survey.frame
+    if old.datum != saved.frame.datum:
+        warn(f"the grid states no datum, so its depths count from the survey's, {old.datum:g} m")
     if (model.knots.rows > 1) != (survey.stations.shape[1] == 3):
         raise InputError(
             "of the model and the survey, only one is 3-D; give a model of this survey"
@@ -79,7 +94,7 @@ def model_for_survey(saved: SavedModel, survey: Survey) -> MacroModel:
                 "the model lies elsewhere than the survey; check the coordinates of both"
             )
         knots = dataclasses.replace(model.knots, start=jnp.asarray(start))
-        return _rebased(saved, new.datum, knots, slice(None))
+        return _rebased(model, old.datum, new.datum, knots, 1)
     cosine = float(np.dot(old.direction, new.direction))
     if (turn := np.degrees(np.arccos(min(abs(cosine), 1)))) > _WIDEST_TURN:
         raise InputError(
@@ -94,23 +109,36 @@ def model_for_survey(saved: SavedModel, survey: Survey) -> MacroModel:
             f"the model lies {np.hypot(gap, np.abs(across).min()):.4g} m from the survey's "
             "stations; give a model of this line, and check the coordinates of both"
         )
+    if (share := np.mean((x >= along.min()) & (x <= along.max()))) < _LEAST_COVER:
+        warn(f"the model spans only {share:.0%} of the survey's stations, and is level beyond")
     if old == new:
         return model
     count = model.knots.count
     knots = Knots(jnp.asarray(along.min(), float), jnp.asarray(np.ptp(along) / (count - 1)), count)
-    return _rebased(saved, new.datum, knots, slice(None, None, 1 if cosine > 0 else -1))
+    return _rebased(model, old.datum, new.datum, knots, 1 if cosine > 0 else -1)
 
 
-def _rebased(saved: SavedModel, datum: float, knots: Knots, order: slice) -> MacroModel:
-    """The model under another datum, with its coefficients in `order` on other knots."""
-    model, lowered = saved.model, datum - saved.frame.datum
+def _rebased(model: MacroModel, old: float, datum: float, knots: Knots, sense: int) -> MacroModel:
+    """The model under another datum and on other knots, reversed if `sense` is -1."""
+    lowered, order = datum - old, slice(None, None, sense)
     velocity = np.exp(np.asarray(model.log_velocity, float))
     velocity[0] -= float(model.gradient[0]) * lowered  # the top layer's law is tied to z = 0
     depth = np.asarray(model.depth, float) + lowered
     if depth[0].max() <= 0 or velocity.min() <= 0:
         raise InputError(
-            f"the model's datum is at {saved.frame.datum:g} m and the survey's at {datum:g} m, "
+            f"the model's datum is at {old:g} m and the survey's at {datum:g} m, "
             "outside its top layer; check the elevations of both"
         )
-    log_velocity = jnp.asarray(np.log(velocity[:, order]))
-    return MacroModel(knots, jnp.asarray(depth[:, order]), log_velocity, model.gradient)
+    if (field := model.field) is not None:
+        (x, z), ends = field.axes, np.asarray(model.knots.x, float)[order]
+        scale = float(knots.spacing / model.knots.spacing)
+        start = float(knots.start) + sense * scale * (x[order][0] - ends[0]), z[0] + lowered
+        spacing = field.spacing * jnp.asarray([scale, 1], float)
+        field = Field(jnp.asarray(start, float), spacing, jnp.asarray(field.values)[:, order])
+    return dataclasses.replace(
+        model,
+        knots=knots,
+        depth=jnp.asarray(depth[:, order]),
+        log_velocity=jnp.asarray(np.log(velocity[:, order])),
+        field=field,
+    )

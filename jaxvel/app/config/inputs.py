@@ -4,14 +4,13 @@ import dataclasses
 import hashlib
 import zlib
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxvel.app.config.building import build_operator
-from jaxvel.app.config.hints import model_for_survey, read_picks, read_wells
+from jaxvel.app.config.hints import model_for_survey, open_model, read_picks, read_wells
 from jaxvel.app.config.processing import build_steps, step_warnings
 from jaxvel.app.config.schema import Config, ProcessingConfig, SyntheticConfig
 from jaxvel.app.console import step
@@ -19,7 +18,7 @@ from jaxvel.app.runs.layer_table import user_origin
 from jaxvel.app.runs.scoring import Truth
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.errors import InputError
-from jaxvel.io import load_model, read_and_describe
+from jaxvel.io import read_and_describe
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, parts
@@ -72,7 +71,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         *(WellTie(**well.model_dump(exclude_none=True)) for well in own.wells),
         *(() if own.wells_table is None else read_wells(own.wells_table)),
     ]
-    saved = None if own.start_model is None else load_model(_model_file(own.start_model))
+    saved = None if own.start_model is None else open_model(own.start_model)
     steps = build_steps(config.processing)
     truth = None if config.truth is None else Truth.read(config.truth)
 
@@ -103,7 +102,8 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         operator = build_operator(own.operator, survey, problem.scales, problem.start)
         problem = dataclasses.replace(problem, operator=operator)
 
-    names = own.layer_names or (saved.names[: saved.model.layers] if saved else ())
+    inherited = saved.names if saved and saved.model.layers == problem.start.layers else ()
+    names = own.layer_names or inherited[: problem.start.layers]
     if names and len(names) != problem.start.layers:
         raise InputError(
             f"there are {len(names)} layer_names for {problem.start.layers} layers; give one for "
@@ -124,10 +124,6 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     if truth is not None:
         _check_overlap(truth, *inputs.lit)
     return inputs
-
-
-def _model_file(path: Path) -> Path:
-    return path / "model.json" if path.is_dir() else path
 
 
 def _check_overlap(truth: Truth, first: Any, last: Any) -> None:

@@ -164,7 +164,7 @@ class ProblemConfig(Table):
         "One start velocity, or one for each layer, m/s. By default Dix velocities from the stack."
     )
     start_model: Path | None = _key(
-        "A model.json or a run folder, whose velocities and gradients are the start."
+        "A model.json, a run folder or a velocity grid (.sgy, .su, .nc) from which to start."
     )
     poisson_ratio: float | tuple[float, ...] | None = _key(
         "Turn a P-wave start model into an S-wave one: one ratio, or one for each layer."
@@ -260,7 +260,9 @@ class CompareConfig(Table):
 class ExtrapolationConfig(Table):
     """What redatuming and migration share."""
 
-    model: Path | None = _key("A model.json or a run folder. By default a config's own run.")
+    model: Path | None = _key(
+        "A model.json, a run folder or a velocity grid (.sgy, .su, .nc). By default a config's run."
+    )
     out: Path | None = _key("The file to write: .sgy, .su, or .npz for traces and .nc for images.")
     byte_order: Literal["little", "big"] | None = _key(
         "Of an .su file: little (the default), or big for Seismic Unix as it is built by default."

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvel.app.config.files import load_config
+from jaxvel.app.config.hints import open_model
 from jaxvel.app.config.inputs import modelled_records
 from jaxvel.app.config.processing import build_steps, step_rows
 from jaxvel.app.config.schema import (
@@ -22,7 +23,7 @@ from jaxvel.app.config.schema import (
 from jaxvel.app.console import say, step, warn
 from jaxvel.app.runs.folder import SUMMARY, read_record
 from jaxvel.errors import InputError
-from jaxvel.io import load_model, read_and_describe
+from jaxvel.io import read_and_describe
 from jaxvel.io.results.models import SavedModel
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
@@ -54,13 +55,14 @@ def checked_output(config: Config, own: ExtrapolationConfig, *, overwrite: bool)
 
 
 def stored_model(own: ExtrapolationConfig) -> SavedModel:
-    """The model of a model.json or a run folder, with a warning if its run did not converge."""
+    """The model of a file or a run folder, with a warning if its run did not converge."""
     path = cast(Path, own.model)
     if not path.exists():
         raise InputError(f"{shown(path)} does not exist; run the inversion first, or give --model")
     path = path / "model.json" if path.is_dir() else path
-    saved, summary = load_model(path), path.with_name(SUMMARY)
-    if summary.exists() and (status := read_record(summary).get("status")) != "converged":
+    saved, summary = open_model(path), path.with_name(SUMMARY)
+    of_run = path.suffix == ".json" and summary.exists()
+    if of_run and (status := read_record(summary).get("status")) != "converged":
         warn(f"the status of the model's run is {status}; see its report before you use the result")
     return saved
 

@@ -23,8 +23,11 @@ from jaxvel.app.imaging.inputs import (
 from jaxvel.app.report.units import round_step
 from jaxvel.errors import InputError
 from jaxvel.io import write_section
+from jaxvel.io.geometry.positions import header_height
+from jaxvel.io.results.grids import GridModel
 from jaxvel.io.results.models import SavedModel
 from jaxvel.io.results.redatumed import read_redatumed
+from jaxvel.io.seismic.files import open_traces
 from jaxvel.io.seismic.segy.encoding import SEGY_SUFFIXES, SU_SUFFIX, suffix_of
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
@@ -83,7 +86,7 @@ def _shots(config: Config, own: MigrateConfig, saved: SavedModel) -> _Image:
 
 def _target(config: Config, own: MigrateConfig, saved: SavedModel) -> _Image:
     source = cast(DataConfig, config.data)
-    data = read_redatumed(source.path, saved.frame, source)
+    data = read_redatumed(source.path, _target_frame(saved, source), source)
     survey = data.survey()
     model, scales = model_for_survey(saved, survey), measure_scales(survey)
     x, z, slowest = _grid(own, survey, model, scales.period, float(data.points[:, 1].min()))
@@ -93,7 +96,21 @@ def _target(config: Config, own: MigrateConfig, saved: SavedModel) -> _Image:
     band = own.band or default_band(scales.period)
     with step("Migrating"):
         image = migrate_target(data, model, x, z, band=band, operator=operator)  # type: ignore[arg-type]
-        return image.block_until_ready(), x, z, saved.frame
+        return image.block_until_ready(), x, z, data.frame
+
+
+def _target_frame(saved: SavedModel, source: DataConfig) -> Frame:
+    """The model's frame. A grid with no datum takes the one below which the traces are buried."""
+    if not isinstance(saved, GridModel) or saved.has_datum:
+        return saved.frame
+    traces = open_traces(source.path, source)
+    if not header_height(traces, source, "source_depth").all():
+        raise InputError(
+            "neither the grid nor the traces say from which elevation depths count; give the grid "
+            "a datum, or the traces as jaxvel redatum writes them in SEG-Y"
+        )
+    datum = float(header_height(traces, source, "source_elevation").max())
+    return dataclasses.replace(saved.frame, datum=datum)
 
 
 def _grid(
@@ -102,7 +119,7 @@ def _grid(
     """The image's local x and z, and the lowest velocity from the depth `start` to its base."""
     (left, right), origin = x_range(own, survey), survey.frame.line_origin
     deepest = max(float(np.max(model.depth)), start)
-    below = 3 * period * float(np.exp(model.log_velocity[-1]).mean())
+    below = 3 * period * float(model.top_velocities(model.knots.x)[-1].mean())
     top, bottom = own.z_range or (start, deepest + below)
     along = np.asarray(survey.stations, float)[:, 0]
     probes = np.linspace(along.min(), along.max(), 64), np.linspace(start, max(start, bottom), 64)

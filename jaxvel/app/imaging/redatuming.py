@@ -134,6 +134,8 @@ def _table(
         return table
 
     def same(ours: object, theirs: object) -> bool:
+        if len(jax.tree.leaves(ours)) != len(jax.tree.leaves(theirs)):
+            return False
         pairs = zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True)
         return all(a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=0) for a, b in pairs)
 

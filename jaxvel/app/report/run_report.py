@@ -36,9 +36,9 @@ def run_report(
 ) -> str:
     """The page of a run; `config` is TOML."""
     problem, origin = inputs.problem, user_origin(result.model, inputs.problem.frame)
-    panels, gathers = zip(
-        *(focusing(problem, m) for m in (problem.start, result.model)), strict=True
-    )
+    model = result.model
+    on_horizons = model.blocky and model.depth.shape == problem.start.depth.shape
+    found = [focusing(problem, m) for m in (problem.start, model) if on_horizons]
     start = np.exp(np.asarray(problem.start.log_velocity)[:-1]).mean(axis=1)
     return render(
         "run.html",
@@ -49,10 +49,10 @@ def run_report(
         time=time_unit(summary["layers"][-1]["time"]),
         frame=problem.frame,
         lit=inputs.lit,
-        gather_x=gathers[0][0].x + origin,
+        gather_x=found[0][1][0].x + origin if found else None,
         maps=None if image.y is None else maps_figure(columns, inputs.lit),
         sections=_sections(inputs, columns, image),
-        focusing=focusing_figure(panels, gathers),
+        focusing=focusing_figure(*zip(*found, strict=True)) if found else None,
         convergence=convergence_figure(result.history, start) if result.history else None,
         processing=_processing(inputs),
         config=config,

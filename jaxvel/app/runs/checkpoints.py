@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvel.errors import InputError
-from jaxvel.model import Knots, MacroModel
+from jaxvel.model import Field, Knots, MacroModel
 from jaxvel.solvers import Checkpoint, Round
 
-_KINDS = {kind.__name__: kind for kind in (Checkpoint, Round, MacroModel, Knots)}
+_KINDS = {kind.__name__: kind for kind in (Checkpoint, Round, MacroModel, Knots, Field)}
 
 
 def encode(value: Any) -> Any:

@@ -15,15 +15,17 @@ from jaxvel.app.config.schema import CompareConfig, Config, SolverConfig
 from jaxvel.app.console import say, step
 from jaxvel.app.report.figures.convergence import comparison_figure, progress_figure
 from jaxvel.app.report.page import number, render
-from jaxvel.app.runs.files import versions
+from jaxvel.app.runs.files import velocity_columns, versions
 from jaxvel.app.runs.folder import OutputFolder, write_text
-from jaxvel.app.runs.layer_table import user_origin
+from jaxvel.app.runs.layer_table import table_positions, user_origin
 from jaxvel.app.runs.running import introduce, resumable
 from jaxvel.app.runs.scoring import model_error
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.errors import InputError
 from jaxvel.io.tables import write_table
 from jaxvel.io.text import shown
+from jaxvel.model import MacroModel
+from jaxvel.model.laws import linear_laws, vertical_times
 from jaxvel.solvers import AbstractSolver, Problem, invert
 
 FILES = "comparison.csv", "config.toml", "report.html"
@@ -116,10 +118,10 @@ def _outcome(inputs: Inputs, problem: Problem, solver: AbstractSolver) -> dict[s
         refusal = {"status": "refused", "rounds": 0, "warnings": [str(error)], "velocities": []}
         return dict.fromkeys((*_COLUMNS[4:], "progress")) | refusal
     seconds = clock.seconds()
-    velocities = [np.exp(np.asarray(m.log_velocity, float)[:-1]).mean(axis=1) for m in models]
+    models[-1], x = result.model, table_positions(result.model)
     errors: dict[str, float | None] = dict.fromkeys(_ERRORS)
     if inputs.truth is None:
-        curve = [100 * float(np.abs(v / velocities[-1] - 1).max()) for v in velocities]
+        curve = _distances(models)
     else:
         scores = [model_error(m, inputs.truth, user_origin(m, problem.frame)) for m in models]
         curve = [score.worst_velocity for score in scores]
@@ -131,10 +133,30 @@ def _outcome(inputs: Inputs, problem: Problem, solver: AbstractSolver) -> dict[s
         "passes": result.passes,
         "seconds": round(seconds["total"] - seconds["compilation"], 3),
         "compilation_seconds": seconds["compilation"],
-        "velocities": velocities[-1].tolist(),
+        "velocities": linear_laws(result.model, x)[0].mean(axis=1, dtype=float).tolist(),
         "warnings": list(result.warnings),
         "progress": [np.cumsum([0, *(r.passes for r in result.history)]).tolist(), curve],
     }
+
+
+def _distances(models: Sequence[MacroModel]) -> list[float]:
+    """Each model's largest difference from the last in a layer's mean velocity, %.
+
+    A model with other layers is measured between the boundaries of the last.
+    """
+    last, x = models[-1], np.asarray(models[-1].knots.x)
+    if all(m.field is None and m.layers == last.layers for m in models):
+        means = np.array(
+            [np.exp(np.asarray(m.log_velocity, float)[:-1]).mean(axis=1) for m in models]
+        )
+    else:
+        depths = np.pad(np.asarray(last.depths(x), float), ((1, 0), (0, 0))).T
+        tables = (vertical_times(m, x, depths.max()) for m in models)
+        times = [
+            [np.interp(d, z, t) for d, t in zip(depths, own, strict=True)] for z, own in tables
+        ]
+        means = 1 / (np.diff(times).mean(axis=1) + 1e-30)
+    return (100 * np.abs(means / means[-1] - 1).max(axis=1)).tolist()
 
 
 def _write_results(
@@ -142,10 +164,7 @@ def _write_results(
 ) -> dict[str, Any]:
     """Write `FILES`, and return the summary."""
     columns = {key: [row[key] for row in rows] for key in _COLUMNS}
-    for k in range(inputs.problem.start.layers):
-        columns[f"velocity_{k + 1}"] = [
-            r["velocities"][k] if r["velocities"] else None for r in rows
-        ]
+    columns |= velocity_columns([row["velocities"] for row in rows], inputs.problem.start.layers)
     write_table(folder / "comparison.csv", columns)
     write_text(folder / "config.toml", text := config_text(config))
     summary = {"runs": rows, "data_warnings": list(inputs.warnings), "versions": versions()}

@@ -27,8 +27,16 @@ def write_history(path: Path, history: Sequence[Round], layers: int) -> None:
     rows = [dataclasses.asdict(entry) for entry in history]
     columns: dict[str, Any] = {"round": range(1, len(rows) + 1)}
     columns |= {key: [row[key] for row in rows] for key in HISTORY_COLUMNS}
-    columns |= {f"velocity_{k + 1}": [r["velocities"][k] for r in rows] for k in range(layers)}
-    write_table(path, columns)
+    write_table(path, columns | velocity_columns([r.velocities for r in history], layers))
+
+
+def velocity_columns(rows: Sequence[Sequence[float]], layers: int) -> dict[str, list]:
+    """`velocity_1` and so on, for at least `layers`; a row with fewer has empty cells."""
+    count = max([layers, *map(len, rows)])
+    return {
+        f"velocity_{k + 1}": [row[k] if k < len(row) else None for row in rows]
+        for k in range(count)
+    }
 
 
 def write_image(path: Path, image: DepthImage) -> None:

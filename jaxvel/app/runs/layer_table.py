@@ -5,15 +5,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from jaxtyping import ArrayLike, Bool, Float, Inexact
 from scipy import ndimage
 
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import join, parts
+from jaxvel.model.laws import linear_laws
 from jaxvel.solvers import Result
 from jaxvel.survey import Frame
 
 COLUMNS = "layer", "x", "z_top", "z_base", "velocity_top", "gradient", "velocity_std", "z_base_std"
+THOMSEN = "epsilon", "delta"
 Columns = dict[str, Float[np.ndarray, "layer x"]]
 _ROWS_PER_KNOT = 4  # along a line; half as many along each axis of an area
 
@@ -42,18 +44,29 @@ def within(x: Inexact[np.ndarray, " x"], corners: tuple[Any, Any]) -> Bool[np.nd
 
 def sample_layers(model: MacroModel, x: Inexact[ArrayLike, " x"]) -> Columns:
     """Each layer's z_top, z_base, velocity_top and gradient at local `x`."""
-    base, top = map(np.asarray, _sample(model, np.asarray(x, model.knots.start.dtype)))
+    base = np.asarray(model.depths(np.asarray(x, model.knots.start.dtype)))
+    top, gradient = linear_laws(model, x)
     return {
         "z_top": np.pad(base[:-1], ((1, 0), (0, 0))),
         "z_base": base,
-        "velocity_top": top[:-1],
-        "gradient": np.broadcast_to(np.asarray(model.gradient)[:-1, None], base.shape),
+        "velocity_top": top,
+        "gradient": gradient,
     }
 
 
-@jax.jit
-def _sample(model: MacroModel, x: Array) -> tuple[Array, Array]:
-    return model.depths(x), model.top_velocities(x)
+def carried_names(names: Sequence[str], start: MacroModel, model: MacroModel) -> tuple[str, ...]:
+    """The start model's names, each on the layer whose base is nearest in vertical time."""
+    if not names or (model.blocky and model.layers == start.layers):
+        return tuple(names)
+    x = table_positions(start)
+    old, new = (
+        vertical_time(sample_layers(m, x)).cumsum(axis=0).mean(axis=1) for m in (start, model)
+    )
+    apart = np.abs(new[:, None] - old)
+    mutual = apart.argmin(axis=0)[apart.argmin(axis=1)] == np.arange(model.layers)
+    return tuple(
+        names[k] * bool(kept) for k, kept in zip(apart.argmin(axis=1), mutual, strict=True)
+    )
 
 
 def layer_columns(result: Result, frame: Frame) -> Columns:
@@ -69,6 +82,8 @@ def layer_columns(result: Result, frame: Frame) -> Columns:
         columns[name] = np.array(
             [ndimage.map_coordinates(g, _knot_steps(model), order=1) for g in grids]
         )
+    if model.thomsen is not None:
+        columns |= dict(zip(THOMSEN, np.asarray(model.thomsen)[:-1].T[..., None], strict=True))
     if not frame.along_x:
         columns["easting"], columns["northing"] = frame.to_map(x).T.round(6)
     return {name: np.broadcast_to(v, (model.layers, len(x))) for name, v in columns.items()}
@@ -98,12 +113,13 @@ def layer_rows(
             "depth": own["z_base"].mean(axis=1),
             "depth_std": np.median(own["z_base_std"], axis=1),
             "velocity_top": own["velocity_top"].mean(axis=1),
-            "gradient": own["gradient"][:, 0],
+            "gradient": (own["gradient"] * (height + 1e-30)).sum(axis=1)
+            / (height + 1e-30).sum(axis=1),
             "interval_velocity": height.sum(axis=1) / time.sum(axis=1),
             "velocity_std": np.median(own["velocity_std"], axis=1),
             "rms_velocity": np.sqrt(moment.cumsum(axis=0) / (2 * time.cumsum(axis=0))).mean(axis=1),
             "coherence": result.coherence,
-        }
+        } | {key: own[key][:, 0] for key in THOMSEN if key in own}
     return [
         {"layer": k + 1, "name": names[k] if names else "", "flagged": k + 1 in result.flagged}
         | {key: float(f"{column[k]:.7g}") for key, column in values.items()}

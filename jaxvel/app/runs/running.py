@@ -20,7 +20,13 @@ from jaxvel.app.report.run_report import VERDICTS, run_report
 from jaxvel.app.runs import checkpoints
 from jaxvel.app.runs.files import RUN_FILES, versions, write_history, write_image
 from jaxvel.app.runs.folder import OutputFolder, write_text
-from jaxvel.app.runs.layer_table import layer_columns, layer_rows, user_origin
+from jaxvel.app.runs.layer_table import (
+    THOMSEN,
+    carried_names,
+    layer_columns,
+    layer_rows,
+    user_origin,
+)
 from jaxvel.app.runs.scoring import Truth, model_error
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.io import save_model
@@ -115,7 +121,8 @@ def _write_results(
     problem, model, frame = inputs.problem, result.model, inputs.problem.frame
     columns = layer_columns(result, frame)
     write_table(folder / "layers.csv", {key: np.ravel(v) for key, v in columns.items()})
-    save_model(folder / "model.json", model, frame, inputs.names)
+    names = carried_names(inputs.names, problem.start, model)
+    save_model(folder / "model.json", model, frame, names)
     write_text(folder / "config.toml", text := config_text(config))
     write_history(folder / "history.csv", result.history, model.layers)
     summary = {
@@ -131,7 +138,7 @@ def _write_results(
         "loss": result.misalignment,
         "rounds": len(result.history),
         "passes": result.passes,
-        "layers": layer_rows(result, columns, inputs.lit, inputs.names),
+        "layers": layer_rows(result, columns, inputs.lit, names),
         "error": _error(result, inputs.truth, user_origin(model, frame)),
         "versions": versions(),
     }
@@ -156,6 +163,7 @@ def _announce(summary: Mapping[str, Any], out: Path) -> int:
         velocity, spread = (np.float64(row[key]) for key in ("interval_velocity", "velocity_std"))
         name = f" ({row['name']})" if row["name"] else ""
         depth = f"down to {row['depth']:.4g} m"
+        depth += "".join(f", {key} {row[key]:.3f}" for key in THOMSEN if key in row)
         print(shown(f"layer {row['layer']}{name}: {velocity:.0f} +/- {spread:.0f} m/s, {depth}"))
     if error := summary["error"]:
         velocity, depth_error = (np.float64(error[f"worst_{key}"]) for key in ("velocity", "depth"))

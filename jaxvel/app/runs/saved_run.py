@@ -12,11 +12,11 @@ import xarray as xr
 
 from jaxvel.app.runs.files import HISTORY_COLUMNS
 from jaxvel.app.runs.folder import CHECKPOINT, SUMMARY, read_record
-from jaxvel.app.runs.layer_table import COLUMNS
+from jaxvel.app.runs.layer_table import COLUMNS, THOMSEN
 from jaxvel.errors import InputError
 from jaxvel.io import load_model, section_to_xarray
 from jaxvel.io.tables import read_table
-from jaxvel.io.text import shown
+from jaxvel.io.text import read_text, shown
 from jaxvel.model import MacroModel
 from jaxvel.survey import Frame
 from jaxvel.survey.memory import require_memory
@@ -49,13 +49,22 @@ class Run:
     image: xr.DataArray
 
     def velocity_grid(self, *, dx: float | None = None, dz: float | None = None) -> xr.DataArray:
-        """The velocity over the image's extent, m/s; by default at its spacings too, m."""
+        """The velocity over the image's extent, m/s; by default at its spacings too, m.
+
+        For a model with a field, the grid is as wide as that field and at least twice as fine.
+        """
         for name, spacing in ("dx", dx), ("dz", dz):
             if spacing is not None and not 0 < spacing < np.inf:
                 raise InputError(f"{name} is {spacing}; give a positive spacing in metres")
         axes = list(local_axes(self.image, self.frame).values())
+        usual = np.array([np.diff(axis).mean() for axis in axes])
+        if (field := self.model.field) is not None:
+            first, ends = axes[0][0], field.axes[0][[0, -1]]
+            left = first - usual[0] * max(np.ceil((first - ends[0]) / usual[0]), 0)
+            axes[0] = np.array([left, max(axes[0][-1], ends[1] + usual[0] / 2)])
+            usual /= 2 ** np.maximum(np.ceil(np.log2(2 * usual / np.asarray(field.spacing))), 0)
         wanted = *[dx] * (len(axes) - 1), dz
-        steps = [step or np.diff(axis).mean() for axis, step in zip(axes, wanted, strict=True)]
+        steps = [step or default for step, default in zip(wanted, usual, strict=True)]
         counts = [
             min(np.ptp(a) / s + 1 + 1e-6, 1e15) // 1 for a, s in zip(axes, steps, strict=True)
         ]
@@ -92,11 +101,12 @@ def load_run(folder: str | Path) -> Run:
     if summary["format"] != "jaxvel-run" or not {"status", "warnings"} <= summary.keys():
         raise InputError(f"{name} holds no single inversion; give the folder of a run")
     saved = load_model(path / "model.json")
-    optional = "y", "easting", "northing", *COLUMNS[2:]
+    optional = "y", "easting", "northing", *COLUMNS[2:], *THOMSEN
     layers = read_table(path / "layers.csv", required=COLUMNS[:2], optional=optional)
     history = {}
     if summary.get("rounds"):
-        columns = *HISTORY_COLUMNS, *(f"velocity_{k + 1}" for k in range(saved.model.layers))
+        most = read_text(path / "history.csv").count("velocity_")
+        columns = *HISTORY_COLUMNS, *(f"velocity_{k + 1}" for k in range(most))
         table = read_table(
             path / "history.csv", required=["round"], optional=columns, text=["solver"]
         )

@@ -14,10 +14,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from jaxvel.errors import InputError
 from jaxvel.io.atomic import atomic_write
 from jaxvel.io.text import read_text, shown
+from jaxvel.model import Field as VelocityField
 from jaxvel.model import Knots, MacroModel
 from jaxvel.survey import Frame
 
-FORMAT, VERSION = "jaxvel-model", 1
+FORMAT, VERSION = "jaxvel-model", 2
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -28,6 +29,10 @@ class SavedModel:
     model: MacroModel
     frame: Frame
     names: tuple[str, ...]
+
+    def frame_in(self, survey: Frame) -> Frame:
+        """Its frame, when it is used with a survey that has this one."""
+        return self.frame
 
 
 class _Record(BaseModel):
@@ -56,15 +61,50 @@ class _KnotsRecord(_Record):
         return self
 
 
+class _FieldRecord(_Record):
+    start: tuple[float, float]
+    spacing: tuple[float, float]
+    values: list[list[list[float]]]
+
+    @model_validator(mode="after")
+    def _check_grid(self) -> Self:
+        columns = {len(layer) for layer in self.values}
+        rows = {len(column) for layer in self.values for column in layer}
+        if len(columns) != 1 or len(rows) != 1 or min(columns | rows) < 2:
+            raise ValueError("every layer needs the same grid, of 2 x 2 nodes or more")
+        if (
+            not min(self.spacing) > 1 / _LARGEST
+            or np.abs([self.start, self.spacing]).max() > _LARGEST
+        ):
+            raise ValueError("its start or spacing is no length")
+        if np.abs(self.values).max() > math.log(_LARGEST) / 2:
+            raise ValueError("some values are too large for the logarithm of a factor")
+        return self
+
+
 class _ModelRecord(_Record):
     format: Literal["jaxvel-model"]
-    version: Literal[1]
+    version: Literal[1, 2]
     frame: _FrameRecord
     names: list[str]
     knots: _KnotsRecord
     depth: list[list[float]] = Field(min_length=1)
     log_velocity: list[list[float]]
     gradient: list[float]
+    field: _FieldRecord | None = None
+    thomsen: list[tuple[float, float]] | None = None
+
+    @model_validator(mode="after")
+    def _check_extras(self) -> Self:
+        values = None if self.field is None else self.field.values
+        extras: list = [v for v in (values, self.thomsen) if v is not None]
+        if extras and (self.version < 2 or self.knots.rows > 1):
+            raise ValueError("only a line, from version 2 on, has a field or Thomsen's parameters")
+        if any(len(rows) != len(self.depth) + 1 for rows in extras):
+            raise ValueError("a field and Thomsen's parameters cover each layer and the half-space")
+        if self.thomsen and not -0.5 < np.min(self.thomsen) <= np.max(self.thomsen) < _LARGEST:
+            raise ValueError("Thomsen's parameters must exceed -0.5")
+        return self
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
@@ -95,7 +135,7 @@ def save_model(
     area = {"start_y": start.imag, "rows": int(knots.rows)} if knots.rows > 1 else {}
     content = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1 if model.blocky else VERSION,  # the oldest that holds it
         "frame": {
             "origin": _plain(frame.origin),
             "direction": _plain(frame.direction),
@@ -112,6 +152,10 @@ def save_model(
         "log_velocity": _plain(model.log_velocity),
         "gradient": _plain(model.gradient),
     }
+    if model.field is not None:
+        content["field"] = {k: _plain(getattr(model.field, k)) for k in _FieldRecord.model_fields}
+    if model.thomsen is not None:
+        content["thomsen"] = _plain(model.thomsen)
     text = json.dumps(content, indent=1) + "\n"
     _validate(text, f"the model for {shown(path)} is not valid", "nothing was written")
     with atomic_write(path) as temporary:
@@ -134,7 +178,7 @@ def load_model(path: str | Path) -> SavedModel:
             "upgrade jaxvel"
         )
     record = _validate(text, f"{name} is damaged", cure)
-    knots = record.knots
+    knots, field = record.knots, record.field
     start = knots.start if knots.start_y is None else complex(knots.start, knots.start_y)
     model = MacroModel(
         Knots(
@@ -146,6 +190,8 @@ def load_model(path: str | Path) -> SavedModel:
         jnp.asarray(record.depth, float),
         jnp.asarray(record.log_velocity, float),
         jnp.asarray(record.gradient, float),
+        None if field is None else VelocityField(**{k: jnp.asarray(v, float) for k, v in field}),
+        None if record.thomsen is None else jnp.asarray(record.thomsen, float),
     )
     return SavedModel(model, Frame(**record.frame.model_dump()), tuple(record.names))
 

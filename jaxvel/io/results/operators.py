@@ -16,7 +16,7 @@ from jaxvel.errors import InputError
 from jaxvel.io.atomic import atomic_write
 from jaxvel.io.seismic.segy.encoding import suffix_of
 from jaxvel.io.text import shown
-from jaxvel.model import Knots, MacroModel
+from jaxvel.model import Field, Knots, MacroModel
 from jaxvel.operators import (
     Arrivals,
     EigenOperator,
@@ -30,13 +30,13 @@ from jaxvel.operators.waves.recursive import Recursion
 from jaxvel.operators.waves.stepping import Slabs
 from jaxvel.survey.memory import require_memory
 
-FORMAT, VERSION = "jaxvel-operator-table", 1
+FORMAT, VERSION = "jaxvel-operator-table", 2
 # Only these are ever built from a file. Their names and those of their fields are the format.
 _KINDS = {
     kind.__name__: kind
     for kind in (
         *(OperatorTable, MacroModel, Knots, Arrivals, Beams, Recursion, Rayleigh, Slabs),
-        *(PhaseShiftOperator, EigenOperator, LocalOperator),
+        *(Field, PhaseShiftOperator, EigenOperator, LocalOperator),
     )
 }
 

@@ -21,6 +21,7 @@ from jaxvel.model.horizontal import dot, horizontal, parts, square
 _GAUSS = np.array([0.5 - 12**-0.5, 0.5 + 12**-0.5])
 _ROUNDING = 1e-4  # of the path's length; smooths the kink in a leg that a pinch-out closes
 _NEWTON_STEPS = 6
+_FIELD_NODES = 24  # of the quadrature along a chord through a field
 
 Point = tuple[Array, Array]  # the horizontal part (see model.horizontal) and the vertical one
 
@@ -37,10 +38,17 @@ def leg_time(
 
     In a linear velocity field of gradient G the time is (2/G) asinh(G d / (2 sqrt(v1 v2))), and the
     time along the chord is the same with G's component along the chord. The chord's time comes from
-    quadrature of the actual law, and is scaled by the ratio of those two.
+    quadrature of the actual law, and is scaled by the ratio of those two. In a layer's own field
+    that holds while the ray strays from the chord by less than the size of the field's features.
     """
     dx, dz = end[0] - start[0], end[1] - start[1]
     squared = square(dx) + dz**2 + jnp.square(rounding)
+    if model.field is not None:
+        slowness, across, down = _along_chord(model, layer, start, (dx, dz))
+        rise = across * dx + down * dz
+        scale = 1 / jnp.maximum(4 / slowness**2 - rise**2 / 3, slowness**-2)
+        ray, chord = (_asinh_ratio(v * scale) for v in ((across**2 + down**2) * squared, rise**2))
+        return jnp.sqrt(squared) * slowness * ray[0] * chord[1] / (ray[1] * chord[0])
     nodes = _GAUSS.astype(dz.dtype).reshape(2, *max(squared.ndim, jnp.ndim(layer)) * [1])
     (v1, v2), across, down = model.velocity_law(layer, start[0] + nodes * dx, start[1] + nodes * dz)
     across = (across[0] + across[1]) / 2
@@ -49,6 +57,23 @@ def leg_time(
     ray = _asinh_ratio((square(across) + down**2) * squared * scale)
     chord = _asinh_ratio(rise**2 * scale)
     return jnp.sqrt(squared) * (v1 + v2) * ray[0] * chord[1] / (2 * v1 * v2 * ray[1] * chord[0])
+
+
+def _along_chord(model: MacroModel, layer: ArrayLike, start: Point, chord: Point) -> Array:
+    """The mean slowness, and the velocity's gradient weighted by how far it makes a ray sag."""
+
+    def add(total: Array, node: Array) -> tuple[Array, None]:
+        u, weight = node
+        velocity, *slopes = model.velocity_law(
+            layer, start[0] + u * chord[0], start[1] + u * chord[1]
+        )
+        terms = 1 / velocity, *(6 * u * (1 - u) * slope for slope in slopes)
+        return total + weight * jnp.stack(terms), None
+
+    nodes, weights = np.polynomial.legendre.leggauss(_FIELD_NODES)
+    zero = jnp.zeros((3, *jnp.broadcast_shapes(*map(jnp.shape, (layer, *chord)))), chord[1].dtype)
+    rule = np.stack([nodes + 1, weights], axis=1).astype(zero.dtype) / 2
+    return lax.scan(jax.checkpoint(add), zero, rule)[0]
 
 
 def _asinh_ratio(y: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from jaxvel.survey.signals import ramp
 
 _MARCH = 16  # steps in the search for a leg's first crossing
 _STEPS = 3  # Runge-Kutta steps in a leg
+_FIELD_STEPS = 24  # where it crosses a field; the search then takes twice as many
 _GRAZING = 0.15  # cosine to a boundary's normal below which a ray fades out
 
 _State = Float[Array, "6 point ray"]  # x, z, the direction's two components, time, ∫ v ds
@@ -91,7 +92,8 @@ def _rates(model: MacroModel, layer: Array, state: _State) -> _State:
 
 def _advance(model: MacroModel, layer: Array, state: _State, length: Array) -> _State:
     """The classical Runge-Kutta rule. Its stages are a loop, which compiles four times faster."""
-    h = length / _STEPS
+    steps = _STEPS if model.field is None else _FIELD_STEPS
+    h = length / steps
     stages = jnp.asarray([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]], state.dtype)
 
     def step(state: Array, _: None) -> tuple[Array, None]:
@@ -101,7 +103,7 @@ def _advance(model: MacroModel, layer: Array, state: _State, length: Array) -> _
 
         return lax.scan(stage, (jnp.zeros_like(state), state), stages)[0][1], None
 
-    return lax.scan(step, state, length=_STEPS)[0]
+    return lax.scan(step, state, length=steps)[0]
 
 
 def _leg(model: MacroModel, tops: Array, layer: Array, state: _State) -> tuple[_State, Array]:
@@ -113,7 +115,8 @@ def _leg(model: MacroModel, tops: Array, layer: Array, state: _State) -> tuple[_
 
     fixed, fixed_tops, start = lax.stop_gradient((model, tops, state))
     rise = jnp.maximum(start[1] - fixed_tops[layer].min(), 0) + 1e-3 * fixed.knots.spacing
-    h = 1.5 * rise / jnp.maximum(-start[3], _GRAZING / 2) / _MARCH
+    steps = _MARCH if model.field is None else 2 * _FIELD_STEPS
+    h = 1.5 * rise / jnp.maximum(-start[3], _GRAZING / 2) / steps
 
     def march(_: int, carry: tuple) -> tuple:
         here, gap, length, found = carry
@@ -123,7 +126,7 @@ def _leg(model: MacroModel, tops: Array, layer: Array, state: _State) -> tuple[_
         return ahead, next_gap, length + jnp.where(found, 0, h * share), found | (next_gap < 0)
 
     gap = start[1] - fixed.knots.evaluate(fixed_tops, layer, start[0])[0]
-    *_, length, found = lax.fori_loop(0, _MARCH, march, (start, gap, 0 * h, h < 0))
+    *_, length, found = lax.fori_loop(0, steps, march, (start, gap, 0 * h, h < 0))
 
     def refine(_: int, length: Array) -> Array:
         end = _advance(fixed, layer, start, length)

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int, PyTree
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import require_line
+from jaxvel.model.layers import require_isotropic
 from jaxvel.operators.base import AbstractOperator, Arrivals
 from jaxvel.operators.rays.fan import RayOperator
 from jaxvel.operators.tables import tabulate
@@ -54,7 +55,8 @@ class AbstractWaveOperator(AbstractOperator):
     A subclass supplies `waves`. Its arrival times are then the phase of that field, and its
     amplitudes the modulus, averaged over three frequencies around the dominant one. Rays choose
     the cycle, carry both from the stations' mean level to each station, and give the directions.
-    Stations below the top layer are refused; under `jit` their times are NaN.
+    Stations below the top layer are refused; under `jit` their times are NaN. Anisotropy is
+    refused too.
 
     Attributes:
         frequency: The dominant frequency, Hz.
@@ -86,6 +88,7 @@ class AbstractWaveOperator(AbstractOperator):
         It reaches the model's deepest boundary, or `depth` (m) if that is given.
         """
         require_line(survey.stations)
+        require_isotropic(model, cls.__name__)
         x = np.asarray(survey.stations, float)[:, 0]
         wavelength = float(np.exp(np.min(model.log_velocity))) * scales.period
         depth = float(np.max(model.depth) if depth is None else depth)
@@ -119,6 +122,7 @@ class AbstractWaveOperator(AbstractOperator):
         return 16 * math.ceil(wanted / 16)
 
     def check_stations(self, model: MacroModel, stations: Float[ArrayLike, "*shape dim"]) -> None:
+        require_isotropic(model, type(self).__name__)
         if any(isinstance(v, jax.core.Tracer) for v in (model.depth, stations)):
             return
         require_line(stations)

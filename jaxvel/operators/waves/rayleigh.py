@@ -1,5 +1,7 @@
 """Rayleigh II matrices between plane or curved surfaces, and their inverses."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import require_line
+from jaxvel.model.layers import require_isotropic
 from jaxvel.operators.rays.paths import Point, leg_time
 from jaxvel.operators.waves.hankel import hankel, phasor
 
@@ -74,8 +77,8 @@ class Rayleigh(eqx.Module):
 
 
 def focusing(model: MacroModel, layer: Int[ArrayLike, "..."], at: Point, time: Array) -> Array:
-    """The amplitude after `time` in a linear velocity field, over that in a homogeneous one."""
-    _, across, down = model.velocity_law(layer, *at)
+    """The amplitude after `time` under the layer's linear law, over that in a homogeneous one."""
+    _, across, down = replace(model, field=None).velocity_law(layer, *at)
     turn = (across**2 + down**2) * time**2
     return lax.rsqrt(1 + turn / 6 + turn**2 / 120)
 
@@ -100,6 +103,7 @@ def rayleigh_matrix(
     """
     nodes, targets = (jnp.asarray(v, model.depth.dtype) for v in (nodes, targets))
     require_line(nodes, targets)
+    require_isotropic(model, "a Rayleigh matrix")
     if len(nodes) < 2 or not 0 <= layer <= model.layers:
         raise InputError(
             f"there are {len(nodes)} node(s) in layer {layer}; give 2 or more, in a layer from 0 "

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxvel.model import MacroModel
+from jaxvel.model.layers import require_isotropic
 from jaxvel.operators.waves.base import AbstractWaveOperator, AbstractWaves, Green
 from jaxvel.operators.waves.hankel import phasor
 from jaxvel.operators.waves.recursive import decaying_root
@@ -79,6 +80,7 @@ class Grid(eqx.Module):
 
         The law of layer `deepest` continues downward.
         """
+        require_isotropic(model, "extrapolation in depth steps")
         x = self.x + self.cell * jnp.asarray([[-1 / 3], [0], [1 / 3]], self.x.dtype)
         number = jnp.arange(model.layers + 1)[:, None, None]
         above = jnp.clip((model.boundary(number[:-1], x)[0] - top) / thickness, 0, 1)

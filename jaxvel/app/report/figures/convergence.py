@@ -1,5 +1,6 @@
 """The course of one inversion, and of several side by side."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,8 +18,12 @@ def convergence_figure(history: Sequence[Round], start: np.ndarray) -> Figure:
     figure, axes = grid(1, 3, 3.0, gaps=(0.8, 0))
     velocity, loss, change = axes[0]
     rounds = np.arange(1, len(history) + 1)
-    for layer, values in enumerate(np.array([start, *(r.velocities for r in history)]).T):
-        velocity.plot(values, ".-", color=colour(layer))
+    rows = [tuple(start), *(r.velocities for r in history)]
+    # Layers are numbered anew when their count changes, so the curves break there.
+    for _, numbers in itertools.groupby(range(len(rows)), lambda k: len(rows[k])):
+        same = list(numbers)
+        for layer, values in enumerate(np.array([rows[k] for k in same]).T):
+            velocity.plot(same, values, ".-", color=colour(layer))
     for stage in dict.fromkeys(r.stage for r in history):
         own = [r for r in history if r.stage == stage]
         at = rounds[[r.stage == stage for r in history]]
