@@ -19,6 +19,7 @@ from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
 from jaxvel.processing import Processed, process
 from jaxvel.processing.chain import Steps
+from jaxvel.processing.multiples.water import find_sea_floor
 from jaxvel.redatuming.kirchhoff.aperture import shots_per_gather
 from jaxvel.redatuming.kirchhoff.depth_points import outline
 from jaxvel.redatuming.streaming import Chunks
@@ -30,6 +31,7 @@ from jaxvel.survey.processes import shared
 BoundaryMethod = Literal["auto", "map_migration", "tie_points", "image"]
 
 _RAYS = RayOperator()
+_WATER_RANGE = 0.01  # by which the water's mean velocity may differ from that at its surface
 _HIGHEST_ORDER = 8
 _HIGHEST_AREAL_ORDER = 3
 
@@ -140,8 +142,12 @@ class Problem:
             layers=count,
             times=horizon_times,
             picks=None if picks is None else [np.asarray(p, float) - (origin, 0) for p in picks],
+            sea_floor=find_sea_floor(processed),
         )
         model = level_model(horizons, scales, start, gradients)
+        if horizons.water_velocity is not None and all(prior.layer != 1 for prior in priors):
+            low, high = (horizons.water_velocity * (1 + way * _WATER_RANGE) for way in (-1, 1))
+            priors = [*priors, LayerPrior(layer=1, velocity=(low, high))]
         problem = cls(
             reflections,
             scales,

@@ -7,12 +7,13 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
-from scipy import spatial
+from scipy import ndimage, spatial
 
 from jaxvel.analysis.horizons.section import Section
 from jaxvel.analysis.horizons.tracking import Track, follow
 from jaxvel.errors import InputError
 from jaxvel.model.horizontal import corners, parts
+from jaxvel.processing.multiples.water import SeaFloor
 
 _CANDIDATES = 12
 _MACRO_SHARE = 0.45  # of the clearest event's clarity, or of the strongest one's amplitude
@@ -34,6 +35,8 @@ class Horizons:
         stacking_velocity: The median along each horizon, m/s.
         clarity: Each horizon's mean stack envelope over the section's background.
         period: Dominant period, s.
+        water_velocity: The direct wave's, m/s, if the first horizon is a sea floor that is too
+            faint in the stack to fix it.
     """
 
     x: Inexact[np.ndarray, " bin"]
@@ -43,6 +46,7 @@ class Horizons:
     stacking_velocity: Float[np.ndarray, " boundary"]
     clarity: Float[np.ndarray, " boundary"]
     period: float
+    water_velocity: float | None = None
 
     @cached_property
     def _tree(self) -> spatial.KDTree:
@@ -140,6 +144,7 @@ def find_horizons(
     layers: int | None = None,
     times: Sequence[float] | None = None,
     picks: Sequence[Float[np.ndarray, "pick 2"]] | None = None,
+    sea_floor: SeaFloor | None = None,
 ) -> Horizons:
     """Track the macro boundaries in a stack.
 
@@ -151,6 +156,7 @@ def find_horizons(
         layers: How many boundaries to find.
         times: A rough time for each at mid-line, s.
         picks: Rough local x and times along each, m and s.
+        sea_floor: If it is known, it is the first boundary however faint it is in the stack.
     """
     tracker = _Tracker(section, period)
     if picks is not None:
@@ -163,11 +169,15 @@ def find_horizons(
                 f"a horizon at {guide.max():g} s lies outside the records, which span "
                 f"{section.times[0]:g} to {section.times[-1]:g} s; give times in seconds"
             )
+    water = None
     if guides:
         events = [tracker.next(guide, everywhere=picks is not None) for guide in guides]
     else:
         candidates = [tracker.next() for _ in range(max(_CANDIDATES, 2 * (layers or 0)))]
-        events = _choose(candidates, period, section.max_offset, layers)
+        floor = None if sea_floor is None else _floor(sea_floor, candidates, section, period)
+        events = _choose(candidates, floor, section, period, layers)
+        if floor is not None and not any(event is floor for event in candidates):
+            water = floor.velocity
     events.sort(key=lambda event: event.time)
 
     along = np.cumsum(np.abs(np.diff(section.x, prepend=section.x[0])))
@@ -181,12 +191,32 @@ def find_horizons(
         seen[k - 1] |= merged & seen[k]
         seen[k] &= ~merged
     velocity, clarity = np.array([(event.velocity, event.clarity) for event in events]).T
-    return Horizons(section.x, section.z, ordered, seen, velocity, clarity, period)
+    return Horizons(section.x, section.z, ordered, seen, velocity, clarity, period, water)
+
+
+def _floor(known: SeaFloor, candidates: list[_Event], section: Section, period: float) -> _Event:
+    """The candidate that follows the sea floor, or else an event on its picks."""
+    times = np.interp(section.x, known.x, known.times)
+    for event in candidates:
+        if event.seen.mean() > 0.7 and np.abs(event.times - times)[event.seen].max() < period:
+            return event
+    at = np.arange(len(times)), np.searchsorted(section.times[:-1], times)
+    seen = section.clarity[at] > 0.35 * section.clarity[at].max()
+    seen |= (section.x >= known.x[0]) & (section.x <= known.x[-1])
+    amplitude = float(np.mean((section.amplitude[at] * np.sqrt(times))[seen]))
+    smooth = ndimage.gaussian_filter1d(times, 2, mode="nearest")
+    return _Event(smooth, seen | ~seen.any(), _ABOVE_NOISE, amplitude, known.velocity)
 
 
 def _choose(
-    candidates: list[_Event], period: float, offset: float, layers: int | None
+    candidates: list[_Event],
+    floor: _Event | None,
+    section: Section,
+    period: float,
+    layers: int | None,
 ) -> list[_Event]:
+    offset = section.max_offset
+    least = max(_LEAST_CLARITY, 1 + 4 / np.sqrt(len(section.x)))  # noise lines up in a few bins
     candidates = sorted(candidates, key=lambda event: -event.clarity)
     clearest = candidates[0].clarity
     strongest = max(e.amplitude for e in candidates if e.clarity >= _MACRO_SHARE * clearest)
@@ -196,16 +226,22 @@ def _choose(
         clear = event.clarity / clearest
         return max(clear, 0.7 * loud, (clear + loud) / 2)
 
-    chosen: list[_Event] = []
+    chosen: list[_Event] = [] if floor is None else [floor]
     passed_over: list[_Event] = []
     for event in sorted(candidates, key=rank, reverse=True):
         if any(_gap(event, other) < 1.5 * period for other in chosen) or event.time < 2 * period:
             continue
-        macro = rank(event) >= _MACRO_SHARE and event.clarity >= _LEAST_CLARITY
+        if floor is not None and event.time < floor.time:
+            continue
+        macro = rank(event) >= _MACRO_SHARE and event.clarity >= least
         if event.clarity < 2 * _ABOVE_NOISE:
             macro &= event.clarity * _leverage(event, chosen, offset) > _LEAST_LEVERAGE * period
         thin = any(_gap(event, other) < _THINNEST * period for other in chosen)
-        doubtful = thin or _is_multiple(event, candidates, period) or not _fits(event, chosen)
+        doubtful = (
+            thin or _is_multiple(event, candidates, period) or not _fits(event, chosen, floor)
+        )
+        doubtful |= _is_echo(event, candidates, period, offset)
+        doubtful |= floor is not None and _is_peg_leg(event, floor, section, period)
         if not doubtful and (macro or layers is not None or not chosen):
             chosen.append(event)
         else:
@@ -214,7 +250,8 @@ def _choose(
         return chosen
     # A clear event that was passed over is a better guess than a faint one that was not.
     ranked = sorted(
-        chosen + passed_over, key=lambda e: -rank(e) * (1 if any(e is c for c in chosen) else 0.4)
+        chosen + passed_over,
+        key=lambda e: (e is not floor, -rank(e) * (1 if any(e is c for c in chosen) else 0.4)),
     )
     if len(ranked) < (layers or 1):
         raise InputError(
@@ -258,12 +295,51 @@ def _is_multiple(event: _Event, candidates: list[_Event], period: float) -> bool
     return False
 
 
-def _fits(event: _Event, chosen: list[_Event]) -> bool:
-    """Whether the stacking velocities leave a real interval velocity between it and the others."""
+def _is_peg_leg(event: _Event, floor: _Event, section: Section, period: float) -> bool:
+    """Whether the stack has a stronger parent one round trip through the water earlier."""
+    times, dt = (event.times - floor.times)[event.seen], section.times[1] - section.times[0]
+    if np.median(times - floor.times[event.seen]) < -period / 3:
+        return False
+    lags = np.arange(-round(period / dt / 4), round(period / dt / 4) + 1)
+    samples = np.rint((times - section.times[0]) / dt).astype(int)[:, None] + lags
+    at = np.flatnonzero(event.seen)[:, None], samples.clip(0, len(section.times) - 1)
+    amplitude = np.mean(section.amplitude[at].max(axis=1) * np.sqrt(np.abs(times)))
+    moment = np.median(section.velocity[at]) ** 2 * times.mean() + floor.velocity**2 * floor.time
+    return amplitude > 1.2 * event.amplitude and event.velocity**2 * event.time < 1.08 * moment
+
+
+def _is_echo(event: _Event, candidates: list[_Event], period: float, offset: float) -> bool:
+    """Whether it rings on behind the back wall of a uniform plate or block.
+
+    Such an echo has the wall's velocity, and either twice its time or far less than its strength.
+    If the wall's own repeat is nearly as strong as the wall, nothing passes it at all.
+    """
+    clear = [e for e in candidates if e.clarity >= _ABOVE_NOISE and e.time > 2 * period]
+    wall = max(clear, key=lambda e: e.amplitude, default=event)
+
+    def is_alike(other: _Event, slack: float) -> bool:
+        contrast = abs((wall.velocity / other.velocity) ** 2 - 1)
+        moveout = np.hypot(other.time, offset / wall.velocity) - other.time
+        return contrast < 0.06 or (contrast < 0.25 and moveout * contrast < slack)
+
+    above = [e for e in clear if e.time < wall.time and e.amplitude > wall.amplitude / 5]
+    if event.time <= wall.time or not all(is_alike(e, period / 2) for e in above):
+        return False
+    repeats = [e for e in clear if abs(e.time / wall.time - 2) < 0.06 and is_alike(e, 0)]
+    if any(e is event or e.amplitude > 0.55 * wall.amplitude for e in repeats):
+        return True
+    return wall.amplitude > 4 * event.amplitude and is_alike(event, period / 3)
+
+
+def _fits(event: _Event, chosen: list[_Event], floor: _Event | None) -> bool:
+    """Whether the stacking velocities leave a real interval velocity between it and the others.
+
+    Well below a sea floor that must also exceed the water's.
+    """
     return all(
         (event.velocity**2 * event.time - other.velocity**2 * other.time)
-        * (event.time - other.time)
-        > 0
+        / (event.time - other.time + 1e-30)
+        > (0 if floor is None or other is floor else floor.velocity**2)
         for other in chosen
     )
 

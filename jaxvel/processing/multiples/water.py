@@ -1,18 +1,20 @@
 """The layer under the free surface, whose moveout fills the gaps of a spread."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage, signal
 
+from jaxvel.processing.base import Processed
 from jaxvel.processing.wavelet.arrivals import direct_wave, first_events, first_reflection
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.blocks import host_offsets, measure_shots
 from jaxvel.survey.scales import analytic_band, default_band
 
 _NEAREST = 12  # traces of each shot in which the floor is picked
-_FAINTEST = 0.3  # of the strongest reflection
+_STRONG, _SOFT = 0.3, 0.03  # of the strongest reflection
+_WATER = 1400.0, 1560.0  # m/s, from a cold lake to a warm sea
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,15 @@ class Water:
         return (self.delay or 0) + np.hypot(vertical, offset / self.velocity)
 
 
+@dataclass(frozen=True)
+class SeaFloor:
+    """Two-way vertical `times` to the sea floor at rising local `x`, and the water's `velocity`."""
+
+    x: Float[np.ndarray, " shot"]
+    times: Float[np.ndarray, " shot"]
+    velocity: float
+
+
 def find_water(survey: Survey, scales: Scales) -> Water | None:
     """The top layer, if the first event is a direct wave of constant shape, or a reflection."""
     events, period = first_events(survey, scales), scales.period
@@ -50,27 +61,68 @@ def find_water(survey: Survey, scales: Scales) -> Water | None:
     else:
         return None
 
-    offsets = np.where(np.asarray(survey.live), host_offsets(survey), np.inf)
-    times = survey.t0 + survey.dt * np.arange(survey.traces.shape[-1]) - (delay or 0)
-    vertical = np.arange(period, times[-1], survey.dt / 2)
+    water = Water(velocity, delay, np.zeros(0), period)
+    _, floor = _floor(survey, water, _STRONG)
+    return None if floor is None else replace(water, floor=floor)
 
-    def floor(traces: np.ndarray, shot: int) -> float:
+
+def find_sea_floor(records: Processed) -> SeaFloor | None:
+    """The first reflection, however soft, if it is continuous under a layer of water."""
+    survey, period = records.survey, records.scales.period
+    if survey.stations.shape[1] == 3:
+        return None
+    known = [finding.figures.get("water_velocity") for finding in records.findings.values()]
+    velocity = next(filter(None, known), None)
+    if velocity is None:
+        line, is_uniform = direct_wave(first_events(survey, records.scales)) or (None, False)
+        velocity = line.velocity if line is not None and is_uniform else 0
+    if not _WATER[0] < velocity < _WATER[1]:
+        return None
+    # A filter that shapes the wavelet leaves faint precursors.
+    faintest = _SOFT if survey is records.raw else _STRONG / 2
+    x, times = _floor(survey, Water(velocity, 0.0, np.zeros(0), period), faintest)
+    if times is None:
+        return None
+    x, times = np.sort(x), times[np.argsort(x)]
+    is_broken = (np.abs(np.diff(times)) > period / 2 + np.diff(x) / velocity).any()  # beyond 30°
+    return None if is_broken else SeaFloor(x, times, velocity)
+
+
+def _floor(survey: Survey, water: Water, faintest: float) -> tuple[np.ndarray, np.ndarray | None]:
+    """For each shot, the midpoint of its nearest traces and the time of their first reflection.
+
+    That is the first peak of the envelope along the layer's hyperbolas that has the `faintest`
+    share of the strongest one's height and, unless it is strong, is coherent after a quiet time.
+    """
+    period, stations = water.period, np.asarray(survey.stations, float)[:, 0]
+    offsets = np.where(np.asarray(survey.live), host_offsets(survey), np.inf)
+    source, receiver = (
+        stations[np.asarray(v)] for v in (survey.source_station, survey.receiver_station)
+    )
+    times = survey.t0 + survey.dt * np.arange(survey.traces.shape[-1]) - (water.delay or 0)
+    vertical = np.arange(period, times[-1], period / 24)
+
+    def pick(traces: np.ndarray, shot: int) -> tuple[float, float]:
         near = np.argsort(offsets[shot], kind="stable")[:_NEAREST]
         near = near[np.isfinite(offsets[shot, near])]
         if not len(near):
-            return 0.0
-        direct = offsets[shot, near, None] / velocity
-        envelope = np.abs(analytic_band(traces[near], survey.dt, default_band(period)))
-        pairs = zip(np.hypot(vertical, direct), envelope * np.sqrt(np.abs(times)), strict=True)
-        score = np.median([np.interp(at, times, values) for at, values in pairs], axis=0)
+            return source[shot], 0.0
+        band = analytic_band(traces[near], survey.dt, default_band(period)) * np.sqrt(abs(times))
+        curves = np.hypot(vertical, offsets[shot, near, None] / water.velocity)
+        moved = np.array([np.interp(at, times, v) for at, v in zip(curves, band, strict=True)])
+        score = np.median(np.abs(moved), axis=0)
         peaks, found = signal.find_peaks(score, prominence=0)
-        clear = found["prominences"] >= _FAINTEST * found["prominences"].max(initial=0)
-        return vertical[peaks[clear][0]] if len(peaks) else 0.0
+        share = found["prominences"] / (found["prominences"].max(initial=0) + 1e-300)
+        coherent = np.abs(moved.sum(axis=0)) > 0.8 * np.abs(moved).sum(axis=0)
+        stands_out = (coherent & (score > 3 * np.minimum.accumulate(score)))[peaks]
+        peaks = peaks[(share >= _STRONG) | (share >= faintest) & stands_out]
+        middle = (source[shot] + receiver[shot, near].mean()) / 2
+        return middle, vertical[peaks[0]] if len(peaks) else 0.0
 
-    picks = measure_shots(survey, lambda block, shots: list(map(floor, block, shots)))
-    x, found = np.asarray(survey.stations, float)[np.asarray(survey.source_station), 0], picks > 0
-    if not found.any():
-        return None
-    order = np.flatnonzero(found)[np.argsort(x[found], kind="stable")]
-    smooth = ndimage.median_filter(picks[order], 3, mode="nearest")
-    return Water(velocity, delay, np.interp(x, x[order], smooth), period)
+    x, picks = measure_shots(survey, lambda block, shots: list(map(pick, block, shots)), 2).T
+    order = np.flatnonzero(picks > 0)
+    if not len(order):
+        return x, None
+    order = order[np.argsort(x[order], kind="stable")]
+    smooth = ndimage.median_filter(picks[order], 5 if len(order) > 20 else 3, mode="nearest")
+    return x, np.interp(x, x[order], smooth)

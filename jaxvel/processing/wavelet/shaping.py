@@ -13,6 +13,7 @@ Spectrum = Complex[np.ndarray, " frequency"]
 
 _SMOOTHING = 0.25  # of the dominant frequency; a bubble's ripple is finer than this
 _MOST_RIPPLE = 2.0
+_FLOOR = 0.03  # of the spectrum's peak
 _NEGLIGIBLE = 0.01  # of the wavelet's energy; if no more would change, it is only shifted
 
 
@@ -42,17 +43,22 @@ def zero_phasing(wavelet: Spectrum, frequency: np.ndarray, period: float) -> Spe
     shift = np.exp(2j * np.pi * frequency * peak_time(wavelet, frequency))
     centred = wavelet * shift
     centred *= 1 if (centred.real * size).sum() >= 0 else -1
-    floor = 0.03 * size.max()
-    known = size**2 / (size**2 + floor**2)
+    known = size**2 / (size**2 + (_FLOOR * size.max()) ** 2)
     # Where it is not known, the phase carries on from the frequencies at which it is.
     around = ndimage.gaussian_filter1d(centred, 2 * width)
     turn = np.exp(-1j * np.angle(known * centred + (1 - known) * around))
-    log = np.log(size + floor)
-    ripple = ndimage.gaussian_filter1d(log, width) - log
-    ripple -= ndimage.gaussian_filter1d(ripple, width)
-    shaping = turn * np.exp(known * ripple).clip(1 / _MOST_RIPPLE, _MOST_RIPPLE)
+    gain = np.exp(-known * ripple(size, frequency, period))
+    shaping = turn * gain.clip(1 / _MOST_RIPPLE, _MOST_RIPPLE)
     is_shaped = np.average(np.abs(shaping - 1) ** 2, weights=size**2) > _NEGLIGIBLE
     return shift * shaping if is_shaped else shift
+
+
+def ripple(size: np.ndarray, frequency: np.ndarray, period: float) -> np.ndarray:
+    """The part of a log amplitude spectrum that varies as quickly as a bubble makes it."""
+    log = np.log(size + _FLOOR * size.max())
+    for _ in range(2):  # the second pass takes out the spectrum's own curvature
+        log = log - ndimage.gaussian_filter1d(log, _SMOOTHING / period / frequency[1])
+    return log
 
 
 def peak_time(wavelet: Spectrum, frequency: np.ndarray) -> float:

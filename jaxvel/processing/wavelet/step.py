@@ -140,7 +140,9 @@ def _with_multiples(
     """
     period = match.water.period
     turn = np.sqrt(1j) * shaping.spectrum(match.taps, survey.dt * match.lags, frequency).conj()
-    shape = _amplitude_spectrum(survey, frequency, period) * np.exp(1j * np.angle(turn))
+    size = _amplitude_spectrum(survey, frequency, period)
+    ripple = shaping.ripple(size, frequency, period) + shaping.ripple(abs(turn), frequency, period)
+    shape = size * np.exp(1j * np.angle(turn) - ripple)
     delay = shaping.peak_time(shape, frequency)
     if direct is None:
         return _Estimate("the surface multiples", delay, 0.1 * period, shape)
