@@ -25,12 +25,14 @@ from jaxvel.redatuming.kirchhoff.gathers import (
     kinematic,
     unit_scale,
 )
+from jaxvel.redatuming.kirchhoff.panel import FocusPanel, along_normals, boundary_panels
 from jaxvel.redatuming.kirchhoff.specular import ShotSums, specular_sums
 from jaxvel.solvers.problem import Problem
 from jaxvel.survey.signals import ramp
 
 _Module = TypeVar("_Module")
 _ALIGNMENT = Alignment()
+_PANEL_DEPTHS, _PANEL_LAGS = 41, 81
 _BEYOND = 0.5  # depths beyond the horizons' ends over which a station's trust falls to 1/e
 
 
@@ -66,6 +68,22 @@ class View(eqx.Module):
         """
         model = replace(model, knots=jax.lax.stop_gradient(model.knots))
         return jnp.stack([each.loss_in(self.operator, model, loss) for each in self.traces]).mean()
+
+    def focus_panel(self, layer: int, knot: int) -> FocusPanel:
+        """The panel that the analytic solver picks on and the report shows, at one depth point.
+
+        It runs along the normal of boundary `layer` (from 0), which it crosses at mid-length.
+        """
+        traces, points = self.traces[layer], self.outlines[layer].points
+        lags = np.diff(traces.gathers.lags)[0] * (np.arange(_PANEL_LAGS) - _PANEL_LAGS // 2)
+        reach = min(points.above[knot] * lags[-1] / 2, 0.8 * abs(points.z[knot]))
+        steps = np.linspace(-reach, reach, _PANEL_DEPTHS)[:, None] + 0 * points.z
+        distance = jnp.asarray(steps, points.z.dtype)
+        panels = boundary_panels(
+            traces, points, self.operator, self.model, distance, 0 * distance, lags=_PANEL_LAGS
+        )
+        line = along_normals(points, distance)[:, knot]
+        return FocusPanel(jnp.sqrt(panels[knot]), line, jnp.asarray(lags))
 
     def __hash__(self) -> int:
         return id(self)  # so that `jax.jit` takes a bound method

@@ -224,6 +224,7 @@ def started(line, folder, prelude=""):
 
 
 @posix
+@pytest.mark.slow
 def test_a_run_broken_four_times_ends_as_an_unbroken_one(jaxvel, finished, line, tmp_path):
     # A process started in the background of a shell inherits a deaf SIGINT.
     listening = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
@@ -269,6 +270,7 @@ def test_a_memory_budget_gives_the_same_model(jaxvel, finished, line, tmp_path):
 
 
 @posix
+@pytest.mark.slow
 def test_when_one_of_two_processes_dies_the_other_stops_and_both_resume(finished, line, tmp_path):
     def launched():
         with socket.create_server(("127.0.0.1", 0)) as probe:

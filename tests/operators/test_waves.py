@@ -90,6 +90,7 @@ def lens():
 
 
 @pytest.mark.parametrize("kind", [BeamOperator, RecursiveOperator, EigenOperator])
+@pytest.mark.slow
 def test_a_focus_matches_finite_differences(kind, lens):
     model, true = lens
     near = np.abs(X) <= 300
@@ -99,6 +100,7 @@ def test_a_focus_matches_finite_differences(kind, lens):
 
 
 @pytest.mark.parametrize("kind", [BeamOperator, RecursiveOperator, EigenOperator])
+@pytest.mark.slow
 def test_model_gradients_pass_the_taylor_test(kind, float64):
     start = MacroModel.from_layers(LINE, [110 + 20 * np.sin(LINE / 200)], [2100, 2500])
     points, stations = jnp.array([[-40.0, 190], [70, 220]]), jnp.asarray(STATIONS[20:29])

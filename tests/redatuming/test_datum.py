@@ -59,6 +59,7 @@ def test_chunks_of_frequencies_change_nothing(survey, monkeypatch):
     assert 0 < misfit(redatum(survey, table, **OPTIONS).traces, whole) < 1e-5
 
 
+@pytest.mark.slow
 def test_redatuming_passes_the_dot_and_taylor_tests(float64, unoptimised):
     survey, model = mirror.records([-200, 0, 200]), mirror.model()
     operator = PhaseShiftOperator(frequency=15.0, velocity=1900.0, extent=(-1e3, 1e3), depth=200.0)

@@ -49,6 +49,7 @@ def test_the_target_is_imaged_from_a_flat_or_curved_datum(relief):
 
 
 @pytest.mark.parametrize("target", [False, True], ids=["shots", "target"])
+@pytest.mark.slow
 def test_migration_passes_the_dot_and_taylor_tests(target, float64, unoptimised):
     data, model = zero_offset(40) if target else mirror.records([0.0]), mirror.model()
     random, options = np.random.default_rng(0), {"band": (12.0, 16.0), "operator": STEPS}

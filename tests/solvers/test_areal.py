@@ -51,6 +51,7 @@ def true_depths(x, y):
     return [380, 750] + (np.column_stack([x, y]) - ORIGIN) @ np.tan(np.radians(DIPS)).T
 
 
+@pytest.mark.slow
 def test_a_cross_spread_gives_both_planes_in_map_coordinates(run):
     table = jaxvel.load_run(run).layers
     middle = np.hypot(table["x"] - ORIGIN[0], table["y"] - ORIGIN[1]) < 200
@@ -64,6 +65,7 @@ def test_a_cross_spread_gives_both_planes_in_map_coordinates(run):
     )
 
 
+@pytest.mark.slow
 def test_picked_foci_give_them_too_and_no_false_focus(cross_spread):
     problem = jaxvel.Problem.from_survey(jaxvel.read_survey(cross_spread), start=2100)
     result = jaxvel.invert(problem, jaxvel.FocusingUpdate())
@@ -72,6 +74,7 @@ def test_picked_foci_give_them_too_and_no_false_focus(cross_spread):
     np.testing.assert_allclose(depths[:, 0], [380, 750], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_image_and_the_velocities_export_as_volumes(run):
     assert main(["export", str(run), "--format", "netcdf"]) == 0
     image, velocity = (
@@ -83,6 +86,7 @@ def test_the_image_and_the_velocities_export_as_volumes(run):
     np.testing.assert_allclose(velocity.interp(z=[upper - 20, upper + 20]), [1700, 2600], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_redatuming_to_the_first_plane_leaves_the_time_between_the_two(run, cross_spread, tmp_path):
     words = [
         str(cross_spread),
@@ -101,6 +105,7 @@ def test_redatuming_to_the_first_plane_leaves_the_time_between_the_two(run, cros
     )
 
 
+@pytest.mark.slow
 def test_five_diffractors_under_a_curved_overburden_focus_where_they_are():
     """Kinneging figure 19. The times come from a search over a fine grid on the boundary."""
 

@@ -1,11 +1,14 @@
 import runpy
 from pathlib import Path
 
+import pytest
+
 import jaxvel
 
 EXAMPLE = Path(__file__).resolve().parents[2] / "experiments" / "custom_loss.py"
 
 
+@pytest.mark.slow
 def test_a_loss_and_a_schedule_from_outside_the_package(problem, worst_error):
     example = runpy.run_path(str(EXAMPLE))
     assert isinstance(example["solver"].loss, example["RobustSpread"])

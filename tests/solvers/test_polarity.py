@@ -12,6 +12,7 @@ STUDY = Path(__file__).resolve().parents[2] / "experiments" / "polarity.py"
 study = SimpleNamespace(**runpy.run_path(str(STUDY)))
 
 
+@pytest.mark.slow
 def test_stacking_splits_the_focus_and_envelopes_do_not():
     steady, split = (study.wide_survey(reverses=r) for r in (False, True))
     (single,) = study.foci(study.panel(steady, envelopes_first=False))
@@ -34,6 +35,7 @@ def test_measures_of_phase_are_biased_and_say_so(reversing, name):
 
 
 @pytest.mark.parametrize("name", ["gradient, envelope-stack", "analytic, envelopes_only"])
+@pytest.mark.slow
 def test_envelopes_recover_the_model(reversing, name):
     result = jaxvel.invert(reversing, study.SOLVERS[name])
     assert max(study.errors(result)) < 1

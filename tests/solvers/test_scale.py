@@ -61,11 +61,13 @@ def test_streaming_gives_the_loss_gradient_and_image_of_memory(data, single):
     np.testing.assert_allclose(*images, atol=1e-3 * np.abs(images[1]).max())
 
 
+@pytest.mark.slow
 def test_four_devices_match_one(data, single, tmp_path):
     finish([launch(data, tmp_path / "out.npz", 4, devices=4)])
     assert_matches(np.load(tmp_path / "out.npz"), single)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_and_each_reads_its_own_shots(data, single, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

@@ -1,23 +1,14 @@
 """Coherence of gathers, and the refinement of its peaks."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxvel.redatuming.kirchhoff.panel import stack_power
+from jaxvel.redatuming.kirchhoff.gathers import power, stack_power, weighted_sum
 
 TINY = 1e-9
-
-
-def power(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The squared modulus, with a derivative at zero."""
-    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
-
-
-def weighted_sum(
-    traces: Inexact[Array, "*gather trace lag"], weight: Float[Array, "*gather trace"]
-) -> Inexact[Array, "*gather lag"]:
-    """The stack of each gather."""
-    return (weight[..., None].astype(traces.dtype) * traces).sum(axis=-2)
+# The trial moveouts of a scan, in eighths of a period at the widest angle.
+TRIALS = np.sinh(0.45 * np.arange(-6, 7)) / 0.45
 
 
 def semblance(

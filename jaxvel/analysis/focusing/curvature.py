@@ -9,14 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvel.analysis.focusing.coherence import TINY, peak, power, weighted_sum
+from jaxvel.analysis.focusing.coherence import TINY, TRIALS, peak
 from jaxvel.model import Knots
 from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
-from jaxvel.redatuming.kirchhoff.gathers import CdpTraces
-from jaxvel.redatuming.kirchhoff.panel import stack_power
+from jaxvel.redatuming.kirchhoff.gathers import CdpTraces, power, stack_power, weighted_sum
 
-_STEPS = np.sinh(0.45 * np.arange(-6, 7)) / 0.45  # in eighths of a period at the widest angle
-TRIAL_CURVES = len(_STEPS)
 _DEEPEST = 0.6  # trial sag, as a share of the boundary's depth
 _NEIGHBOURS = 2.0  # knots over which coherence is averaged before picking
 
@@ -47,8 +44,8 @@ def pick_curvature(traces: CdpTraces, points: DepthPoints, knots: Knots) -> Curv
     # A step along the normal adds 2 cos θ / velocity to the two-way time.
     delay = 2 * square / jnp.sqrt(1 - square) / points.above[:, None]
     widest = jnp.where(gathers.trust > 0.2, delay, 0).max()
-    unit = jnp.minimum(gathers.period / 8 / (widest + TINY), _DEEPEST * points.z / _STEPS[-1])
-    steps = jnp.asarray(_STEPS, unit.dtype)
+    unit = jnp.minimum(gathers.period / 8 / (widest + TINY), _DEEPEST * points.z / TRIALS[-1])
+    steps = jnp.asarray(TRIALS, unit.dtype)
 
     def energies(values: Array, trust: Array) -> Array:
         stacked = stack_power(values, trust)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxvel.analysis.focusing import equations as cox
-from jaxvel.analysis.focusing.coherence import TINY, peak
+from jaxvel.analysis.focusing.coherence import TINY, TRIALS, peak
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import square
 from jaxvel.operators import AbstractOperator
@@ -15,8 +15,6 @@ from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
 from jaxvel.redatuming.kirchhoff.gathers import CdpTraces
 from jaxvel.redatuming.kirchhoff.panel import boundary_panels
 
-_STEPS = np.sinh(0.45 * np.arange(-6, 7)) / 0.45  # in eighths of a period of moveout
-PANEL_DEPTHS = len(_STEPS)
 _LONGEST = 0.6  # of the layer's thickness
 
 
@@ -50,8 +48,8 @@ def pick_foci(
     thickness = _thickness(model, traces.layer)[0]
     sine = jnp.where(gathers.trust > 0.2, jnp.abs(gathers.angle), 0.05).max()
     unit = gathers.period / 8 * velocity / (2 - 2 * jnp.sqrt(1 - sine**2))
-    unit = jnp.minimum(unit, _LONGEST * thickness / _STEPS[-1])
-    steps = jnp.asarray(_STEPS, unit.dtype)
+    unit = jnp.minimum(unit, _LONGEST * thickness / TRIALS[-1])
+    steps = jnp.asarray(TRIALS, unit.dtype)
 
     # The window follows the event, which comes earlier as the depth point descends.
     distances = steps[:, None] * unit

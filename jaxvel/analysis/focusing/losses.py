@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxvel.analysis.focusing.coherence import TINY, power, semblance
-from jaxvel.redatuming.kirchhoff.gathers import CdpGathers, Gathers, as_gathers
-from jaxvel.redatuming.kirchhoff.panel import stack_power
+from jaxvel.analysis.focusing.coherence import TINY, semblance
+from jaxvel.redatuming.kirchhoff.gathers import CdpGathers, Gathers, as_gathers, power, stack_power
 
 
 class AbstractLoss(eqx.Module):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvel.analysis.focusing.coherence import TINY, correlation, peak, power, weighted_sum
+from jaxvel.analysis.focusing.coherence import TINY, correlation, peak
 from jaxvel.analysis.focusing.losses import Alignment
-from jaxvel.redatuming import Gathers
+from jaxvel.redatuming.kirchhoff.gathers import Gathers, power, weighted_sum
 from jaxvel.survey.signals import ramp
 
 _Values = TypeVar("_Values", Array, np.ndarray)

@@ -12,7 +12,6 @@ from jaxvel.app.imaging.inputs import (
     axis,
     datum_depths,
     muted,
-    require_below,
     time_left,
     x_range,
 )
@@ -26,6 +25,7 @@ from jaxvel.model.horizontal import position
 from jaxvel.operators import RayOperator
 from jaxvel.operators.tables import tabulate
 from jaxvel.redatuming import Redatumed
+from jaxvel.redatuming.frequency.datum import require_below
 from jaxvel.redatuming.kirchhoff.imaging import image_columns
 from jaxvel.redatuming.kirchhoff.shots import Extrapolator, prepare_records, redatum_shots
 from jaxvel.redatuming.weights import widest_angle
@@ -42,7 +42,7 @@ def redatum_area(out: Path, own: RedatumConfig, survey: Survey, model: MacroMode
     records, axes, _ = _prepared(own, survey, model, {"depth", "boundary", "duration"})
     x = np.add.outer(1j * axes[1], axes[0]).ravel()
     points = position(x, datum_depths(own, model, x))
-    require_below(points, survey)
+    require_below(points[:, -1], survey)
     size = 16 * len(x) * (8 * len(survey.stations) + survey.traces.shape[-1])
     require_memory(size, what=f"redatuming to {len(x):,} points", cure="give a larger --dx")
     with step("Redatuming"):

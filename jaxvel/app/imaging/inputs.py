@@ -141,16 +141,6 @@ def datum_depths(own: RedatumConfig, model: MacroModel, x: np.ndarray) -> np.nda
     return np.asarray(model.depths(x), float)[own.boundary - 1]
 
 
-def require_below(points: np.ndarray, survey: Survey) -> None:
-    """Refuse a datum that does not lie below every station."""
-    highest, deepest = points[:, -1].min(), float(survey.stations[:, -1].max())
-    if highest <= deepest:
-        raise InputError(
-            f"the datum rises to z = {highest:g} m, and stations lie as deep as {deepest:g} m; "
-            "give a datum below them all"
-        )
-
-
 def time_left(survey: Survey, arrivals: Arrivals) -> float:
     """How long the records go on after the first wave returns from the datum, s."""
     left = float(survey.times[-1]) - 2 * float(arrivals.time.min())

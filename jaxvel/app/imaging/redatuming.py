@@ -19,7 +19,6 @@ from jaxvel.app.imaging.inputs import (
     datum_depths,
     load_records,
     muted,
-    require_below,
     stored_model,
     time_left,
     x_range,
@@ -34,6 +33,7 @@ from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator, OperatorTable, develop
 from jaxvel.redatuming import redatum, residual_moveout
+from jaxvel.redatuming.frequency.datum import require_below
 from jaxvel.survey import Reflections, Survey, condition, measure_scales
 from jaxvel.survey.scales import default_band
 
@@ -114,7 +114,7 @@ def _datum(
     datum = points(
         axis((left, right), own.dx or round_step(shortest / (2 if own.prestack else 4)), "x")
     )
-    require_below(datum, survey)
+    require_below(datum[:, -1], survey)
     return datum
 
 

@@ -14,7 +14,6 @@ from jaxvel.model.horizontal import corners, parts
 from jaxvel.operators import RayOperator
 from jaxvel.redatuming.kirchhoff.gathers import Gathers
 from jaxvel.redatuming.kirchhoff.imaging import image_chunks
-from jaxvel.redatuming.kirchhoff.panel import boundary_panels
 from jaxvel.solvers import Problem, View, observe
 
 _RAYS = RayOperator()
@@ -24,7 +23,6 @@ _AREAL_COLUMNS = 20  # along each side
 _AMPLE_SHOTS, _LEAST_FOLD = 48, 12
 _GATHERS = 3
 _MIXED = 2.5  # knot spacings within which gathers are shown as one
-_PANEL_DEPTHS, _PANEL_LAGS = 41, 81
 _TRUSTED = 0.02  # weight below which a CDP trace is not shown
 
 
@@ -121,15 +119,9 @@ def _by_angle(gathers: Gathers, knots: np.ndarray) -> Float[np.ndarray, "angle l
 
 
 def _panel(view: View, layer: int, knot: int) -> Panel:
-    """The panel on which the analytic solver picks, on a grid of depths and times."""
-    traces, points = view.traces[layer], view.outlines[layer].points
-    period, dt = float(traces.gathers.period), float(np.diff(traces.gathers.lags)[0])
-    lags = dt * (np.arange(_PANEL_LAGS) - _PANEL_LAGS // 2)
-    speed, z = float(points.above[knot]), float(points.z[knot])
-    distance = np.linspace(-1, 1, _PANEL_DEPTHS) * min(speed * lags[-1] / 2, 0.8 * abs(z))
-    distances = (distance[:, None] + 0 * points.z).astype(points.z.dtype)
-    arguments: tuple = traces, points, view.operator, view.model, distances, 0 * distances
-    power = boundary_panels(*arguments, lags=_PANEL_LAGS)
-    envelope = np.sqrt(np.nan_to_num(np.asarray(power)[knot]))
-    peak = float(envelope[np.abs(lags + 2 * distance[:, None] / speed) < period].max())
-    return Panel(envelope, z + distance / np.hypot(1, abs(points.slope[knot])), lags, peak)
+    panel, points = jax.device_get(view.focus_panel(layer, knot)), view.outlines[layer].points
+    envelope, depths = np.nan_to_num(panel.envelope), np.asarray(panel.points)[:, -1]
+    lags, distance = np.asarray(panel.lags), (depths - points.z[knot])[:, None]
+    time = 2 * distance * np.hypot(1, abs(points.slope[knot])) / points.above[knot]
+    own = np.abs(lags + time) < view.gathers[layer].period
+    return Panel(envelope, depths, lags, float(envelope[own].max()))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxvel.errors import InputError
 from jaxvel.model.horizontal import require_line
@@ -128,6 +128,16 @@ def redatum(
     taper = ray_taper(table.arrivals, max_angle)
     traces = _redatum(in_memory(survey), table, chunks, times, delay, taper, prestack, by_shot)
     return Redatumed(traces, table.points, dt, survey.frame)
+
+
+def require_below(depths: Float[ArrayLike, "*point"], survey: Survey) -> None:
+    """Refuse a datum that does not lie below every station."""
+    highest, deepest = float(np.min(depths)), float(np.asarray(survey.stations)[:, -1].max())
+    if not deepest < highest < math.inf:
+        raise InputError(
+            f"the datum rises to z = {highest:g} m, and stations lie as deep as {deepest:g} m; "
+            "put it below every station"
+        )
 
 
 def check_table(survey: Survey, table: OperatorTable, max_frequency: float) -> None:

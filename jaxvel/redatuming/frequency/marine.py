@@ -26,7 +26,7 @@ from scipy.spatial import KDTree
 from jaxvel.errors import InputError
 from jaxvel.model.horizontal import horizontal, position
 from jaxvel.operators.waves.hankel import hankel, phasor
-from jaxvel.redatuming.frequency.datum import WRAP, Redatumed
+from jaxvel.redatuming.frequency.datum import WRAP, Redatumed, require_below
 from jaxvel.redatuming.frequency.spectra import Band
 from jaxvel.redatuming.weights import angle_taper, edge_taper
 from jaxvel.survey import Survey
@@ -227,9 +227,7 @@ def _check(
     known = not isinstance(velocity, jax.core.Tracer)
     if np.ndim(velocity) or (known and not 0 < np.asarray(velocity) < math.inf):
         raise InputError("the velocity is not one positive number; give it in m/s")
-    deepest = float(np.asarray(survey.stations)[:, 2].max())
-    if not deepest < depth < math.inf:
-        raise InputError(f"the datum is at {depth} m; put it below every station, at {deepest:g} m")
+    require_below(depth, survey)
     listed = lines.ndim == 1 and lines.size and np.isfinite(lines).all()
     if not (listed and (np.diff(lines) > 0).all()):
         raise InputError("across does not increase; give a list of positions in order, in metres")

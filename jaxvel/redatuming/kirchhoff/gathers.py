@@ -71,7 +71,7 @@ class Gathers(eqx.Module):
     @property
     def envelopes(self) -> Float[Array, "point shot lag"]:
         """The envelope of each trace."""
-        return jnp.sqrt(self.traces.real**2 + self.traces.imag**2 + 1e-6)
+        return jnp.sqrt(power(self.traces) + 1e-6)
 
     @property
     def phase_trust(self) -> Float[Array, "point shot"]:
@@ -81,13 +81,31 @@ class Gathers(eqx.Module):
     @property
     def stack(self) -> Complex[Array, "point lag"]:
         """The weighted sum of each gather's precritical traces: a zero-offset trace."""
-        return (self.phase_trust[..., None].astype(self.traces.dtype) * self.traces).sum(axis=1)
+        return weighted_sum(self.traces, self.phase_trust)
+
+
+def power(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The squared modulus, with a derivative at zero."""
+    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
+
+
+def weighted_sum(
+    traces: Inexact[Array, "*gather trace lag"], weight: Float[Array, "*gather trace"]
+) -> Inexact[Array, "*gather lag"]:
+    """The stack of each gather."""
+    return (weight[..., None].astype(traces.dtype) * traces).sum(axis=-2)
+
+
+def stack_power(
+    traces: Inexact[Array, "*gather trace lag"], weight: Float[Array, "*gather trace"]
+) -> Float[Array, "*gather lag"]:
+    """|Σ weight · trace|² / Σ weight: the one measure of focusing."""
+    return power(weighted_sum(traces, weight)) / (weight.sum(axis=-1, keepdims=True) + 1e-9)
 
 
 def unit_scale(gathers: Gathers) -> Float[Array, "point shot 1"]:
     """The factor that gives each trace unit energy, so that no loss can fall by losing energy."""
-    power = gathers.traces.real**2 + gathers.traces.imag**2
-    energy = (power * gathers.window).sum(axis=-1, keepdims=True)
+    energy = (power(gathers.traces) * gathers.window).sum(axis=-1, keepdims=True)
     return jax.lax.rsqrt(energy + 1e-6 * energy.mean() + 1e-12)
 
 
@@ -106,7 +124,7 @@ def as_gathers(gathers: Gathers | CdpGathers) -> Gathers:
     ray = gathers.points[:, None] - gathers.sources
     angle = -horizontal(ray) / jnp.linalg.norm(ray, axis=-1)
     angle = jnp.abs(angle + 1e-12) if jnp.iscomplexobj(angle) else angle
-    energy = (traces.real**2 + traces.imag**2).sum(axis=-1)
+    energy = power(traces).sum(axis=-1)
     trust = energy / (energy + energy.mean() + 1e-30)
     traces /= jnp.sqrt(energy.mean() + 1e-30)
     return with_traces(Gathers(traces, lags, trust, angle, jnp.ones_like(trust), period), traces)

@@ -9,14 +9,14 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import horizontal, position, square
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import tabulate
 from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
-from jaxvel.redatuming.kirchhoff.gathers import LAGS, CdpTraces, in_time
+from jaxvel.redatuming.kirchhoff.gathers import LAGS, CdpTraces, in_time, power, stack_power
 from jaxvel.redatuming.kirchhoff.imaging import redatum_to_points
 from jaxvel.redatuming.weights import angle_taper, spread_taper, widest_angle
 from jaxvel.survey import Survey
@@ -39,14 +39,6 @@ class FocusPanel(eqx.Module):
     envelope: Float[Array, "point lag"]
     points: Float[Array, "point dim"]
     lags: Float[Array, " lag"]
-
-
-def stack_power(
-    traces: Inexact[Array, "*gather trace lag"], weight: Float[Array, "*gather trace"]
-) -> Float[Array, "*gather lag"]:
-    """|Σ weight · trace|² / Σ weight: the one measure of focusing."""
-    stack = (weight[..., None].astype(traces.dtype) * traces).sum(axis=-2)
-    return (stack.real**2 + stack.imag**2) / (weight.sum(axis=-1, keepdims=True) + 1e-9)
 
 
 def focus_panel(
@@ -80,8 +72,8 @@ def focus_panel(
     # Below a reflector its wave converges while the source's spreads, which this factor undoes.
     time = table.time[:, survey.source_station]
     traces = analytic(gathers.traces) * ((time[middle] / time) ** (points.shape[1] - 1))[..., None]
-    power = stack_power(_modulus(traces) if envelopes_first else traces, weight) * weight.sum()
-    return FocusPanel(_root(power), points, gathers.lags)
+    stacked = stack_power(_root(power(traces)) if envelopes_first else traces, weight)
+    return FocusPanel(_root(stacked * weight.sum()), points, gathers.lags)
 
 
 @eqx.filter_jit
@@ -121,9 +113,5 @@ def along_normals(
     return position(points.x - points.slope * down, points.z + down)
 
 
-def _modulus(traces: Array) -> Array:
-    return _root(traces.real**2 + traces.imag**2)
-
-
-def _root(power: Array) -> Array:
-    return jnp.sqrt(power + 1e-12 * jax.lax.stop_gradient(power.max()) + 1e-36)
+def _root(energy: Array) -> Array:
+    return jnp.sqrt(energy + 1e-12 * jax.lax.stop_gradient(energy.max()) + 1e-36)

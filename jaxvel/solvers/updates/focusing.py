@@ -5,7 +5,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxvel.analysis.focusing.foci import PANEL_DEPTHS, layer_from_foci, pick_foci, thickening
+from jaxvel.analysis.focusing.coherence import TRIALS
+from jaxvel.analysis.focusing.foci import layer_from_foci, pick_foci, thickening
 from jaxvel.solvers.base import SHIFT, AbstractSolver, Placement, Stage, Update
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
@@ -73,4 +74,4 @@ class FocusingUpdate(AbstractSolver):
                 for v in (foci.distance, foci.time)
             ]
             above = eqx.tree_at(lambda f: [f.distance, f.time], foci, kept)
-        return Update(change.apply(view.rays, modes), SHIFT * PANEL_DEPTHS * len(stage.layers))
+        return Update(change.apply(view.rays, modes), SHIFT * len(TRIALS) * len(stage.layers))

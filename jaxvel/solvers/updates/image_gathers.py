@@ -7,11 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxvel.analysis.focusing.curvature import (
-    TRIAL_CURVES,
-    pick_curvature,
-    shot_image,
-)
+from jaxvel.analysis.focusing.coherence import TRIALS
+from jaxvel.analysis.focusing.curvature import pick_curvature, shot_image
 from jaxvel.analysis.focusing.equations import Equation, imaged_ratio
 from jaxvel.errors import InputError
 from jaxvel.model.horizontal import square
@@ -66,7 +63,7 @@ class ImageGatherUpdate(AbstractSolver):
             # Only what this layer's update acts on may be passed down as its error.
             inherited += fit_ties(modes, sag, weight) @ modes * thickness * velocity
         return Update(
-            change.apply(view.rays, problem.modes), SHIFT * TRIAL_CURVES * len(stage.layers)
+            change.apply(view.rays, problem.modes), SHIFT * len(TRIALS) * len(stage.layers)
         )
 
 

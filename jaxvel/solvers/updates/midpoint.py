@@ -19,7 +19,7 @@ from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import require_line
 from jaxvel.solvers.base import AbstractSolver, Schedule, Stage, Update
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.updates.focusing import fit_ties
+from jaxvel.solvers.ties import fit_ties
 from jaxvel.solvers.view import View
 
 _MIDPOINTS = 32
@@ -84,7 +84,8 @@ class AbstractMidpointSolver(AbstractSolver):
 
     A layer's velocity is the weighted median over the midpoints, or with `lateral_order` a robust
     polynomial. Bounds and given gradients are kept; well ties and the problem's choice of
-    `boundaries` act only in the final stage of a solver that follows in a `Hybrid`.
+    `boundaries` act only in the final stage of a solver that follows in a `Hybrid`. Scans
+    of midpoint gathers are not counted in `passes`, since their cost is no fixed share of a pass.
 
     Attributes:
         stretch: Offsets are used until t / T − 1 reaches this.
