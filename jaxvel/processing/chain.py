@@ -54,5 +54,9 @@ def process(survey: Survey, steps: Steps = "auto") -> Processed:
                 noise = (read_shots(records.survey, middle) - read_shots(survey, middle))[0]
                 earlier = 0 if records.removed is None else records.removed
                 records = replace(records, removed=earlier + noise)
-            records = replace(records, survey=survey, scales=measure_scales(survey))
+            scales = measure_scales(survey)
+            # Under a free surface the direct wave is too faint to be found anew for the mute.
+            if velocity := finding.figures.get("direct_velocity"):
+                scales = replace(scales, direct_velocity=velocity, direct_delay=0.0)
+            records = replace(records, survey=survey, scales=scales)
     return records

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from jaxvel import InputError, synthetic
 from jaxvel.analysis.horizons.finding import find_horizons
 from jaxvel.analysis.horizons.section import stack_section
+from jaxvel.processing import process
+from jaxvel.processing.multiples.water import find_sea_floor
 from jaxvel.survey import condition, measure_scales
 
 SOURCES = np.stack([50.0 * np.arange(40), np.zeros(40)], axis=-1)
@@ -61,3 +65,28 @@ def test_hints_choose_the_event(layered):
 def test_a_time_in_milliseconds_is_refused(layered):
     with pytest.raises(InputError, match="in seconds"):
         find_horizons(layered, PERIOD, times=[800])
+
+
+def test_echoes_behind_the_wall_of_a_block_are_no_layers():
+    section = section_of([(0.45, 4000, 1), (0.7, 3900, 0.12), (0.88, 4000, 0.5), (1.15, 5500, 0.3)])
+    np.testing.assert_allclose(find_horizons(section, PERIOD).times.mean(axis=1), [0.45], atol=0.01)
+
+
+def test_a_soft_sea_floor_is_the_first_boundary():
+    events = [(0, 1500, 1), (0.3 + 2e-5 * MIDPOINT, 1500, 0.1), (0.8, 1900, 1), (1.2, 2300, 1)]
+    times = np.stack([np.hypot(time, OFFSET / velocity) for time, velocity, _ in events])
+    sizes = np.array([size for *_, size in events])[:, None, None]
+    options = {"wavelet": synthetic.Ricker(1 / PERIOD), "duration": 1.4, "dt": 0.004}
+    survey = synthetic.kinematic_survey(SOURCES, RECEIVERS, times, amplitudes=sizes, **options)
+    floor = find_sea_floor(process(survey, "none"))
+    # The stack of this section has no floor at all.
+    horizons = find_horizons(section_of(events[2:]), PERIOD, sea_floor=floor)
+    assert len(horizons.times) == 3
+    np.testing.assert_allclose(horizons.times[0], 0.3 + 2e-5 * horizons.x, atol=0.006)
+    assert horizons.water_velocity == pytest.approx(1500, rel=0.005)
+
+
+def test_a_stack_that_runs_out_of_events_is_no_error():
+    section = section_of([(0.6, 2000, 1)])
+    alone = replace(section, clarity=section.clarity * (np.abs(section.times - 0.6) < 0.02))
+    assert find_horizons(alone, PERIOD).times.mean(axis=1) == pytest.approx([0.6], abs=0.01)

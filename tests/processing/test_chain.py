@@ -1,4 +1,10 @@
+import os
+import runpy
+import socket
+import subprocess
+import sys
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -63,3 +69,24 @@ def test_unknown_modes_are_refused(small_survey):
         Mixed(kind=0, mode="yes")
     with pytest.raises(InputError, match="auto or none"):
         process(small_survey.survey, "all")
+
+
+@pytest.mark.slow
+def test_two_processes_give_what_one_does(tmp_path):
+    script = Path(__file__).with_name("shared_records.py")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    paths = os.pathsep.join(map(str, script.parents[1:3]))
+    commands = ([sys.executable, script, port, str(k), tmp_path] for k in range(2))
+    running = [subprocess.Popen(c, env=os.environ | {"PYTHONPATH": paths}) for c in commands]
+    try:
+        alone = process(runpy.run_path(str(script))["records"]())
+        assert [child.wait(240) for child in running] == [0, 0]
+    finally:
+        for child in running:
+            child.kill()
+    applied = {name for name, finding in alone.findings.items() if finding.status == "applied"}
+    assert applied >= {"hum", "bursts", "channels", "multiples", "wavelet"}
+    for k in range(2):
+        np.testing.assert_allclose(np.load(tmp_path / f"{k}.npy"), alone.survey.traces, atol=1e-6)

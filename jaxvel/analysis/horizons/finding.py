@@ -198,7 +198,8 @@ def _floor(known: SeaFloor, candidates: list[_Event], section: Section, period: 
     """The candidate that follows the sea floor, or else an event on its picks."""
     times = np.interp(section.x, known.x, known.times)
     for event in candidates:
-        if event.seen.mean() > 0.7 and np.abs(event.times - times)[event.seen].max() < period:
+        apart = np.abs(event.times - times)[event.seen] / period
+        if event.seen.mean() > 0.7 and apart.max() < 1 and np.median(apart) < 0.25:
             return event
     at = np.arange(len(times)), np.searchsorted(section.times[:-1], times)
     seen = section.clarity[at] > 0.35 * section.clarity[at].max()

@@ -84,6 +84,6 @@ def _excess(power: Float[np.ndarray, "trace window band"]) -> np.ndarray:
     spread = ndimage.maximum_filter1d(np.maximum(power, 0), 3, axis=1)
     reference = median(spread)
     reference += 1e-6 * reference.max(axis=(1, 2), keepdims=True) + 1e-30
-    weight = np.sqrt(reference)
-    gain = (weight * np.log(spread / reference + 1e-3)).sum(axis=(1, 2)) / weight.sum(axis=(1, 2))
-    return power / reference / np.exp(np.maximum(gain, 0))[:, None, None]
+    ratio, weight = (v.reshape(len(power), -1) for v in (spread / reference, reference))
+    gain = np.quantile(ratio, 0.3, axis=1, weights=np.sqrt(weight), method="inverted_cdf")
+    return power / reference / gain.clip(1, _LOUD / 4)[:, None, None]

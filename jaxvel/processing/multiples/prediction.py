@@ -35,6 +35,7 @@ class Spread:
         step: Of the grid, m.
         count: Offsets on the grid, from 0.
         margin: Bounce points behind the source and beyond the receiver.
+        advance: Samples by which predictions are moved up, for they hold the wavelet's delay twice.
     """
 
     def __init__(self, survey: Survey, water: Water, side: int, step: float, reach: float) -> None:
@@ -47,6 +48,7 @@ class Spread:
         self.used &= self.used.sum(axis=1, keepdims=True) >= 4
         self.count = int(np.ceil(self.offset[self.used].max(initial=0) / step - 1e-3)) + 1
         self.dt, self.times = survey.dt, survey.t0 + survey.dt * np.arange(survey.traces.shape[-1])
+        self.advance = round((water.period / 2 if water.delay is None else water.delay) / self.dt)
         fresnel = water.velocity * np.sqrt(self.times[-1] * water.period)
         self.margin = min(int(np.ceil(fresnel / step)), self.count - 1)
         self.length = fft.next_fast_len(2 * len(self.times), real=True)
@@ -64,12 +66,16 @@ class Spread:
 
     def gridded(self, record: Record, shot: int) -> Complex[np.ndarray, "offset frequency"]:
         """The spectra of a record's reflections at the grid's offsets."""
-        water, own = self.water, self.offset[shot, self.used[shot], None]
+        # Beside the shot the direct wave's bubble drowns the reflections.
+        water, used = self.water, self.used[shot]
+        beyond = used & (self.offset[shot] > water.velocity * water.period / 3)
+        used = beyond if beyond.any() else used
+        own = self.offset[shot, used, None]
         # The direct wave is muted while it is ahead of the floor's reflection.
         floor, direct = water.time(water.floor[shot], own), water.time(0, own)
-        start = np.minimum(direct + 2 * water.period, floor - 1.5 * water.period)
+        start = floor - 1.5 * water.period
         start -= 4 * np.maximum(direct + water.period - floor, 0)
-        muted = record[self.used[shot]] * ramp((self.times - start) / (water.period / 2))
+        muted = record[used] * ramp((self.times - start) / (water.period / 2))
         grid = self.step * np.arange(self.count)
         traces = self._moved(muted, own[:, 0], grid)
         traces *= ramp((own.max() - grid) / (4 * self.step) + 0.75)[:, None]
@@ -77,7 +83,7 @@ class Spread:
 
     def recorded(self, spectra: Complex[np.ndarray, "offset frequency"], shot: int) -> Record:
         """A product of two sets of `gridded` spectra, as traces at the shot's own offsets."""
-        shift = np.exp(-2j * np.pi * self.frequency * self.times[0])
+        shift = np.exp(-2j * np.pi * self.frequency * (self.times[0] - self.advance * self.dt))
         shift *= ramp(2 * (_HIGHEST - self.frequency * self.water.period))
         traces = fft.irfft(spectra * shift.astype(np.complex64), self.length)[:, : len(self.times)]
         grid = self.step * np.arange(self.count)

@@ -83,7 +83,9 @@ class Multiples(AbstractStep):
             doubt = "surface multiples were found, but memory is too small to remove them"
             return Finding(doubt, None, figures, True, f"{doubt}; use fewer channels or samples")
         noise = _multiples(survey, sides, match, size)
-        figures |= {"water_velocity": water.velocity, "floor_time": float(np.median(water.floor))}
+        figures |= {"floor_time": float(np.median(water.floor))}
+        if water.delay is not None:
+            figures["water_velocity"] = water.velocity
         message = (
             f"surface multiples were subtracted, under a floor at {figures['floor_time']:.3g} s; "
             f"the first correlates with its prediction by {match.first:.2f}"
@@ -146,7 +148,9 @@ def _fitted(
         room, delay = max(floor - 1.5 * period, 0.6 * period), water.delay or 0
         before += 2 * period * (water.delay is None)
         ends = -delay - min(before, room), -delay + min(after, room)
-        return np.arange(round(ends[0] / survey.dt), round(ends[1] / survey.dt) + 1)
+        return spread.advance + np.arange(
+            round(ends[0] / survey.dt), round(ends[1] / survey.dt) + 1
+        )
 
     short, model = lags(period, period), predicted(None)
     # A primary that lies on the first multiple at near offsets has left it at far ones.
@@ -161,7 +165,7 @@ def _fitted(
         removed = convolved(model, matching_filter(model, data, on_first, short), short)
         if np.sum((on_later * removed) ** 2) > 0.05 * np.sum((on_first * removed) ** 2):
             tests[1] = correlation(removed, on_later)
-    match = Match(water, taps, long, *tests)
+    match = Match(water, taps, long - spread.advance, *tests)
     if not (forced or match.is_real):
         return match
     for _ in range(_PASSES - 1):
@@ -206,7 +210,9 @@ def _multiples(survey: Survey, sides: list[Spread], match: Match, size: int) -> 
                 used = np.flatnonzero(spread.used[shot])
                 primaries = record = block[np.searchsorted(nearby, shot)] * scale
                 for _ in range(_PASSES if len(used) else 0):
-                    model = convolved(predictor(primaries, record, shot), taps, match.lags)
+                    model = convolved(
+                        predictor(primaries, record, shot), taps, match.lags + spread.advance
+                    )
                     removed[used] = locally_matched(model, record[used], water.period / survey.dt)
                     primaries = record - removed
         noise[shots[0] : shots[-1] + 1] = found / scale

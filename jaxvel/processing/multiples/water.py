@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage, signal
+from scipy import ndimage, signal, stats
 
 from jaxvel.processing.base import Processed
-from jaxvel.processing.wavelet.arrivals import direct_wave, first_events, first_reflection
+from jaxvel.processing.wavelet.arrivals import direct_wave, first_events
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.blocks import host_offsets, measure_shots
 from jaxvel.survey.scales import analytic_band, default_band
@@ -48,18 +48,21 @@ class SeaFloor:
 
 
 def find_water(survey: Survey, scales: Scales) -> Water | None:
-    """The top layer, if the first event is a direct wave of constant shape, or a reflection."""
+    """The top layer, if a direct wave keeps its shape, or the strongest event is a reflection."""
     events, period = first_events(survey, scales), scales.period
     line, is_uniform = direct_wave(events) or (None, False)
     if line is not None and is_uniform:
         velocity, delay = line.velocity, line.delay
-    elif line is None and first_reflection(events) is not None:
-        slope = np.polyfit(events.distance[:8] ** 2, events.time[:8] ** 2, 1)[0]
-        if not slope * events.distance[-1] ** 2 > period**2:
+    else:
+        distance, time = events.distance[:20], events.loudest[:20]
+        if len(time) < 8:
+            return None
+        slope, apex = stats.theilslopes(time**2, distance**2, method="joint")[:2]
+        if slope * events.distance[-1] ** 2 < period**2 or apex < (2 * period) ** 2:
+            return None
+        if np.median(np.abs(np.sqrt(apex + slope * distance**2) - time)) > period / 4:
             return None
         velocity, delay = float(slope**-0.5), None
-    else:
-        return None
 
     water = Water(velocity, delay, np.zeros(0), period)
     _, floor = _floor(survey, water, _STRONG)

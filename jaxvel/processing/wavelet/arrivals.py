@@ -14,7 +14,7 @@ _NEAR, _FAR = 16, 24  # classes of distance: the nearest, and others spread over
 _FOLD = 24  # traces in each
 _FAINTEST = 0.03  # of the largest envelope
 _ON_LINE = 0.06  # periods
-_COHERENT = 0.8  # semblance
+_COHERENT = 0.85  # semblance
 _ROUGH = 0.2  # of a delay on land, where ghosts and absorption set reflections apart from it
 
 
@@ -139,18 +139,26 @@ def direct_wave(events: FirstEvents) -> tuple[Intercept, bool] | None:
     The flag says whether the wave keeps its shape along the line and nothing slower outweighs it,
     as in water. On land it does not, and only the nearest five classes count.
     """
-    period, whole = events.period, np.flatnonzero(~events.cut & events.clear)
+    period, whole = events.period, np.flatnonzero(~events.cut)
     line = _straight(events, whole[:_NEAR])
-    if line is not None and len(line.classes) >= 4:
+    if line is not None:
         near, slowness = line.classes, 1 / line.velocity
         windows = events.aligned(near, slowness, line.delay + period * np.linspace(-0.5, 0.5, 9))
-        coherent = np.sum(np.abs(windows.mean(axis=0)) ** 2) / np.mean(np.abs(windows) ** 2) / 9
+        member = events.member[np.isin(events.member, near)]
+        stacks = np.array([windows[member == k].mean(axis=0) for k in near])
+        coherent = _semblance(stacks) > _COHERENT and _semblance(windows) > _COHERENT / 2
         early = line.delay + slowness * events.distance[0] - events.time[0]
         slowest = stats.theilslopes(events.loudest[near], events.distance[near])[0]
-        if coherent > _COHERENT and early < period / 4 and slowest < 1.1 * slowness:
+        if events.clear[near[0]] and coherent and early < period / 4 and slowest < 1.1 * slowness:
             return line, True
     line = _beside_the_shot(events)
     return None if line is None else (line, False)
+
+
+def _semblance(windows: np.ndarray) -> float:
+    return float(
+        np.mean(np.abs(windows.mean(axis=0)) ** 2) / (np.mean(np.abs(windows) ** 2) + 1e-300)
+    )
 
 
 def _beside_the_shot(events: FirstEvents) -> Intercept | None:
@@ -163,6 +171,8 @@ def _beside_the_shot(events: FirstEvents) -> Intercept | None:
     is_moving = slowness * distance[-1] > period and np.ptp(time) > period
     if not is_moving or slowness * distance[0] > period or chord > 1.5 * slowness:
         return None
+    if delay > 2.5 * period:  # the apex of a reflection
+        return None
     nearest = time[0] - slowness * distance[0]
     if nearest < period / 4:  # no causal wavelet peaks so soon, so the rest is weathering
         delay = min(delay, nearest)
@@ -172,23 +182,28 @@ def _beside_the_shot(events: FirstEvents) -> Intercept | None:
 
 def _straight(events: FirstEvents, classes: np.ndarray) -> Intercept | None:
     """The line through as many of the first `classes` as lie on one; None for a reflection."""
-    if len(classes) < 3:
-        return None
-    distance, time, period, count = events.distance, events.time, events.period, 3
-    while count < len(classes):
-        more = classes[: count + 1]
-        left = time[more] - np.polyval(np.polyfit(distance[more], time[more], 1), distance[more])
-        if np.abs(left).max() > _ON_LINE * period:
+    distance, time, period = events.distance, events.time, events.period
+    while len(classes) >= 4:
+        x, t = distance[classes], time[classes]
+        slowness, delay = stats.theilslopes(t, x, method="joint")[:2]
+        left = t - delay - slowness * x
+        # Noise scatters the picks one by one, and a bend moves several together.
+        bend = np.abs(ndimage.median_filter(left, 3, mode="mirror")).max()
+        if (
+            bend < _ON_LINE * period + np.median(np.abs(np.diff(left)))
+            and max(abs(left)) < period / 3
+        ):
             break
-        count += 1
-    classes = classes[:count]
-    fit = stats.linregress(distance[classes], time[classes])
-    # Beyond a direct wave the first events only get faster; beyond a reflection's apex, slower.
-    beyond = (np.diff(time) / np.diff(distance))[max(classes[-1] - 2, 0) :][:12]
-    if fit.slope * distance[-1] < period or np.median(beyond) > 1.12 * fit.slope:
+        classes = classes[:-1]
+    else:
         return None
-    slowness, delay = stats.theilslopes(time[classes], distance[classes], method="joint")[:2]
-    return Intercept(delay, fit.intercept_stderr, 1 / slowness, classes) if slowness > 0 else None
+    # Beyond a direct wave the first events only get faster; beyond a reflection's apex, slower.
+    apart = max(len(classes) // 4, 1)
+    slopes = (time[apart:] - time[:-apart]) / (distance[apart:] - distance[:-apart])
+    beyond = slopes[max(classes[-1] - 2 * apart, 0) :][: 12 + 2 * apart]
+    if slowness * distance[-1] < period or np.median(beyond) > 1.12 * slowness:
+        return None
+    return Intercept(delay, stats.linregress(x, t).intercept_stderr, 1 / slowness, classes)
 
 
 def first_reflection(events: FirstEvents) -> Intercept | None:

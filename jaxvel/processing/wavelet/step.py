@@ -45,8 +45,8 @@ class _Estimate:
 class Wavelet(AbstractStep):
     """Finds where time zero lies in the wavelet, and removes its delay, its phase and its bubble.
 
-    The evidence is, in this order: what is given; the direct wave, checked against the filter that
-    matched the surface multiples; and the first reflection's moveout. Without any, the records stay
+    The evidence is, in this order: what is given; the filter that matched the surface multiples;
+    the direct wave; and the first reflection's moveout. Without any, the records stay
     as they are, with a doubt on time zero; or, if forced, the wavelet counts as minimum-phase.
 
     Attributes:
@@ -85,7 +85,7 @@ class Wavelet(AbstractStep):
             else:
                 return _unknown(events, curve)
 
-        speed = line.velocity if line else match.water.velocity if match else 0
+        speed = match.water.velocity if match else line.velocity if line else 0
         surface = _free_surface(survey, speed * period) if is_dipole or match else None
         figures = {"delay": float(found.delay), "time_zero_std": float(found.std)}
         message = f"by {found.source}, the wavelet peaks {found.delay:.3g} s after time zero"
@@ -94,6 +94,8 @@ class Wavelet(AbstractStep):
             figures["time_zero_std"] = float(np.hypot(found.delay, found.std))
             return Finding(f"by {found.source}, the wavelet peaks at time zero", figures=figures)
 
+        if line is not None and is_uniform:
+            figures["direct_velocity"] = float(line.velocity)
         if not is_given:
             figures["time_zero_std"] = float(np.hypot(found.std, _LEAST_STD * period))
         if found.spectrum is None:
@@ -134,9 +136,9 @@ class Wavelet(AbstractStep):
 def _with_multiples(
     direct: _Estimate | None, match: Match, survey: Survey, frequency: np.ndarray
 ) -> _Estimate:
-    """The direct wave's estimate if the multiples bear it out, or else theirs.
+    """The multiples' estimate if they are well predicted, or else the direct wave's.
 
-    An array of guns or hydrophones sends another wavelet sideways than down.
+    Theirs is the wavelet that goes down; an array of guns or hydrophones sends another sideways.
     """
     period = match.water.period
     turn = np.sqrt(1j) * shaping.spectrum(match.taps, survey.dt * match.lags, frequency).conj()
@@ -144,12 +146,13 @@ def _with_multiples(
     ripple = shaping.ripple(size, frequency, period) + shaping.ripple(abs(turn), frequency, period)
     shape = size * np.exp(1j * np.angle(turn) - ripple)
     delay = shaping.peak_time(shape, frequency)
-    if direct is None:
+    if direct is None or direct.spectrum is None:
         return _Estimate("the surface multiples", delay, 0.1 * period, shape)
-    apart = abs(delay - direct.delay)
-    if apart < 0.15 * period or match.first < _WELL_PREDICTED:
-        return replace(direct, std=float(np.hypot(direct.std, apart / 2)))
-    return _Estimate("the surface multiples", delay, max(0.1 * period, apart / 3), shape)
+    apart = abs(shaping.peak_time(shape * direct.spectrum.conj(), frequency))
+    std = float(np.hypot(direct.std, apart / 2))
+    if match.first < _WELL_PREDICTED:
+        return replace(direct, std=std)
+    return _Estimate("the surface multiples", delay, std, shape)
 
 
 def _decay(events: FirstEvents, line: Intercept) -> float:
