@@ -8,6 +8,11 @@ from jaxvel.processing.editing.channels import Channels
 from jaxvel.processing.editing.gains import Gains
 from jaxvel.processing.editing.steady import Hum, Swell
 from jaxvel.processing.multiples.step import Multiples
+from jaxvel.processing.near_surface.first_breaks import FirstBreaks, pick_first_breaks
+from jaxvel.processing.near_surface.residual import ResidualStatics
+from jaxvel.processing.near_surface.surface_waves import SurfaceWaves
+from jaxvel.processing.near_surface.tau_p import TauP
+from jaxvel.processing.near_surface.weathering import Weathering
 from jaxvel.processing.wavelet.step import Wavelet
 
 __all__ = [
@@ -16,12 +21,18 @@ __all__ = [
     "Bursts",
     "Channels",
     "Finding",
+    "FirstBreaks",
     "Gains",
     "Hum",
     "Multiples",
     "Processed",
+    "ResidualStatics",
+    "SurfaceWaves",
     "Swell",
+    "TauP",
     "Wavelet",
+    "Weathering",
     "default_steps",
+    "pick_first_breaks",
     "process",
 ]

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxvel.errors import InputError
 from jaxvel.processing.corrections import AbstractCorrection
+from jaxvel.processing.near_surface.refraction import WeatheringLayer
 from jaxvel.survey import Scales, Survey
 
 Mode = Literal["auto", "on", "off"]
@@ -70,6 +71,20 @@ class Processed:
         """The standard deviation of time zero, s; 0 if no step measured it."""
         known = [f.figures.get("time_zero_std") for f in self.findings.values()]
         return next((float(std) for std in reversed(known) if std is not None), 0.0)
+
+    @property
+    def first_breaks(self) -> Float[np.ndarray, "shot channel"] | None:
+        """Onsets on the raw records' time axis, s, with NaN where unclear; None if not picked."""
+        return self.details("first_breaks")
+
+    @property
+    def weathering(self) -> WeatheringLayer | None:
+        """The slow top layer that has been replaced in the records, if any."""
+        return self.details("weathering")
+
+    def details(self, name: str) -> Any:
+        """What the step of this name left for later ones; None if it is not in the chain."""
+        return self.findings[name].details if name in self.findings else None
 
     def replay(self, survey: Survey) -> Survey:
         """The same corrections on other traces of this geometry. It is differentiable."""

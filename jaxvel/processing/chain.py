@@ -11,6 +11,10 @@ from jaxvel.processing.editing.channels import Channels
 from jaxvel.processing.editing.gains import Gains
 from jaxvel.processing.editing.steady import Hum, Swell
 from jaxvel.processing.multiples.step import Multiples
+from jaxvel.processing.near_surface.first_breaks import FirstBreaks
+from jaxvel.processing.near_surface.residual import ResidualStatics
+from jaxvel.processing.near_surface.surface_waves import SurfaceWaves
+from jaxvel.processing.near_surface.weathering import Weathering
 from jaxvel.processing.wavelet.step import Wavelet
 from jaxvel.survey import Survey, measure_scales
 from jaxvel.survey.blocks import read_shots, spread_shots
@@ -21,7 +25,19 @@ Steps = Literal["auto", "none"] | Sequence[AbstractStep]
 
 def default_steps() -> tuple[AbstractStep, ...]:
     """The chain that `auto` stands for."""
-    return Hum(), Bursts(), Swell(), Channels(), Gains(), Multiples(), Wavelet()
+    return (
+        Hum(),
+        Bursts(),
+        FirstBreaks(),  # before any zero-phase filter gives them forerunners
+        Swell(),
+        Channels(),
+        Gains(),
+        Multiples(),
+        Wavelet(),
+        Weathering(),
+        SurfaceWaves(),
+        ResidualStatics(),
+    )
 
 
 def process(survey: Survey, steps: Steps = "auto") -> Processed:

@@ -6,7 +6,7 @@ from jaxvel.solvers.change import Change
 from jaxvel.solvers.driver import invert
 from jaxvel.solvers.priors import LayerPrior, WellTie
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.result import Appraisal, Checkpoint, Result, Round
+from jaxvel.solvers.result import Appraisal, Checkpoint, Result, Round, Statics
 from jaxvel.solvers.uncertainty import Uncertainty
 from jaxvel.solvers.updates.focusing import FocusingUpdate
 from jaxvel.solvers.updates.gradient import GradientUpdate
@@ -33,6 +33,7 @@ __all__ = [
     "Result",
     "Round",
     "Stage",
+    "Statics",
     "Uncertainty",
     "Update",
     "View",

@@ -14,11 +14,13 @@ from jaxvel.solvers.base import AbstractSolver, Stage
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Checkpoint, Result, Round
+from jaxvel.solvers.statics import residual_statics, with_statics
 from jaxvel.solvers.ties import fit_delays
 from jaxvel.solvers.uncertainty import Linearisation
 from jaxvel.solvers.updates.gradient import GradientUpdate
 from jaxvel.solvers.verdict import judge
 from jaxvel.solvers.view import View, observe
+from jaxvel.solvers.weathering import with_weathering
 
 _DEFAULT = GradientUpdate()
 _APPROACH_TOLERANCE = 5e-3  # relative change of velocity that ends a stage
@@ -53,14 +55,19 @@ def invert(
         problem.start.depth.shape,
     ):
         raise InputError("the checkpoint is from another problem or solver; start the run afresh")
+    problem, failure = with_statics(problem, state.statics), None
     while state.stage < len(stages):
+        if stages[state.stage].final and state.statics is None:
+            state = replace(state, statics=residual_statics(problem, state.model))
+            problem = with_statics(problem, state.statics)
         after = _round(problem, stages[state.stage], state)
         if failure := _failure(problem, after.model):
-            return judge(problem, state, failure, stages[-1].solver.phase_blind)
+            break
         state, skipped = after, after.history == state.history
         if on_round is not None and not skipped:
             on_round(state)
-    return judge(problem, state, None, stages[-1].solver.phase_blind)
+    result = judge(problem, state, failure, stages[-1].solver.phase_blind)
+    return with_weathering(replace(result, statics=state.statics), problem)
 
 
 def _round(problem: Problem, stage: Stage, state: Checkpoint) -> Checkpoint:
@@ -109,7 +116,8 @@ def _round(problem: Problem, stage: Stage, state: Checkpoint) -> Checkpoint:
         time.perf_counter() - began,
     )
     following = state.stage + (settled or done + 1 >= stage.rounds)
-    return Checkpoint(new, following, state.stages, free, settled, (*state.history, entry))
+    history = (*state.history, entry)
+    return replace(state, model=new, stage=following, free=free, settled=settled, history=history)
 
 
 def _place_boundaries(

@@ -17,14 +17,14 @@ from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, horizontal, parts
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
-from jaxvel.processing import Processed, process
+from jaxvel.processing import Processed, SurfaceWaves, process
 from jaxvel.processing.chain import Steps
 from jaxvel.processing.multiples.water import find_sea_floor
 from jaxvel.redatuming.kirchhoff.aperture import shots_per_gather
 from jaxvel.redatuming.kirchhoff.depth_points import outline
 from jaxvel.redatuming.streaming import Chunks
 from jaxvel.solvers.priors import LayerPrior, Priors, WellTie
-from jaxvel.solvers.start import level_model
+from jaxvel.solvers.start import level_model, without_weathering
 from jaxvel.survey import Frame, Reflections, Scales, Survey, condition
 from jaxvel.survey.processes import shared
 
@@ -119,7 +119,8 @@ class Problem:
                 every process makes the same calls, and reads only its own shots.
             processing: `auto`, `none`, or steps of `jaxvel.processing`.
         """
-        count = _layer_count(layers, horizon_times, picks, start, gradients)
+        is_model = isinstance(start, MacroModel)  # whose layers may include a weathering
+        count = _layer_count(layers, horizon_times, picks, None if is_model else start, gradients)
         _check_options(boundaries, lateral_order, max_angle)
         survey = shared(survey)
         _check_geometry(survey)
@@ -130,12 +131,18 @@ class Problem:
             )
         processed = process(survey, processing)
         survey, scales = processed.survey, processed.scales
+        if isinstance(start, MacroModel):
+            start = without_weathering(start, processed.weathering)
+            count = _layer_count(layers, horizon_times, picks, start, gradients)
         reflections = condition(
             survey, scales, band=band, mute_velocity=mute_velocity, memory=memory
         )
         chunks = Chunks(reflections, memory=memory, devices=devices)
         origin = survey.frame.line_origin
         section = stack_section(reflections, scales)
+        # What is left of a surface wave can pass for a slow reflection.
+        slow = section.velocity < (processed.details(SurfaceWaves.name) or 0)
+        section = replace(section, clarity=np.where(slow, 0, section.clarity))
         horizons = find_horizons(
             section,
             scales.period,

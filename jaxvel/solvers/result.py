@@ -42,6 +42,27 @@ class Round:
 
 
 @dataclass(frozen=True)
+class Statics:
+    """Surface-consistent residual statics.
+
+    Attributes:
+        delay: How late the waves are at each of the survey's stations, s. All are 0 if the records
+            showed no need for them.
+        used: The stations that took part in some gather.
+        coherence_before: The mean correlation between a gather's traces without the delays.
+        coherence_after: The same with them.
+        held_out_gain: How much delays from half of the traces lowered the misalignment
+            of the other half.
+    """
+
+    delay: Float[np.ndarray, " station"]
+    used: Bool[np.ndarray, " station"]
+    coherence_before: float
+    coherence_after: float
+    held_out_gain: float
+
+
+@dataclass(frozen=True)
 class Checkpoint:
     """The whole state between two rounds. Resuming from it gives the model of an unbroken run.
 
@@ -52,6 +73,7 @@ class Checkpoint:
         free: The lateral modes of each layer's velocity that have been admitted.
         settled: Whether the latest stage ended because the model had stopped changing.
         history: The rounds so far.
+        statics: The residual statics, once they have been fitted.
     """
 
     model: MacroModel
@@ -60,6 +82,7 @@ class Checkpoint:
     free: Bool[np.ndarray, "layer mode"]
     settled: bool
     history: tuple[Round, ...]
+    statics: Statics | None = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +127,9 @@ class Result:
         coherence: The mean correlation between the traces of each boundary's final gathers.
         history: Every round.
         appraisal: The expected errors, and their maps.
+        statics: The residual statics, if they were sought.
+        replaced: If layer 1 is a weathering, the result without it. That is the one which fits the
+            problem's records, and whose layers the history counts.
     """
 
     model: MacroModel
@@ -115,6 +141,8 @@ class Result:
     coherence: tuple[float, ...]
     history: tuple[Round, ...]
     appraisal: Appraisal | None = None
+    statics: Statics | None = None
+    replaced: "Result | None" = None
 
     @property
     def passes(self) -> float:

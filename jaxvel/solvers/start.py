@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxvel.errors import InputError
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import corners
 from jaxvel.model.laws import top_velocity, vertical_times
+from jaxvel.processing.near_surface.refraction import WeatheringLayer
 from jaxvel.survey import Scales
 
 _MARGIN = 5  # knots beyond each end of the horizons
@@ -94,3 +96,19 @@ def _knots(horizons: Horizons, wavelength: float) -> Knots:
         [np.asarray(v, jnp.result_type(type(v))) for v in (start, spacing)]
     )
     return Knots(first, step, count, rows)
+
+
+def without_weathering(model: MacroModel, layer: WeatheringLayer | None) -> MacroModel:
+    """The model without its top layer, if that is this weathering, as in an earlier result."""
+    velocity = np.exp(np.asarray(model.log_velocity))
+    if layer is None or model.layers < 2 or 2 * velocity[0].mean() > layer.velocity + layer.below:
+        return model
+    top = jnp.log(velocity[1] - model.gradient[1] * model.depth[0])  # its law counts from z = 0
+    return replace(
+        model,
+        depth=model.depth[1:],
+        log_velocity=jnp.vstack([top, model.log_velocity[2:]]),
+        gradient=model.gradient[1:],
+        field=model.field and replace(model.field, values=model.field.values[1:]),
+        thomsen=None if model.thomsen is None else model.thomsen[1:],
+    )

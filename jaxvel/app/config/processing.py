@@ -19,6 +19,7 @@ def build_steps(config: ProcessingConfig) -> list[AbstractStep]:
         "hum": {"frequencies": config.hum_frequencies},
         "swell": {"corner": config.swell_corner},
         "wavelet": {"delay": config.wavelet_delay, "signature": signature},
+        "surface_waves": {"velocity": config.surface_wave_velocity},
     }
     steps = []
     for step in default_steps():

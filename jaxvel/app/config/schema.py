@@ -120,12 +120,19 @@ class ProcessingConfig(Table):
     swell_corner: Positive | None = _key("That filter's corner, Hz. By default the data decide.")
     channels: StepMode = _key("Turn reversed traces over, and drop noisy ones and misfires.")
     gains: StepMode = _key("Even out the strengths of shots and receivers.")
+    first_breaks: StepMode = _key("Pick the first breaks.")
     multiples: StepMode = _key("Predict and subtract surface multiples.")
     wavelet: StepMode = _key("Make the wavelet zero-phase, and put its peak at time zero.")
     wavelet_delay: float | None = _key("How late the wavelet peaks, s. By default it is measured.")
     signature: Path | None = _key(
         "A text file of the recorded wavelet's samples, from time zero at the records' interval."
     )
+    weathering: StepMode = _key("Find a slow top layer in the first breaks, and correct for it.")
+    surface_waves: StepMode = _key("Subtract surface and guided waves.")
+    surface_wave_velocity: Positive | None = _key(
+        "Waves slower than this are subtracted, m/s. By default the first arrival decides."
+    )
+    residual_statics: StepMode = _key("Fit a delay for each station during the inversion.")
 
 
 class PriorConfig(Table):

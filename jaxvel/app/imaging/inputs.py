@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvel.app.config.files import load_config
-from jaxvel.app.config.hints import open_model
+from jaxvel.app.config.hints import model_for_survey, open_model
 from jaxvel.app.config.inputs import modelled_records
 from jaxvel.app.config.processing import build_steps, step_rows
 from jaxvel.app.config.schema import (
@@ -22,6 +22,7 @@ from jaxvel.app.config.schema import (
 )
 from jaxvel.app.console import say, step, warn
 from jaxvel.app.runs.folder import SUMMARY, read_record
+from jaxvel.app.runs.statics import read_statics
 from jaxvel.errors import InputError
 from jaxvel.io import read_and_describe
 from jaxvel.io.results.models import SavedModel
@@ -29,6 +30,8 @@ from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
 from jaxvel.operators import Arrivals
 from jaxvel.processing import process
+from jaxvel.processing.near_surface.residual import advanced
+from jaxvel.solvers.start import without_weathering
 from jaxvel.survey import Reflections, Survey
 from jaxvel.survey.conditioning import mute_taper
 from jaxvel.survey.memory import require_memory
@@ -67,22 +70,31 @@ def stored_model(own: ExtrapolationConfig) -> SavedModel:
     return saved
 
 
-def load_records(config: Config, own: ExtrapolationConfig) -> Survey:
-    """The config's records in memory; processed, if those of the model's run were."""
+def load_records(
+    config: Config, own: ExtrapolationConfig, saved: SavedModel
+) -> tuple[Survey, MacroModel]:
+    """The config's records in memory, processed if those of the model's run were; and their model.
+
+    If processing has replaced the weathering, the model is the one beneath it.
+    """
     survey, path = _raw_records(config), cast(Path, own.model)
     summary = (path if path.is_dir() else path.parent) / SUMMARY
     rows = read_record(summary).get("processing", ()) if summary.exists() else ()
     if not any(row["status"] == "applied" for row in rows):
-        return survey
+        return survey, model_for_survey(saved, survey)
     table = config.processing
-    if table == ProcessingConfig() and (saved := summary.with_name("config.toml")).exists():
-        table = load_config(saved).processing
+    if table == ProcessingConfig() and (used := summary.with_name("config.toml")).exists():
+        table = load_config(used).processing
     with step("Processing"):
         done = process(survey, build_steps(table))
     for row in step_rows(done):
         if row["status"] == "applied":
             say(f"as for the model's run, {row['message']}")
-    return done.survey
+    survey, model = done.survey, model_for_survey(saved, done.survey)
+    if (delay := read_statics(summary.with_name("statics.csv"), survey)) is not None:
+        survey = advanced(survey, delay)
+        say("as for the model's run, residual statics were taken out")
+    return survey, without_weathering(model, done.weathering)
 
 
 def _raw_records(config: Config) -> Survey:

@@ -45,8 +45,7 @@ def run_migration(config: Config, own: MigrateConfig, *, overwrite: bool) -> Non
     suffix_of(out, (*SEGY_SUFFIXES, SU_SUFFIX, ".nc"))
     saved = stored_model(own)
     if saved.model.knots.rows > 1:
-        survey = load_records(config, own)
-        return migrate_area(out, own, survey, model_for_survey(saved, survey))
+        return migrate_area(out, own, *load_records(config, own, saved))
     image, x, z, frame = (_target if own.zero_offset else _shots)(config, own, saved)
     if not np.asarray(image).any():
         raise InputError("nothing reaches the image; check --z-range and --mute-velocity")
@@ -64,8 +63,8 @@ def run_migration(config: Config, own: MigrateConfig, *, overwrite: bool) -> Non
 
 
 def _shots(config: Config, own: MigrateConfig, saved: SavedModel) -> _Image:
-    survey = load_records(config, own)
-    model, scales = model_for_survey(saved, survey), measure_scales(survey)
+    survey, model = load_records(config, own, saved)
+    scales = measure_scales(survey)
     band = own.band or default_band(scales.period)
     records = muted(survey, condition(survey, scales, band=band, mute_velocity=own.mute_velocity))
     x, z, _ = _grid(own, survey, model, scales.period, 0.0)

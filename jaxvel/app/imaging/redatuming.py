@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxvel.app.config.building import build_operator
-from jaxvel.app.config.hints import model_for_survey
 from jaxvel.app.config.schema import Config, RedatumConfig
 from jaxvel.app.console import say, say_byte_order, step, warn
 from jaxvel.app.imaging.areal import redatum_area
@@ -49,9 +48,15 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
     if sum(key is not None for key in (own.depth, own.boundary, own.datum_table)) != 1:
         raise InputError("one datum is needed; give --depth, --boundary or --datum-table")
     saved = stored_model(own)
-    survey = load_records(config, own)
+    survey, model = load_records(config, own, saved)
     check_interval(out, survey.dt)
-    model = model_for_survey(saved, survey)
+    if own.boundary is not None and model.layers < saved.model.layers:
+        if not 1 < own.boundary <= saved.model.layers:
+            raise InputError(
+                f"boundary {own.boundary} is no reflector of the model, whose first is the base of "
+                f"the weathering; give 2 to {saved.model.layers}, or a --depth"
+            )
+        own = own.model_copy(update={"boundary": own.boundary - 1})
     if model.knots.rows > 1:
         return redatum_area(out, own, survey, model)
     scales = measure_scales(survey)

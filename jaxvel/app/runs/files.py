@@ -15,7 +15,10 @@ from jaxvel.io.atomic import atomic_write
 from jaxvel.io.tables import write_table
 from jaxvel.solvers import Round
 
-RUN_FILES = "layers.csv", "model.json", "config.toml", "history.csv", "image.npz", "report.html"
+RUN_FILES = (
+    *("layers.csv", "model.json", "config.toml", "history.csv", "statics.csv"),
+    *("image.npz", "report.html"),
+)
 HISTORY_COLUMNS = (
     *("stage", "solver", "first_layer", "last_layer", "misalignment", "focus_time", "change"),
     *("passes", "seconds"),

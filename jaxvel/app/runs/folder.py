@@ -159,7 +159,7 @@ class OutputFolder:
             )
         if not changed and CHECKPOINT in records:
             self.state = record.get("state")
-        elif not changed and all((self.path / file).exists() for file in self.files):
+        elif not changed and all((self.path / f).exists() for f in record.get("files", self.files)):
             self.finished = record
 
 

@@ -28,12 +28,14 @@ from jaxvel.app.runs.layer_table import (
     user_origin,
 )
 from jaxvel.app.runs.scoring import Truth, model_error
+from jaxvel.app.runs.statics import with_statics_row, write_statics
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.io import save_model
 from jaxvel.io.tables import write_table
 from jaxvel.io.text import shown
 from jaxvel.model.horizontal import parts
 from jaxvel.solvers import Checkpoint, Result, invert
+from jaxvel.solvers.statics import with_statics
 
 EXIT_CODES = {"converged": 0, "not_converged": 3, "doubtful": 4, "diverged": 5}
 
@@ -118,18 +120,22 @@ def _write_results(
     folder: Path, config: Config, inputs: Inputs, result: Result, clock: Stopwatch
 ) -> dict[str, Any]:
     """Write `RUN_FILES`, and return the summary."""
-    problem, model, frame = inputs.problem, result.model, inputs.problem.frame
+    problem, model = with_statics(inputs.problem, result.statics), result.model
+    frame, fitted = problem.frame, result.replaced or result
+    names = carried_names(inputs.names, problem.start, fitted.model)
+    if result.replaced is not None:
+        names = "weathering", *(names or fitted.model.layers * [""])
     columns = layer_columns(result, frame)
     write_table(folder / "layers.csv", {key: np.ravel(v) for key, v in columns.items()})
-    names = carried_names(inputs.names, problem.start, model)
     save_model(folder / "model.json", model, frame, names)
     write_text(folder / "config.toml", text := config_text(config))
-    write_history(folder / "history.csv", result.history, model.layers)
+    write_history(folder / "history.csv", result.history, fitted.model.layers)
+    write_statics(folder / "statics.csv", problem, result.statics)
     summary = {
         "status": result.status,
         "warnings": list(result.warnings),
         "data_warnings": list(inputs.warnings),
-        "processing": step_rows(problem.processing),
+        "processing": with_statics_row(step_rows(problem.processing), result.statics),
         "flagged": list(result.flagged),
         **dict(
             zip(("lit", "lit_y"), (v.tolist() for v in parts(np.array(inputs.lit))), strict=False)
@@ -143,9 +149,10 @@ def _write_results(
         "versions": versions(),
     }
     with clock.timing("report"):
-        image = depth_image(problem, model)
+        image = depth_image(problem, fitted.model)
         write_image(folder / "image.npz", image)
-        page = run_report(inputs, result, summary, columns, image, text)
+        inputs = dataclasses.replace(inputs, problem=problem)
+        page = run_report(inputs, fitted, summary, layer_columns(fitted, frame), image, text)
         write_text(folder / "report.html", page)
     return summary | {"timings": clock.seconds()}
 

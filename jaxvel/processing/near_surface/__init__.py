@@ -1,0 +1,1 @@
+"""The near surface on land: first breaks, weathering, and surface and guided waves."""
