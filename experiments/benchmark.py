@@ -12,12 +12,15 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
+from benchmark_chain import DOME
+from benchmark_chain import measure as chain
 
 import jaxvel
 from jaxvel.redatuming.kirchhoff.shots import Extrapolator, redatum_shots
@@ -25,8 +28,7 @@ from jaxvel.redatuming.kirchhoff.shots import Extrapolator, redatum_shots
 SHOTS, CHANNELS, SAMPLES, DT, VELOCITY = 80, 96, 1000, 0.004, 2500.0
 X, Z = np.linspace(0, 3000, 241), np.linspace(0, 1987.5, 160)
 GATHER_DEPTHS, LAGS = 4, 64
-DOME = Path(__file__).resolve().parents[2] / "shared/surveys/dome.sgy"
-PARTS = "kernel", "inversion", "spectra", "redatuming"
+PARTS = "kernel", "chain", "inversion", "spectra", "redatuming"
 
 
 def best(work: Callable[[], object], repeats: int = 5) -> float:
@@ -137,7 +139,7 @@ def kernel(work: Work, reference: float, image: np.ndarray) -> dict[str, float]:
         "CDP gathers, G samples/s": rate / 1e9,
         "CDP gathers, times the PyLops rate (target 20)": rate / unit_rate,
         "CDP gathers, share of the numba loop's rate (target 0.8)": loop / seconds,
-        "value and gradient, forward passes (target 4)": passes,
+        "their semblance, value and gradient, forward passes": passes,
     }
 
 
@@ -188,10 +190,11 @@ def main() -> None:
     show({"PyLops migration, s": reference})
     if "kernel" in arguments.only:
         show(kernel(work, reference, image))
-    if "inversion" in arguments.only and arguments.survey.exists():
-        show(inversion(arguments.survey, reference))
-    elif "inversion" in arguments.only:
-        print(f"no inversion is timed, for {arguments.survey} is missing; give --survey")
+    for name, part in ("chain", chain), ("inversion", partial(inversion, reference=reference)):
+        if name in arguments.only and arguments.survey.exists():
+            show(part(arguments.survey))
+        elif name in arguments.only:
+            print(f"the {name} is not timed, for {arguments.survey} is missing; give --survey")
     for name in ("spectra", "redatuming"):
         if name in arguments.only:
             show(__import__(f"benchmark_{name}").measure())

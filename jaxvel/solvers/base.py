@@ -17,10 +17,10 @@ from jaxvel.solvers.view import View
 Schedule = Literal["stripping", "cascaded"]
 Placement = Literal["map_migration", "tie_points", "image", "mend", "keep"]
 
-# What other work on one boundary costs, in passes; experiments/benchmark.py measures these.
-SHIFT = 0.05  # its gathers by phase shifts: one depth of a focus panel, or one trial curve
-SHIFT_GRADIENT = 0.2  # the value and gradient of their loss
-CHAIN_GRADIENT = 1.5  # the same through the rays and the sums over receivers
+# What other work on one boundary costs, in passes; experiments/benchmark_chain.py measures these.
+SHIFT = 0.04  # its gathers by phase shifts: one depth of a focus panel, or one trial curve
+SHIFT_GRADIENT = 0.16  # the value and gradient of their loss
+CHAIN_GRADIENT = 1.1  # the same through the rays and the sums over receivers
 
 
 @dataclass(frozen=True, kw_only=True)
