@@ -21,8 +21,6 @@ SOLVERS = {
 }
 CASES = (
     ("dome", {}),
-    ("dome", {"layers": 4, "start": 1500}),
-    ("dome", {"layers": 4, "start": 3000}),
     ("seabed", {}),
     ("compaction", {"gradients": [0.5, 1.2, 0.4]}),
     ("wedge", {"layers": 4}),

@@ -1,0 +1,71 @@
+"""Whole inversions of the reference surveys, held to the figures of docs/accuracy.md."""
+
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxvel
+from jaxvel.app.cli import main
+from jaxvel.app.runs.scoring import Truth, model_error
+
+pytestmark = pytest.mark.slow
+
+TEXAS = Path(__file__).resolve().parents[2] / "configs" / "east-texas.toml"
+SOLVERS = jaxvel.GradientUpdate(), jaxvel.FocusingUpdate()
+# The hints, and each solver's worst errors in velocity and depth, in percent.
+CASES = {
+    "dome": ({}, [(0.27, 0.29), (0.23, 0.37)]),
+    "seabed": ({}, [(0.30, 0.36), (0.62, 0.58)]),
+    "compaction": ({"gradients": [0.5, 1.2, 0.4]}, [(0.79, 0.65), (2.20, 1.06)]),
+    "wedge": ({"layers": 4}, [(0.45, 0.47), (0.35, 0.66)]),
+}
+SLACK = 0.15  # percent, by which another machine's rounding may move a result
+
+
+def read(shared, name):
+    path = shared / "surveys" / f"{name}.sgy"
+    return jaxvel.read_survey(path), Truth.read(path.with_suffix(".truth.csv"))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_modelled_line_keeps_its_accuracy(shared, name):
+    (survey, truth), (hints, expected) = read(shared, name), CASES[name]
+    problem, found = jaxvel.Problem.from_survey(survey, **hints), []
+    for solver in SOLVERS:
+        result = jaxvel.invert(problem, solver)
+        error = model_error(result.model, truth, survey.frame.line_origin)
+        assert (result.status, error.missing, error.extra) == ("converged", 0, 0)
+        found.append((error.worst_velocity, error.worst_depth))
+    np.testing.assert_array_less(found, np.add(expected, SLACK))
+
+
+def test_plain_adam_on_one_plan_inverts_dome(shared):
+    survey, truth = read(shared, "dome")
+    problem = jaxvel.Problem.from_survey(survey, start=list(0.85 * truth.velocity.mean(axis=1)))
+    plan, optimiser = jaxvel.plan_gathers(problem), optax.adam(0.01)
+
+    def loss(parameters, reflections, plan):
+        return jaxvel.misalignment(plan.model(jnp.exp(parameters)), reflections, plan)
+
+    both, parameters = jax.jit(jax.value_and_grad(loss)), jnp.log(plan.velocities)
+    state = optimiser.init(parameters)
+    for _ in range(80):
+        updates, state = optimiser.update(both(parameters, problem.reflections, plan)[1], state)
+        parameters += updates
+    error = model_error(plan.model(jnp.exp(parameters)), truth, survey.frame.line_origin)
+    assert max(error.worst_velocity, error.worst_depth) < 1
+
+
+@pytest.mark.usefixtures("shared")
+def test_east_texas_runs_from_its_config_and_agrees_with_semblance(tmp_path):
+    assert main(["run", str(TEXAS), "--out", str(tmp_path / "run")]) == 0
+    assert json.loads((tmp_path / "run" / "summary.json").read_text())["status"] == "converged"
+    model = jaxvel.load_run(tmp_path / "run").model
+    x = np.percentile(model.knots.x, [30, 40, 50, 60, 70])
+    rms = np.median(model.vertical_integrals(x)[1], axis=1)
+    np.testing.assert_allclose(rms, [1880, 2090, 2390, 2490, 2730], rtol=0.06)
