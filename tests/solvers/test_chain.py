@@ -131,7 +131,7 @@ def test_forward_derivatives_under_vmap_match_differences(problem, plan):
 
     starts = jnp.asarray(TRUE * np.array([[1.018], [1.02], [1.022]]), float)
     values, slopes = jax.vmap(lambda v: jax.jvp(loss, (v,), (jnp.asarray(TRUE, float),)))(starts)
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / 0.004, rel=0.03)
+    assert float(slopes[1]) == pytest.approx(float(values[2] - values[0]) / 0.004, rel=0.03)
 
 
 class Echo(AbstractWaves):
