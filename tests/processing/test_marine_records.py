@@ -60,6 +60,11 @@ def test_the_floor_ends_zero_phase_at_its_time_from_the_surface(depth, direct, s
     assert np.abs(signal)[bubble].max() / np.abs(signal).max() < 0.6 * raw[bubble].max() / raw.max()
 
 
+def test_no_weathering_is_invented_in_water():
+    findings = process(marine_line(END_ON, 25.0 * np.arange(3))).findings
+    assert "in water" in findings["weathering"].message
+
+
 def test_streamed_records_give_the_same():
     held = marine_line(END_ON, 25.0 * np.arange(3))
     rows = np.asarray(held.traces).reshape(-1, SAMPLES)
@@ -117,3 +122,12 @@ def test_a_causal_wavelet_that_nothing_fixes_leaves_a_doubt_that_covers_it():
 def test_bad_wavelets_are_refused(small_survey, step, words):
     with pytest.raises(InputError, match=words):
         process(small_survey.survey, [step])
+
+
+def test_a_wave_that_dives_in_a_gradient_shows_no_delay():
+    sources = np.column_stack([50.0 * np.arange(3), np.zeros(3)])
+    receivers = synthetic.end_on_spread(sources, channels=40, spacing=25, near_offset=100)
+    times = 2 / 3 * np.arcsinh(3 * (receivers[None, ..., 0] - sources[:, :1]) / (2 * 1200))
+    options = {"wavelet": synthetic.Ricker(18), "duration": 1.0, "dt": DT}
+    survey = synthetic.kinematic_survey(sources, receivers, times, **options)
+    assert process(survey, [Multiples(), Wavelet()]).survey is survey

@@ -177,7 +177,8 @@ def find_horizons(
         floor = None if sea_floor is None else _floor(sea_floor, candidates, section, period)
         events = _choose(candidates, floor, section, period, layers)
         if floor is not None and not any(event is floor for event in candidates):
-            water = floor.velocity
+            # Over a shallower floor the reflection disturbs the direct wave.
+            water = floor.velocity if floor.time > 4 * period else None
     events.sort(key=lambda event: event.time)
 
     along = np.cumsum(np.abs(np.diff(section.x, prepend=section.x[0])))

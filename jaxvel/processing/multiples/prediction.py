@@ -1,7 +1,7 @@
 """Surface multiples, predicted by convolving the records with one another.
 
 A multiple from s to r is a primary from s to some point k of the surface, followed by any event
-from k to r. So, for each frequency and up to the inverse wavelet (Verschuur and others),
+from k to r. So, for each frequency and up to the inverse wavelet,
 
     M(r, s) = Σ_k P(r, k) · P₀(k, s).
 

@@ -18,6 +18,7 @@ from jaxvel.survey.signals import ramp
 
 _PASSES = 3  # each corrects one more order
 _SAMPLED = 6  # shots to which the long filter is fitted
+_THIN = 3.0  # periods
 _BLOCK = 64  # shots predicted from one set of bounce points
 _FIRST, _LATER = 0.55, 0.25  # correlations of predicted and recorded multiples
 
@@ -44,6 +45,11 @@ class Match:
     @property
     def is_real(self) -> bool:
         """Whether the predicted multiples are in the records."""
+        # With no sign of a free surface, guided and diving waves could pass for multiples.
+        if not self.water.ghosted:
+            is_thin = np.median(self.water.floor) < _THIN * self.water.period
+            if is_thin or (self.water.delay is not None and self.first < (1 + _FIRST) / 2):
+                return False
         if self.later is None:
             return self.first > (1 + _FIRST) / 2
         return self.first > _FIRST and self.later > _LATER
@@ -123,7 +129,10 @@ def _fitted(
         first.append(gain * ramp(late + 2) * (1 - after))
         later.append(gain * after)
     on_first, on_later = np.concatenate(first), np.concatenate(later)
-    if not on_first.any():
+    if (
+        not on_first.any()
+        or water.time(2 * floor, np.array(near / 2)) > spread.times[-1] - 2 * period
+    ):
         return None
     raw = list(read_shots(survey, shots) / np.float32(scales.amplitude))
     for predictor in predictors:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import ndimage, signal, stats
 
 from jaxvel.processing.base import Processed
-from jaxvel.processing.wavelet.arrivals import direct_wave, first_events
+from jaxvel.processing.wavelet.arrivals import direct_wave, first_events, is_ghosted
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.blocks import host_offsets, measure_shots
 from jaxvel.survey.scales import analytic_band, default_band
@@ -26,12 +26,14 @@ class Water:
         delay: How late the wavelet peaks, by the direct wave, s; None if there is none.
         floor: The two-way vertical time to its base at each shot, without that delay, s.
         period: Dominant period, s.
+        ghosted: Whether the direct wave shows a free surface.
     """
 
     velocity: float
     delay: float | None
     floor: Float[np.ndarray, " shot"]
     period: float
+    ghosted: bool = False
 
     def time(self, vertical: np.ndarray | float, offset: np.ndarray) -> np.ndarray:
         """When an event with this two-way `vertical` time in the layer peaks at `offset`, s."""
@@ -64,7 +66,13 @@ def find_water(survey: Survey, scales: Scales) -> Water | None:
             return None
         velocity, delay = float(slope**-0.5), None
 
-    water = Water(velocity, delay, np.zeros(0), period)
+    water = Water(
+        velocity,
+        delay,
+        np.zeros(0),
+        period,
+        line is not None and is_uniform and is_ghosted(events, line),
+    )
     _, floor = _floor(survey, water, _STRONG)
     return None if floor is None else replace(water, floor=floor)
 

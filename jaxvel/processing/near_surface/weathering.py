@@ -91,6 +91,8 @@ class Weathering(AbstractStep):
         survey, period, times = records.survey, records.scales.period, records.first_breaks
         if times is None or records.scales.direct_velocity is None:
             return Finding("there are no first breaks along a line", skipped=True)
+        if not self.forced and any("free_surface" in f.figures for f in records.findings.values()):
+            return Finding("the stations lie in water, which has no weathering")
         picks = Picks.of(survey, times)
         refractor = fit_refractor(picks, records.scales) if len(picks.time) else None
         if refractor is None or refractor.scatter > _RAGGED * period:

@@ -15,6 +15,7 @@ _FOLD = 24  # traces in each
 _FAINTEST = 0.03  # of the largest envelope
 _ON_LINE = 0.06  # periods
 _COHERENT = 0.85  # semblance
+_DIPOLE = -1.2  # power of distance; a lone source gives -1/2 in 2-D and -1 in 3-D
 _ROUGH = 0.2  # of a delay on land, where ghosts and absorption set reflections apart from it
 
 
@@ -155,6 +156,12 @@ def direct_wave(events: FirstEvents) -> tuple[Intercept, bool] | None:
     return None if line is None else (line, False)
 
 
+def is_ghosted(events: FirstEvents, line: Intercept) -> bool:
+    """Whether the direct wave fades with distance as it does beside a free surface."""
+    near = line.classes[events.distance[line.classes] > 0]
+    return np.polyfit(np.log(events.distance[near]), np.log(events.size[near]), 1)[0] < _DIPOLE
+
+
 def _semblance(windows: np.ndarray) -> float:
     return float(
         np.mean(np.abs(windows.mean(axis=0)) ** 2) / (np.mean(np.abs(windows) ** 2) + 1e-300)
@@ -169,13 +176,16 @@ def _beside_the_shot(events: FirstEvents) -> Intercept | None:
     slowness, delay = stats.theilslopes(time[:5], distance[:5], method="joint")[:2]
     chord = stats.theilslopes(time, distance)[0]
     is_moving = slowness * distance[-1] > period and np.ptp(time) > period
-    if not is_moving or slowness * distance[0] > period or chord > 1.5 * slowness:
+    is_near = distance[0] < max(
+        0.75 * np.median(np.diff(distance)), 0.38 * period / (slowness + 1e-30)
+    )
+    if not (is_moving and is_near) or chord > 1.5 * slowness:
         return None
     if delay > 2.5 * period:  # the apex of a reflection
         return None
     nearest = time[0] - slowness * distance[0]
     if nearest < period / 4:  # no causal wavelet peaks so soon, so the rest is weathering
-        delay = min(delay, nearest)
+        return Intercept(0.0, abs(min(delay, nearest)), 1 / slowness, np.arange(5))
     scatter = np.std((time - slowness * distance)[:5])
     return Intercept(delay, float(np.hypot(scatter, _ROUGH * delay)), 1 / slowness, np.arange(5))
 
@@ -203,7 +213,11 @@ def _straight(events: FirstEvents, classes: np.ndarray) -> Intercept | None:
     beyond = slopes[max(classes[-1] - 2 * apart, 0) :][: 12 + 2 * apart]
     if slowness * distance[-1] < period or np.median(beyond) > 1.12 * slowness:
         return None
-    return Intercept(delay, stats.linregress(x, t).intercept_stderr, 1 / slowness, classes)
+    # A wave that dives in a gradient bends as t = delay + p x - c x³, and its line comes in late.
+    terms = (x[:, None] / x[-1]) ** np.array([0, 1, 3])
+    bent = np.linalg.lstsq(terms[1:] if len(x) > 8 else terms, t[len(x) > 8 :])[0][0]
+    std = np.hypot(stats.linregress(x, t).intercept_stderr, max(delay - bent, 0))
+    return Intercept(delay, std, 1 / slowness, classes)
 
 
 def first_reflection(events: FirstEvents) -> Intercept | None:

@@ -17,6 +17,7 @@ from jaxvel.processing.wavelet.arrivals import (
     direct_wave,
     first_events,
     first_reflection,
+    is_ghosted,
 )
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import sample_traces
@@ -28,7 +29,6 @@ _LEAST_STD = 0.02
 _UNKNOWN = 0.15  # a wavelet that was made zero-phase was also put at time zero, as a rule
 _UNKNOWN_CAUSAL = 0.7
 _WELL_PREDICTED = 0.85  # correlation
-_DIPOLE = -1.2  # power of distance; a lone source gives -1/2 in 2-D and -1 in 3-D
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Wavelet(AbstractStep):
         line, is_uniform = direct_wave(events) or (None, False)
         multiples = records.findings.get(Multiples.name)
         match = None if multiples is None else multiples.details
-        is_dipole = line is not None and is_uniform and _decay(events, line) < _DIPOLE
+        is_dipole = line is not None and is_uniform and is_ghosted(events, line)
 
         found = self._given(survey, frequency)
         is_given = found is not None
@@ -89,6 +89,8 @@ class Wavelet(AbstractStep):
         surface = _free_surface(survey, speed * period) if is_dipole or match else None
         figures = {"delay": float(found.delay), "time_zero_std": float(found.std)}
         message = f"by {found.source}, the wavelet peaks {found.delay:.3g} s after time zero"
+        if is_dipole or match:
+            figures["free_surface"] = True
         is_late = abs(found.delay) > max(_NEGLIGIBLE * period, 2 * found.std)
         if not (is_late or is_given or self.forced or surface is not None):
             figures["time_zero_std"] = float(np.hypot(found.delay, found.std))
@@ -153,12 +155,6 @@ def _with_multiples(
     if match.first < _WELL_PREDICTED:
         return replace(direct, std=std)
     return _Estimate("the surface multiples", delay, std, shape)
-
-
-def _decay(events: FirstEvents, line: Intercept) -> float:
-    """The power of distance with which the direct wave fades."""
-    near = line.classes[events.distance[line.classes] > 0]
-    return float(np.polyfit(np.log(events.distance[near]), np.log(events.size[near]), 1)[0])
 
 
 def _direct_shape(
