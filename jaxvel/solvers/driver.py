@@ -13,6 +13,7 @@ from jaxvel.model import MacroModel
 from jaxvel.solvers.base import AbstractSolver, Stage
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.refinement import begin, examine, refine, refines
 from jaxvel.solvers.result import Checkpoint, Result, Round
 from jaxvel.solvers.statics import residual_statics, with_statics
 from jaxvel.solvers.ties import fit_delays
@@ -49,25 +50,45 @@ def invert(
     free = np.zeros((problem.start.layers, len(problem.modes)), bool)
     free[:, 0] = ~problem.priors.fixed_velocity
     state = resume or Checkpoint(problem.start, 0, len(stages), free, False, ())
-    if (state.stages, state.free.shape, state.model.depth.shape) != (
+    layered = state.model if state.refinement is None else state.refinement.layered
+    if (state.stages, state.free.shape, layered.depth.shape) != (
         len(stages),
         free.shape,
         problem.start.depth.shape,
     ):
         raise InputError("the checkpoint is from another problem or solver; start the run afresh")
+    if problem.anisotropy and not refines(stages[-1].solver):
+        raise InputError(
+            f"the {solver.name} solver cannot fit anisotropy as it is set; use the gradient or the "
+            "analytic solver, with a measure of phase"
+        )
     problem, failure = with_statics(problem, state.statics), None
     while state.stage < len(stages):
         if stages[state.stage].final and state.statics is None:
             state = replace(state, statics=residual_statics(problem, state.model))
             problem = with_statics(problem, state.statics)
-        after = _round(problem, stages[state.stage], state)
+        after = _round(_isotropic(problem), stages[state.stage], state)
         if failure := _failure(problem, after.model):
             break
         state, skipped = after, after.history == state.history
         if on_round is not None and not skipped:
             on_round(state)
-    result = judge(problem, state, failure, stages[-1].solver.phase_blind)
+    linear = examine(problem, state.model) if state.refinement is None else None
+    if state.refinement is None and refines(stages[-1].solver) and failure is None:
+        state = begin(problem, state, linear)
+    while state.refinement is not None and not state.refinement.finished:
+        state = refine(problem, solver, state, state.refinement)
+        if on_round is not None:
+            on_round(state)
+    result = judge(problem, state, failure, stages[-1].solver.phase_blind, linear)
     return with_weathering(replace(result, statics=state.statics), problem)
+
+
+def _isotropic(problem: Problem) -> Problem:
+    """The problem of the layered stages, whose moveout cannot agree with wells in VTI rock."""
+    if not problem.anisotropy:
+        return problem
+    return replace(problem, priors=replace(problem.priors, wells=(), well_positions=()))
 
 
 def _round(problem: Problem, stage: Stage, state: Checkpoint) -> Checkpoint:

@@ -51,6 +51,9 @@ class Problem:
         chunks: The conditioned records as each round reads them.
         processing: The records before conditioning, and what each step of processing found.
         given_start: The start model as it was given, if it has a field or anisotropy.
+        uniform_layers: Whether the layers keep their linear laws, with no smooth field.
+        anisotropy: Whether they are VTI.
+        fixed_boundaries: Whether the tomography keeps the boundaries that were named or counted.
     """
 
     reflections: Reflections
@@ -68,6 +71,9 @@ class Problem:
     shots: int
     processing: Processed | None = None
     given_start: MacroModel | None = None
+    uniform_layers: bool = False
+    anisotropy: bool = False
+    fixed_boundaries: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "chunks", self.chunks.of(self.reflections))
@@ -92,6 +98,8 @@ class Problem:
         memory: float | None = None,
         devices: int = 1,
         processing: Steps = "auto",
+        uniform_layers: bool = False,
+        anisotropy: bool = False,
     ) -> "Problem":
         """Process and condition the records, track their horizons and make a start model.
 
@@ -118,10 +126,23 @@ class Problem:
             devices: How many of each process's devices share the shots. Under `jax.distributed`
                 every process makes the same calls, and reads only its own shots.
             processing: `auto`, `none`, or steps of `jaxvel.processing`.
+            uniform_layers: Keep plain layers, as in the papers. Otherwise a line gets a smooth
+                field in each layer where its reflections call for one. `gradients`, a
+                `lateral_order` and a `LayerPrior` describe plain layers, and so imply this.
+            anisotropy: Give each layer of a line Thomsen's ε and δ. Only wells can fix δ.
         """
         is_model = isinstance(start, MacroModel)  # whose layers may include a weathering
         count = _layer_count(layers, horizon_times, picks, None if is_model else start, gradients)
         _check_options(boundaries, lateral_order, max_angle)
+        uniform_layers |= gradients is not None or lateral_order is not None
+        uniform_layers |= any(isinstance(prior, LayerPrior) for prior in priors)
+        if anisotropy and (uniform_layers or survey.stations.shape[1] == 3):
+            raise InputError(
+                "anisotropy is fitted with the smooth field of a line; give a line, and drop "
+                "uniform_layers, gradients, lateral_order and the layers' priors"
+            )
+        options = {"uniform_layers": uniform_layers, "anisotropy": anisotropy}
+        options["fixed_boundaries"] = count is not None or bool(priors)
         survey = shared(survey)
         _check_geometry(survey)
         if survey.stations.shape[1] == 3 and (picks is not None or boundaries == "image"):
@@ -170,6 +191,8 @@ class Problem:
             chunks,
             shots_per_gather(survey),
             processed,
+            None,
+            **options,
         )
         return replace(problem.with_start(model), given_start=_unless_blocky(start))
 

@@ -63,6 +63,27 @@ class Statics:
 
 
 @dataclass(frozen=True)
+class Refinement:
+    """How far the reflection tomography has come.
+
+    Attributes:
+        layered: The model of the layered stages.
+        flatness: How flat that made the image's gathers.
+        water: The velocity of a top layer of water, m/s, or None.
+        rounds: The rounds done.
+        smoothing: The present weight of the field's lateral roughness.
+        finished: Whether no more rounds follow.
+    """
+
+    layered: MacroModel
+    flatness: float
+    water: float | None
+    rounds: int
+    smoothing: float
+    finished: bool
+
+
+@dataclass(frozen=True)
 class Checkpoint:
     """The whole state between two rounds. Resuming from it gives the model of an unbroken run.
 
@@ -74,6 +95,7 @@ class Checkpoint:
         settled: Whether the latest stage ended because the model had stopped changing.
         history: The rounds so far.
         statics: The residual statics, once they have been fitted.
+        refinement: The state of the tomography that follows those stages, once it has begun.
     """
 
     model: MacroModel
@@ -83,6 +105,7 @@ class Checkpoint:
     settled: bool
     history: tuple[Round, ...]
     statics: Statics | None = None
+    refinement: Refinement | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """`jaxvel invert`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -22,6 +22,12 @@ from jaxvel.app.config.files import anchored, validated
 from jaxvel.app.config.schema import Config, ProblemConfig, SolverConfig
 from jaxvel.io.seismic.options import ReadOptions
 
+_WELLS = ProblemConfig.model_fields["wells_table"].description
+
+
+def _switch(key: str) -> Any:
+    return typer.Option(flag_name([key]), help=ProblemConfig.model_fields[key].description)
+
 
 @with_reading_flags
 def invert(
@@ -37,6 +43,9 @@ def invert(
     start_model: Annotated[Path | None, option(ProblemConfig, "start_model", "PATH")] = None,
     poisson_ratio: Annotated[str | None, option(ProblemConfig, "poisson_ratio", "R")] = None,
     gradients: Annotated[str | None, option(ProblemConfig, "gradients", "G1,G2,...")] = None,
+    uniform_layers: Annotated[bool, _switch("uniform_layers")] = False,
+    anisotropy: Annotated[bool, _switch("anisotropy")] = False,
+    wells: Annotated[Path | None, typer.Option("--wells", metavar="CSV", help=_WELLS)] = None,
     solver: Annotated[str, option(SolverConfig, "name", "NAME")] = "gradient",
     schedule: Annotated[str | None, option(SolverConfig, "schedule", "NAME")] = None,
     loss: Annotated[str | None, option(SolverConfig, "loss", "NAME")] = None,
@@ -59,6 +68,9 @@ def invert(
             "start_model": start_model,
             "poisson_ratio": ratios,
             "gradients": numbers(gradients, "--gradients"),
+            "uniform_layers": uniform_layers or None,
+            "anisotropy": anisotropy or None,
+            "wells_table": wells,
             "operator": operator,
         },
         "solver": {"name": solver, "schedule": schedule, "loss": loss},

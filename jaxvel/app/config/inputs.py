@@ -97,6 +97,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         start = start if own.poisson_ratio is None else start.shear(own.poisson_ratio)
     with clock.timing("horizons"), step("Processing, and tracking the horizons"):
         options = {key: getattr(own, key) for key in _PASSED_ON.split()}
+        options |= {"uniform_layers": bool(own.uniform_layers), "anisotropy": bool(own.anisotropy)}
         options |= {"memory": compute.bytes, "devices": compute.devices, "processing": steps}
         problem = Problem.from_survey(survey, picks=picks, start=start, priors=priors, **options)
         operator = build_operator(own.operator, survey, problem.scales, problem.start)
@@ -104,6 +105,8 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
 
     inherited = saved.names if saved and saved.model.layers == problem.start.layers else ()
     names = own.layer_names or inherited[: problem.start.layers]
+    if names:
+        problem = dataclasses.replace(problem, fixed_boundaries=True)
     if names and len(names) != problem.start.layers:
         raise InputError(
             f"there are {len(names)} layer_names for {problem.start.layers} layers; give one for "

@@ -191,6 +191,8 @@ class ProblemConfig(Table):
     mute_velocity: Bound | None = _key(
         "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's.", gt=0
     )
+    uniform_layers: bool | None = _key("Keep plain layers, with no smooth field inside them.")
+    anisotropy: bool | None = _key("Give each layer Thomsen's epsilon and delta (VTI).")
     wells_table: Path | None = _key("CSV of well ties, with the keys of a well as its columns.")
     priors: tuple[PriorConfig, ...] = ()
     wells: tuple[WellConfig, ...] = ()

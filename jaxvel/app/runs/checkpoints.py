@@ -9,8 +9,12 @@ import numpy as np
 from jaxvel.errors import InputError
 from jaxvel.model import Field, Knots, MacroModel
 from jaxvel.solvers import Checkpoint, Round, Statics
+from jaxvel.solvers.result import Refinement
 
-_KINDS = {kind.__name__: kind for kind in (Checkpoint, Round, Statics, MacroModel, Knots, Field)}
+_KINDS = {
+    kind.__name__: kind
+    for kind in (Checkpoint, Round, Statics, Refinement, MacroModel, Knots, Field)
+}
 
 
 def encode(value: Any) -> Any:

@@ -73,8 +73,7 @@ class Multiples(AbstractStep):
             return Finding(
                 "the first arrivals show no uniform top layer, as of water", skipped=True
             )
-        wavelength = water.velocity * water.period
-        step = scales.receiver_spacing * max(int(wavelength / 4 / scales.receiver_spacing), 1)
+        step = _bounce_step(water, scales)
         match = _fitted(survey, scales, water, step, self.forced)
         if match is None:
             return Finding("the records end before the first surface multiple", skipped=True)
@@ -97,6 +96,28 @@ class Multiples(AbstractStep):
             f"the first correlates with its prediction by {match.first:.2f}"
         )
         return Finding(message, Subtraction(noise), figures, details=match)
+
+
+def has_multiples(records: Processed) -> bool:
+    """Whether `Multiples` would find any, without the work of removing them."""
+    survey, scales = records.survey, records.scales
+    water = (
+        find_water(survey, scales)
+        if scales.receiver_spacing and survey.stations.shape[1] == 2
+        else None
+    )
+    match = (
+        None
+        if water is None
+        else _fitted(survey, scales, water, _bounce_step(water, scales), False)
+    )
+    return match is not None and match.is_real
+
+
+def _bounce_step(water: Water, scales: Scales) -> float:
+    """The distance between bounce points, m: whole channels, up to a quarter of a wavelength."""
+    wavelength = water.velocity * water.period
+    return scales.receiver_spacing * max(int(wavelength / 4 / scales.receiver_spacing), 1)
 
 
 def _fitted(

@@ -1,4 +1,4 @@
-"""Judging a final model: does the data support it?"""
+"""The result for a model of plain layers, judged by the gathers on its boundaries."""
 
 import numpy as np
 
@@ -14,11 +14,10 @@ _UNCERTAIN = 0.01  # relative standard deviation of a velocity that earns a caut
 _UNRESOLVED = 0.15
 _BOWED = 0.5  # periods at the widest angle
 _OFF_DIRECT = 0.05
-_CONFLICT = 4.0  # standard deviations between the model and a prior
 
 
-def judge(problem: Problem, state: Checkpoint, failure: str | None, phase_blind: bool) -> Result:
-    """The result for a finished run; `failure` says why it diverged, if it did."""
+def layered_result(problem: Problem, state: Checkpoint, phase_blind: bool) -> Result:
+    """The model with its error bars; `doubtful` if the records do not support some layer."""
     view = observe(problem, state.model, phase_blind=phase_blind)
     uncertainty = Linearisation(problem, view).uncertainty(state.free)
     coherence = [float(r.coherence) for r in view.residuals]
@@ -50,21 +49,7 @@ def judge(problem: Problem, state: Checkpoint, failure: str | None, phase_blind:
         cautions[0] = "; ".join(filter(None, [cautions.get(0), _missing(top, direct)]))
     notes = dict(sorted((cautions | doubts).items()))
     warnings = [f"layer {k + 1}: {note}" for k, note in notes.items()]
-    if problem.priors.has_observations:
-        worst = float(np.abs(problem.priors.misfit(state.model)).max())
-        if worst > _CONFLICT:
-            warnings.append(f"the records contradict a prior by {worst:.0f} standard deviations")
-
     status: Status = "doubtful" if doubts else "converged"
-    if failure is not None:
-        status = "diverged"
-        warnings.insert(0, f"{failure}; this is the last good model")
-    elif not state.settled:
-        status = "not_converged"
-        change = state.history[-1].change
-        warnings.insert(
-            0, f"the last round still changed a velocity by {change:.2%}; raise max_rounds"
-        )
     return Result(
         state.model,
         status,

@@ -1,0 +1,57 @@
+"""The result for a model with a smooth field."""
+
+import numpy as np
+from scipy import ndimage
+
+from jaxvel.analysis.focusing.losses import Alignment
+from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.result import Checkpoint, Result
+from jaxvel.solvers.uncertainty import Uncertainty
+from jaxvel.solvers.verdict.appraisal import deviations
+from jaxvel.tomography.boundaries import with_boundary
+from jaxvel.tomography.errors import Errors
+from jaxvel.tomography.unknowns import with_laws
+from jaxvel.tomography.update import Linearised
+
+_FLAT = 0.15  # periods of moveout within which an event has been fitted
+_TIMING = 0.02  # periods of error in a boundary's time
+
+
+def field_result(problem: Problem, state: Checkpoint, linear: Linearised, errors: Errors) -> Result:
+    """The model with its laws, its last boundary at the deepest reflections, and its error bars."""
+    found, model = linear.found, linear.model
+    points, fitted = found.points, linear.rms(linear.lag) < _FLAT
+    knots = np.asarray(model.knots.x)
+    deepest = np.percentile(points.z[fitted], 97) if fitted.any() else 0
+    if not problem.fixed_boundaries and deepest > model.depth[-1].max() + found.grid.wavelength:
+        model = with_boundary(model, np.full(len(knots), deepest))
+    model = with_laws(model, problem.lit)
+
+    (x, z), spread = linear.unknowns.field.axes, deviations(errors)
+    tops, column = np.asarray(model.top_coefficients), (knots - x[0]) / (x[1] - x[0])
+
+    def at(values: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        where = np.broadcast_arrays(column, (depth - z[0]) / (z[1] - z[0]))
+        return ndimage.map_coordinates(values, where, order=1, mode="nearest")
+
+    velocity = np.asarray(model.top_velocities(knots))[:-1]
+    upper, lower = (
+        at(spread[0], tops[:-1] + share * np.diff(tops, axis=0)) for share in (0.25, 0.75)
+    )
+    depth_std = np.hypot(
+        at(spread[1], tops[1:]) * tops[1:], _TIMING * found.grid.period * velocity / 2
+    )
+    slope_std = np.median(velocity * np.hypot(upper, lower), axis=1) / np.maximum(
+        np.diff(tops, axis=0).mean(axis=1) / 2, found.grid.wavelength
+    )
+    uncertainty = Uncertainty(knots, velocity * (upper + lower) / 2, depth_std, slope_std)
+
+    clear = points.z - 0.5 * found.grid.period / points.vertical[:, 0]
+    layer = (
+        clear
+        > np.array([np.interp(points.x, knots, row) for row in tops[1:-1]]).reshape(-1, len(clear))
+    ).sum(axis=0)
+    total, count = (np.bincount(layer, v, model.layers) for v in (found.moveout.coherence, None))
+    coherence = tuple((total / np.maximum(count, 1)).tolist())
+    loss = found.loss(Alignment())
+    return Result(model, "converged", (), (), uncertainty, loss, coherence, state.history)

@@ -1,0 +1,164 @@
+"""Kirchhoff images of the records, one for each class of offsets."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+from scipy import ndimage
+
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.streaming import Chunk, Chunks
+from jaxvel.redatuming.weights import angle_taper
+from jaxvel.survey import Scales, Survey
+from jaxvel.survey.signals import filtered, ramp
+from jaxvel.tomography.imaging.grid import Grid
+from jaxvel.tomography.imaging.tables import Tables
+
+CLASSES = 16
+_STEEPEST = math.radians(70)  # from a midpoint to its image
+_BUNDLE = 4  # traces of one shot and class that are migrated together
+_WIDENING = 1.25  # the edges of the classes grow as this power, for shallow events have few offsets
+
+
+@dataclass(frozen=True)
+class OffsetClasses:
+    """The traces of a line, sorted by the size of their offset.
+
+    Attributes:
+        offset: Each class's mean offset, m.
+        mute: Its mean time from which the traces are untouched by the mute, s.
+        coverage: From 0 to 1, how fully it has midpoints at each column.
+        bundles: For each chunk: traces of one shot and class (or -1), then that class.
+    """
+
+    offset: Float[np.ndarray, " class"]
+    mute: Float[np.ndarray, " class"]
+    coverage: Float[np.ndarray, "class column"]
+    bundles: Int[np.ndarray, "chunk bundle trace+1"]
+
+    @staticmethod
+    def of(chunks: Chunks, scales: Scales, grid: Grid) -> "OffsetClasses":
+        """The classes of these records."""
+        survey = chunks.reflections.survey
+        live, x = np.asarray(survey.live), np.asarray(survey.stations, float)[:, 0]
+        source, receiver = x[np.asarray(survey.source_station), None], x[survey.receiver_station]
+        offset, midpoint = np.abs(receiver - source), (receiver + source) / 2
+        least, half = offset[live].min(), scales.receiver_spacing / 2
+        share = np.clip((offset - least + half) / (np.ptp(offset[live]) + 2 * half), 0, 1)
+        number = np.minimum(CLASSES * share ** (1 / _WIDENING), CLASSES - 1).astype(int)
+        count = np.maximum(np.bincount(number[live], minlength=CLASSES), 1)
+        mean, mute = (
+            np.bincount(number[live], np.asarray(v)[live], CLASSES) / count
+            for v in (offset, chunks.reflections.mute)
+        )
+        fold = np.zeros((CLASSES, len(grid.x)))
+        np.add.at(
+            fold, (number[live], np.rint((midpoint[live] - grid.start) / grid.dx).astype(int)), 1
+        )
+        fold = ndimage.gaussian_filter1d(fold, 1.5 * grid.wavelength / grid.dx, axis=1)
+        usual = np.array([np.median(row[row >= 0.2 * row.max()]) for row in fold])
+        coverage = ramp((fold / (usual[:, None] + 1e-30) - 0.5) / 0.4)
+
+        key = np.where(live, 2 * number + (receiver > source), -1)
+        each = [_bundles(np.where(own[:, None] < 0, -1, key[own]), _BUNDLE) for own in chunks.shots]
+        most = 64 * math.ceil(max(map(len, each)) / 64)
+        padded = [np.pad(b, ((0, most - len(b)), (0, 0)), constant_values=-1) for b in each]
+        return OffsetClasses(mean, mute, coverage, np.stack(padded).astype(np.int32))
+
+
+def _bundles(key: Int[np.ndarray, "shot channel"], size: int) -> Int[np.ndarray, "bundle trace+1"]:
+    rows = np.flatnonzero(key >= 0)
+    group = rows // key.shape[1] * 2 * CLASSES + key.ravel()[rows]
+    rows, group = rows[order := np.argsort(group, kind="stable")], group[order]
+    place = (np.arange(len(rows)) - np.searchsorted(group, group)) % size
+    bundle = np.cumsum(place == 0) - 1
+    out = np.full((int((place == 0).sum()), size + 1), -1)
+    out[bundle, place], out[bundle, size] = rows, group % (2 * CLASSES) // 2
+    return out
+
+
+def offset_images(
+    chunks: Chunks, classes: OffsetClasses, tables: Tables, grid: Grid
+) -> Float[np.ndarray, "class column row"]:
+    """Migrate the gained records, in one pass over them."""
+    total = np.zeros((CLASSES, len(grid.x), grid.rows), np.float32)
+    for batch in chunks:
+        each = [classes.bundles[number] for number in batch.numbers]
+        total += np.sum(batch.run(_migrate_chunk, each, tables, grid.aperture), axis=0)
+    return total
+
+
+def _migrate_chunk(chunk: Chunk, bundles: Array, tables: Tables, aperture: int) -> Array:
+    return _migrate(chunk.reflections.gained(), bundles, tables, aperture)
+
+
+@jax.jit(static_argnums=3)
+def _migrate(survey: Survey, bundles: Array, tables: Tables, aperture: int) -> Array:
+    samples = survey.traces.shape[-1]
+    traces = filtered(survey.traces, lambda f: jnp.sqrt(-1j * f), padding=samples // 5)
+    padded, channels = PaddedTraces(traces, 1), survey.traces.shape[1]
+    dx, z, origins = tables.cell / 2, tables.z, len(tables.surface)
+    coarse = tables.mean_slowness.swapaxes(1, 2)
+    fine = jnp.stack([coarse[:, :-1], (coarse[:, :-1] + coarse[:, 1:]) / 2], axis=2)
+    fine, across = (
+        fine.reshape(origins, -1, len(z)),
+        np.arange(-aperture, aperture, dtype=np.float32),
+    )
+    top = tables.mean_slowness[:, :, tables.reach][
+        np.arange(origins), tables.row(tables.surface).astype(int) + 1
+    ]
+
+    def add(image: Array, bundle: Array) -> tuple[Array, None]:
+        rows = jnp.maximum(jnp.where(bundle[:-1] < 0, bundle[0], bundle[:-1]), 0)
+        source = survey.stations[survey.source_station[rows[0] // channels]]
+        receivers = survey.stations[survey.receiver_station.ravel()[rows]]
+        midpoint = (source + receivers.mean(axis=0)) / 2
+        column = jnp.rint((midpoint[0] - tables.start) / dx).astype(jnp.int32)
+        x = tables.start + dx * (column + across[:, None])
+
+        def delay(station: Array) -> Array:
+            place = jnp.clip((station[0] - tables.start) / tables.cell, 0, origins - 1.001)
+            origin, share = place.astype(jnp.int32), place - jnp.floor(place)
+            left, right = (
+                lax.dynamic_slice(
+                    fine,
+                    (k, column - aperture + 2 * (tables.reach - k), 0),
+                    (1, 2 * aperture, len(z)),
+                )[0]
+                for k in (origin, origin + 1)
+            )
+            mean = left + share * (right - left)
+            # A station below its origins' level saves a path at the surface's slowness.
+            below = (
+                station[1]
+                - tables.surface[origin] * (1 - share)
+                - tables.surface[origin + 1] * share
+            )
+            distance = jnp.sqrt((x - station[0]) ** 2 + (z - station[1]) ** 2)
+            return ((mean * (distance + below) - below * top[origin]) / survey.dt).ravel()
+
+        summed = shift_and_sum(
+            padded,
+            rows[:, None],
+            jnp.stack([delay(station) for station in receivers]),
+            (bundle[:-1, None] >= 0).astype(z.dtype),
+            common_delay=delay(source) - survey.t0 / survey.dt,
+        ).reshape(1, 2 * aperture, len(z))
+        drop = jnp.maximum(z - midpoint[1], 1e-3 * dx)
+        cosine = drop * lax.rsqrt(drop**2 + (x - midpoint[0]) ** 2)
+        weight = (
+            cosine
+            * angle_taper(cosine, _STEEPEST)
+            * ramp(4 - 4 * np.abs(across) / aperture)[:, None]
+        )
+        at = jnp.maximum(bundle[-1], 0), column, 0
+        return lax.dynamic_update_slice(
+            image, lax.dynamic_slice(image, at, summed.shape) + weight * summed, at
+        ), None
+
+    image = jnp.zeros((CLASSES, 2 * origins + 2 * aperture, len(z)), z.dtype)
+    return lax.scan(add, image, bundles)[0][:, aperture:-aperture]
