@@ -165,7 +165,7 @@ def distances(model: MacroModel, found: Measurement) -> Float[np.ndarray, "bound
     """How far below each boundary the depth points lie, in periods."""
     points, knots = found.points, np.asarray(model.knots.x)
     depths = np.array([np.interp(points.x, knots, row) for row in np.asarray(model.depths(knots))])
-    return (points.z - depths) * points.vertical[:, 0] / found.grid.period
+    return np.asarray((points.z - depths) * points.vertical[:, 0] / found.grid.period)
 
 
 def continuity(model: MacroModel, found: Measurement) -> Float[np.ndarray, " boundary"]:

@@ -16,7 +16,7 @@ from jaxvel.tomography.imaging.gathers import BLOCK, PointGathers
 from jaxvel.tomography.least_squares import Equations, Times, Vector
 
 _CYCLE = 0.45  # periods of moveout beyond which a trace would pull towards the wrong cycle
-_CURVATURE = 1.2 * (2 * math.pi) ** 2  # of a loss of order 1, against a mean squared lag
+_PROBE = 0.3  # periods at grazing incidence, of the moveout by which the loss is gauged
 _PADDING = 4096  # unknowns, so that the optimiser is seldom compiled again
 _STALLED = 1e-3
 _LBFGS = optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0))
@@ -61,29 +61,30 @@ class Descent:
             eqx.tree_at(lambda b: b.gathers.trust, b, b.gathers.trust * (own < count)[:, None])
             for b, own in zip(blocks, rows, strict=True)
         ]
-        shares = [usual * b.gathers.trust.sum() / _CURVATURE for b in blocks]
+        shares = np.array([block.gathers.trust.sum() for block in blocks])
         blocks, evaluations = jax.device_put(blocks), 0
 
-        def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        def misalignment(times: Times) -> tuple[float, Times]:
             nonlocal evaluations
-            step, evaluations = (
-                start + equations.unscale(scaled[:size].astype(float)),
-                evaluations + 1,
-            )
-            times = (delay + equations.jacobian(step)).astype(np.float32)
-            parts = [
-                _misalignment(self.loss, b.spectra, b.gathers, times[own % count])
-                for b, own in zip(blocks, rows, strict=True)
-            ]
-            slopes = np.concatenate(
-                [s * np.asarray(p[1]) for s, p in zip(shares, parts, strict=True)]
-            )
+            evaluations += 1
+            each = zip(blocks, times.astype(np.float32)[rows % count], strict=True)
+            parts = [_misalignment(self.loss, b.spectra, b.gathers, own) for b, own in each]
+            values, slopes = (np.array(v) for v in zip(*parts, strict=True))
+            return shares @ values, np.concatenate(shares[:, None, None] * slopes)[:count]
+
+        # The loss is scaled to curve as the squared lags do, which sets it against the prior.
+        aligned = delay + equations.jacobian(start) + left
+        probe = equations.jacobian.moveout(_PROBE * np.asarray(points.gathers.angle) ** 2)
+        bend = (misalignment(aligned + probe)[1] - misalignment(aligned - probe)[1]) * probe
+        scale = 4 * (weight * probe**2).sum() / max(bend.sum(), 1e-30) * (bend.sum() > 0)
+
+        def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+            step = start + equations.unscale(scaled[:size].astype(float))
+            loss, slopes = misalignment(delay + equations.jacobian(step))
             value, gradient = equations.penalty(step)
-            gradient = equations.scale_gradient(
-                gradient + equations.jacobian.adjoint(slopes[:count])
-            )
-            value += sum(s * float(p[0]) for s, p in zip(shares, parts, strict=True))
-            return value, np.pad(gradient, (0, len(scaled) - size)).astype(np.float32)
+            gradient += equations.jacobian.adjoint(scale * slopes)
+            gradient = np.pad(equations.scale_gradient(gradient), (0, len(scaled) - size))
+            return value + scale * loss, gradient.astype(np.float32)
 
         scaled = np.zeros(_PADDING * math.ceil(size / _PADDING), np.float32)
         searches = optax.tree.get(self.optimiser.init(scaled), "grad") is not None

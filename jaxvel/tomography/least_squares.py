@@ -15,7 +15,7 @@ from jaxvel.tomography.sensitivity import Sensitivity
 
 Vector = Float[np.ndarray, " unknown"]
 Times = Float[np.ndarray, "point class"]
-_DAMPING = 0.3  # of every unknown's step
+_DAMPING = 0.03  # of every unknown's step
 _KEPT = 0.02  # share of the rays' own sensitivity that outlasts the points' moves
 _ITERATIONS = 60
 _LONG = 8  # entries of a penalty's row beyond which it would widen the band

@@ -17,6 +17,7 @@ DELTA_STD = 0.05  # of Thomsen's δ about 0, where no well fixes it
 _ETA_STD = 0.15
 _WATER_STD = 0.002
 _LEVEL, _STRAIGHT, _STEP = 7.5, 9.0, 3.0  # weights of vertical slope, bend and step
+_TREND = 0.9  # share of a layer's mean gradient that costs nothing
 _GENTLE = 0.03  # change of log velocity over a wavelength, beyond which it costs less
 _FALLING = 2.0  # times as dear is a velocity that falls with depth, as multiples would have it
 _MIDDLE = 8.0  # depth at which the weights hold; resolution is finer above and coarser below
@@ -64,11 +65,15 @@ def penalty(
     knowledge: Knowledge,
     slope: Float[np.ndarray, "x z"],
     wavelength: float,
+    deepest: float,
     smoothing: float,
     step: Float[np.ndarray, " unknown"],
 ) -> Penalty:
-    """The prior, reweighted for the model after `step`; `smoothing` is its lateral weight."""
-    terms = _roughness(unknowns, slope, wavelength, smoothing, unknowns.values + step)
+    """The prior, reweighted for the model after `step`; `smoothing` is its lateral weight.
+
+    `slope` is the image's dip at the nodes, and `deepest` the depth that its points reach, m.
+    """
+    terms = _roughness(unknowns, slope, wavelength, deepest, smoothing, unknowns.values + step)
     terms += _known(unknowns, knowledge)
     weight = np.concatenate([np.broadcast_to(w, m.shape[0]) for m, w, _ in terms])
     target = np.concatenate([np.broadcast_to(t, m.shape[0]) for m, _, t in terms])
@@ -77,7 +82,12 @@ def penalty(
 
 
 def _roughness(
-    unknowns: Unknowns, slope: np.ndarray, wavelength: float, smoothing: float, values: np.ndarray
+    unknowns: Unknowns,
+    slope: np.ndarray,
+    wavelength: float,
+    deepest: float,
+    smoothing: float,
+    values: np.ndarray,
 ) -> list[Term]:
     index, (layer, column, row) = unknowns.index, np.nonzero(unknowns.active)
     hx, hz = np.asarray(unknowns.field.spacing, float) / wavelength
@@ -106,10 +116,14 @@ def _roughness(
     length, cell = hx * np.hypot(1, slope[column, row]), np.sqrt(hx * hz)
     along, across = cell * smoothing * depth**_WIDER, cell * depth**_DEEPER
     rise, bend = (down - here) / hz, (up + down - 2 * here) / hz**2
+    # Compaction follows depth and not the beds, so a layer's trend is free along the dips too.
+    counted = has_down & (unknowns.field.axes[1][row] < deepest)
+    total, count = (np.bincount(layer, counted * v) for v in (rise @ values, 1))
+    trend = counted * _TREND * np.maximum(total / np.maximum(count, 1), 0)[layer]
     terms: list[Term] = [
-        (right - here, has_right * along / length, 0.0),
+        (right - here, has_right * along / length, trend * shift * hz),
         (left + right - 2 * here, has_left * has_right * along / length**2, 0.0),
-        (rise, has_down * across * _LEVEL * one_sided(rise @ values), 0.0),
+        (rise, has_down * across * _LEVEL * one_sided(rise @ values), trend),
         (bend, has_up * has_down * across * _STRAIGHT * by_size(bend @ values / 2), 0.0),
     ]
     for k, base in enumerate(unknowns.tops[1:-1]):

@@ -16,6 +16,7 @@ from jaxvel.tomography.unknowns import Unknowns
 
 _ERROR, _USUAL = 0.1, 0.03  # periods: a lag's nominal error, where the median moveout is the usual
 _OUTLIER = 2.0  # median moveouts at which a point keeps a quarter of its weight
+_FASTER = 1.5  # times that, for an event that is faster than the model and so no multiple
 _EARLY = 0.45  # of the records; before that, multiples are few, and outliers are given more room
 _PASSES = 3  # of reweighting
 _LARGEST_STEP = 0.25  # in log velocity
@@ -94,22 +95,25 @@ class Linearised:
         usual = np.median(left) + 0.0025
         room = _OUTLIER * usual * np.maximum(_EARLY * found.grid.duration / found.time, 1) ** 2
         slower = (weight * residual * found.points.gathers.angle**2).sum(axis=1) > 0
-        kept = (1 + (left / room) ** 2) ** -2
-        kept = np.where(slower | (not self.approach), kept, 1 / (1 + (left / room / 2) ** 2))
+        ratio = (left / room) ** 2
+        faster = 1 / (1 + ratio / 4) if self.approach else (1 + ratio / _FASTER**2) ** -2
+        kept = np.where(slower, (1 + ratio) ** -2, faster)
         quality *= kept * np.sqrt(_USUAL / usual) / _ERROR**2
-        options = self.knowledge, self._slopes, found.grid.wavelength, smoothing, step
+        deepest = float(np.percentile(found.points.z, 90))
+        options = self.knowledge, self._slopes, found.grid.wavelength, deepest, smoothing, step
         prior = penalty(self.unknowns, *options)
         return Equations(self.jacobian, weight * quality[:, None], prior, self.unknowns.nodes)
 
     def step(self, smoothing: float, descent: Descent | None = None) -> tuple[Vector, int]:
         """The step by least squares or by `descent`, and how often a loss was evaluated.
 
-        On the approach a descent sets out from the least-squares step, which chooses the cycle.
+        A descent sets out from the least-squares step. That chooses each trace's cycle, and takes
+        the smooth, deep changes to which a few steps of descent are nearly blind.
         """
         step, evaluations = np.zeros(self.unknowns.size), 0
         for number in range(_PASSES):
             equations = self.equations(smoothing, step)
-            if descent is None or (self.approach and number < _PASSES - 1):
+            if descent is None or number < _PASSES - 1:
                 step = equations.solve(self.lag, start=step)
                 continue
             left = self.lag - self.jacobian(step)
