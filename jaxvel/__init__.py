@@ -119,6 +119,8 @@ _avoid_faulty_fusions()
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.metadata.version(__name__)
+    if name == "plot":
+        return importlib.import_module(f"{__name__}.plot")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

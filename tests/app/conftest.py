@@ -6,9 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvel import MacroModel, solvers, write_survey
+from jaxvel import MacroModel, Result, write_survey
 from jaxvel.app.cli import main
 from jaxvel.model import Field
+from jaxvel.solvers import Round
+from jaxvel.solvers.result import Appraisal
+from jaxvel.solvers.uncertainty import Uncertainty
 from jaxvel.survey import Frame
 
 
@@ -59,35 +62,34 @@ def finished(line, tmp_path_factory):
     return folder
 
 
+def made_up_result(problem, *_, **__):
+    """The true layers under a third, with a faint field, anisotropy and an appraisal."""
+    old, rows = problem.with_start([2000, 2500]).start, np.array([0, 0, 1, 2])
+    x, z = np.arange(-700, 2601, 100.0) + 5000 - problem.frame.origin[0], np.arange(0, 1001, 50.0)
+    bump = 0.01 * np.sin(x[:, None] / 300) * np.cos(z / 200)
+    model = MacroModel(
+        old.knots,
+        old.depth[rows[:-1]].at[0].set(100.0),
+        old.log_velocity[rows],
+        old.gradient[rows],
+        Field(*map(jnp.asarray, ([x[0], 0.0], [100.0, 50.0], np.stack(4 * [bump])))),
+        jnp.array([[0, 0], [0, 0], [0.02, 0.01], [0, 0]]),
+    )
+    spread = np.outer([0.3, 5, 8], np.ones(old.knots.count))
+    uncertainty = Uncertainty(np.asarray(old.knots.x), spread, spread, np.zeros(3))
+    history = [Round(0, "made up", 1, n, 0.1, 0, 0.01, n * (2e3,), 1, 0) for n in (2, 3)]
+    lit = np.where((x[:, None] > x[8]) & (x[:, None] < x[-9]) & (z <= 750), 1, np.nan)
+    maps = lit * (10 + z / 10), lit * (1 + z / 100), lit * 0.05
+    appraisal = Appraisal(x, z, *maps, 1.24, 0.004, {"residual_moveout": 0.05})
+    return Result(model, "converged", (), (), uncertainty, 0.1, (0.9,) * 3, (*history,), appraisal)
+
+
 @pytest.fixture(scope="session")
-def varied(finished, line, tmp_path_factory):
-    """A run whose solver gave a third layer on top, a field and anisotropy."""
-
-    def invert(problem, *arguments, **options):
-        result = solvers.invert(problem, *arguments, **options)
-        old, rows = result.model, np.array([0, 0, 1, 2])
-        x, z = np.arange(-700, 2601, 100.0), np.arange(0, 1001, 50.0)
-        bump = 0.01 * np.sin(x[:, None] / 300) * np.cos(z / 200)
-        model = MacroModel(
-            old.knots,
-            old.depth[rows[:-1]].at[0].set(100.0),
-            old.log_velocity[rows],
-            old.gradient[rows],
-            Field(*map(jnp.asarray, ([x[0], 0.0], [100.0, 50.0], np.stack(4 * [bump])))),
-            jnp.array([[0, 0], [0, 0], [0.02, 0.01], [0, 0]]),
-        )
-        spread = jax.tree.map(lambda v: v[rows[:-1]], dataclasses.astuple(result.uncertainty)[1:])
-        last = dataclasses.replace(result.history[-1], velocities=(2000.0, 2000.0, 2500.0))
-        return dataclasses.replace(
-            result,
-            model=model,
-            uncertainty=type(result.uncertainty)(result.uncertainty.x, *spread),
-            coherence=(0.5, *result.coherence),
-            history=(*result.history, last),
-        )
-
+def varied(line, tmp_path_factory):
+    """The folder of a run with the `made_up_result`, from a start that is 15 % slow."""
     folder = tmp_path_factory.mktemp("varied") / "run"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxvel.app.runs.running.invert", invert)
-        assert main(["invert", str(line), "--layers", "2", "--out", str(folder)]) == 0
+        patch.setattr("jaxvel.app.runs.running.invert", made_up_result)
+        words = "invert", line, "--layers", 2, "--start-velocity", 1700, "--out", folder
+        assert main(list(map(str, words))) == 0
     return folder

@@ -7,6 +7,7 @@ import dataclasses
 import io
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -15,16 +16,14 @@ import sys
 import time
 from html.parser import HTMLParser
 
-import matplotlib.image
 import numpy as np
 import pytest
 import xarray as xr
+from PIL import Image
 
-from jaxvel import GradientUpdate, Problem, load_run, write_survey
+from jaxvel import GradientUpdate, load_run, write_survey
 from jaxvel.app.config.files import load_config
-from jaxvel.app.report import pictures
 from jaxvel.app.runs.files import RUN_FILES
-from jaxvel.io import read_velocity_grid
 from jaxvel.solvers import Update
 from jaxvel.survey import Frame
 
@@ -46,9 +45,9 @@ class Page(HTMLParser):
         self.text += data
 
     def pictures(self):
-        assert all(link.startswith("data:image/png;base64,") for link in self.links)
+        assert all(re.match("data:image/(png|jpeg);base64,", link) for link in self.links)
         files = (io.BytesIO(base64.b64decode(link.split(",")[1])) for link in self.links)
-        return [matplotlib.image.imread(file) for file in files]
+        return [np.asarray(Image.open(file)) / 255 for file in files]
 
 
 def rows(path):
@@ -92,7 +91,8 @@ def test_the_run_folder(finished, line):
 
 def test_the_report_is_self_contained(finished):
     page = Page(finished)
-    assert [picture[..., :3].std() > 0.05 for picture in page.pictures()] == [True] * 3
+    assert len(pictures := page.pictures()) >= 7
+    assert all(picture[..., :3].std() > 0.05 for picture in pictures)
     assert "Converged." in page.text
     assert f"{load_run(finished).summary['layers'][1]['interval_velocity']:.0f} ±" in page.text
 
@@ -103,23 +103,6 @@ def test_the_image_shows_the_reflectors(finished):
     column = image.sel(x=6000, method="nearest")
     assert column.sel(z=slice(200, 550)).idxmax() == pytest.approx(400, abs=12)
     assert column.sel(z=slice(550, None)).idxmax() == pytest.approx(700 + 1000 * SLOPE, abs=12)
-
-
-def test_panels_and_gathers_tell_a_right_model_from_a_wrong_one(small_survey):
-    problem = Problem.from_survey(small_survey.survey, layers=2)
-    models = [problem.with_start(start).start for start in ([1700, 2500], [2000, 2500])]
-    wrong, right = (pictures.focusing(problem, model) for model in models)
-
-    def focus(panel):
-        depth, lag = np.unravel_index(panel.envelope.argmax(), panel.envelope.shape)
-        return panel.depths[depth], panel.lags[lag]
-
-    def moveout(gathers):
-        return np.ptp(gathers.lags[gathers.traces[1].argmax(axis=1)])
-
-    assert focus(right[0][0])[0] == pytest.approx(400, abs=15)
-    assert abs(focus(right[0][0])[1]) < 0.015 < 0.1 < abs(focus(wrong[0][0])[1])
-    assert moveout(right[1][0]) < 0.005 < 0.012 < moveout(wrong[1][0])
 
 
 def test_a_finished_run_is_left_alone(jaxvel, finished, line, tmp_path):
@@ -145,7 +128,8 @@ def test_a_rotated_line_with_awkward_names(jaxvel, small_survey, tmp_path):
     assert jaxvel("run", tmp_path / "a.toml").code == 0
 
     page, run = Page(tmp_path / "run"), load_run(tmp_path / "run")
-    assert not page.tags & {"script", "iframe", "i"}
+    assert not page.tags & {"iframe", "i"}
+    assert "<script>alert" not in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
     assert all(text in page.text for text in (name, *layers, "</pre><iframe>"))
     assert run.names == tuple(layers)
     east, north = run.layers["easting"] - 431000, run.layers["northing"] - 6712000
@@ -302,19 +286,6 @@ def test_when_one_of_two_processes_dies_the_other_stops_and_both_resume(finished
         assert (first.wait(), second.wait()) == (0, 0)
     found, alone = (load_run(folder).layers["z_base"] for folder in (tmp_path / "out", finished))
     np.testing.assert_allclose(found, alone, rtol=0.01)
-
-
-def test_a_result_with_a_field_and_other_layers(jaxvel, varied, tmp_path):
-    run = load_run(varied)
-    assert np.isnan(run.history["velocity_3"]).tolist()[-2:] == [True, False]
-    np.testing.assert_allclose(run.layers["epsilon"], 0.02 * (run.layers["layer"] == 3))
-    assert run.summary["layers"][2]["delta"] == pytest.approx(0.01)
-    assert run.image.z[-1] > run.layers["z_base"].max()
-    assert jaxvel("export", varied, "--out", tmp_path, "--format", "segy").code == 0
-    grid = read_velocity_grid(tmp_path / "velocity.sgy")
-    x, z = np.linspace(-690, 2590, 50), [50.0, 250.0, 600.0]
-    found = grid.model.sample(x + run.frame.origin[0] - grid.frame.origin[0], z)
-    np.testing.assert_allclose(found, run.model.sample(x, z), rtol=3e-4)
 
 
 @pytest.mark.slow

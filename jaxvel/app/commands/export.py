@@ -18,7 +18,8 @@ class Format(StrEnum):
 
 
 _SUFFIXES = {Format.segy: ".sgy", Format.su: ".su", Format.netcdf: ".nc"}
-_SPACING = "spacing of the velocity grid, m. By default the image's."
+_NULL = -999.25
+_SPACING = "spacing of the grids, m. By default the image's, or finer."
 
 
 def export(
@@ -34,32 +35,36 @@ def export(
     byte_order: ByteOrder = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a run's velocity grid and depth image as SEG-Y, SU and NetCDF."""
+    """Write a run's velocity, its uncertainty and the depth image as SEG-Y, SU and NetCDF."""
+    from jaxvel.app.console import say, say_byte_order, warn
+    from jaxvel.app.runs.saved_run import load_run, local_axes
+    from jaxvel.io import write_section
+
+    run = load_run(folder)
+    sections = {**run.grids(dx=dx, dz=dz).data_vars, "image": run.image}
     paths = [
         (out or folder / "export") / f"{name}{_SUFFIXES[kind]}"
-        for name in ("velocity", "image")
+        for name in sections
         for kind in dict.fromkeys(formats or Format)
     ]
     for path in paths:
         if path.exists() and not overwrite:
             raise InputError(f"{shown(path)} exists; add --overwrite, or give another --out")
-
-    from jaxvel.app.console import say_byte_order, warn
-    from jaxvel.app.runs.saved_run import load_run, local_axes
-    from jaxvel.io import write_section
-
-    run = load_run(folder)
     if run.status != "converged":
         warn(f"this run's status is {run.status}; see its report before you use the model")
-    sections = {"velocity": run.velocity_grid(dx=dx, dz=dz), "image": run.image}
     for path in paths:
         grid = sections[path.stem]
         own = local_axes(grid, run.frame)
         options: dict = {"y": own.get("y"), "name": path.stem, "units": grid.units}
         options["byte_order"] = byte_order or "little"
+        options["null"] = _NULL if path.stem.endswith("_std") else None
         axis = write_section(path, grid.values, own["x"], own["z"], run.frame, **options)
         size = " x ".join(map(str, (*grid.shape[:-1], len(axis.depths))))
         step = f"{axis.depths[1] - axis.depths[0]:g} {axis.unit}"
         note = ", interpolated to fit the header" if axis.resampled else ""
         print(shown(f"{path}: {size} samples, depth step {step}{note}"))
+    if run.appraisal is None:
+        say("this run has no maps of uncertainty, so velocity_std and depth_std are not written")
+    else:
+        say(f"unilluminated ground has a deviation of NaN in NetCDF, and {_NULL} in SEG-Y and SU")
     say_byte_order(next((path for path in paths if path.suffix == ".su"), paths[0]), byte_order)

@@ -1,127 +1,221 @@
-"""The redatumed data that a run shows: its depth image, CDP gathers and focus panels."""
+"""The migrated data that a run shows: depth images, image gathers and focus panels."""
 
 import math
-from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 from jaxtyping import Float, Inexact
+from scipy import fft, ndimage
 
 from jaxvel.app.report.units import round_step
 from jaxvel.app.runs.layer_table import sample_layers, table_positions, user_origin
+from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import corners, parts
+from jaxvel.model.horizontal import corners, horizontal, parts
 from jaxvel.operators import RayOperator
-from jaxvel.redatuming.kirchhoff.gathers import Gathers
 from jaxvel.redatuming.kirchhoff.imaging import image_chunks
-from jaxvel.solvers import Problem, View, observe
+from jaxvel.redatuming.kirchhoff.panel import stack_power
+from jaxvel.solvers import Problem
+from jaxvel.survey.signals import ramp
+from jaxvel.tomography.imaging.grid import Grid
+from jaxvel.tomography.imaging.image import CLASSES, OffsetClasses, offset_images
+from jaxvel.tomography.imaging.tables import Tables
 
 _RAYS = RayOperator()
-_STRIDE = 8  # depths for each one at which rays are traced
-_FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_DEPTHS = 64, 100, 320
-_AREAL_COLUMNS = 20  # along each side
+_STRIDE = 8  # depths for each one at which rays are traced, over an area
+_FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_DEPTHS = 64, 600, 640  # on a line
+_AREAL_COLUMNS, _AREAL_DEPTHS = 20, 320  # the columns are along each side
 _AMPLE_SHOTS, _LEAST_FOLD = 48, 12
-_GATHERS = 3
-_MIXED = 2.5  # knot spacings within which gathers are shown as one
-_TRUSTED = 0.02  # weight below which a CDP trace is not shown
+_STACKED, _SHOWN = 1.6, 2.1  # offset over depth, up to which traces are stacked and shown
+_PANEL_LAGS = np.linspace(-4, 4, 33)  # periods
+_GAIN_WINDOWS = 12  # down an image
+_FAINTEST = 0.1  # share of the power below which depths or events are not raised any further
+_FINER = 4  # samples of an analytic trace to one of the image
+
+_sample = jax.jit(MacroModel.sample)
 
 
-@dataclass(frozen=True)
-class DepthImage:
-    """A prestack depth image, with `x` and in 3-D `y` as in layers.csv, m."""
-
-    values: Float[np.ndarray, "x *y z"]
-    x: Float[np.ndarray, " x"]
-    z: Float[np.ndarray, " z"]
-    y: Float[np.ndarray, " y"] | None = None
-
-
-@dataclass(frozen=True)
-class Panel:
-    """The envelope of the CDP stack along a boundary's normal, which it crosses at mid-length.
-
-    `peak` is the largest value on the boundary's own reflection; a neighbour's may be stronger.
-    """
-
-    envelope: Float[np.ndarray, "depth lag"]
-    depths: Float[np.ndarray, " depth"]
-    lags: Float[np.ndarray, " lag"]
-    peak: float
-
-
-@dataclass(frozen=True)
-class BoundaryGathers:
-    """CDP gathers at local `x` on one boundary, each with its traces in order of angle."""
-
-    traces: tuple[Float[np.ndarray, "_ lag"], ...]
-    x: Inexact[np.ndarray, " gather"]
-    lags: Float[np.ndarray, " lag"]
-
-
-def depth_image(problem: Problem, model: MacroModel) -> DepthImage:
-    """The image by rays, on a grid of round numbers that suits the model and the wavelength."""
+def image_axes(problem: Problem, model: MacroModel) -> dict[str, np.ndarray]:
+    """A grid of round numbers that suits the model and the wavelength, x as in layers.csv."""
     origin, along = user_origin(model, problem.frame), table_positions(model)
-    layers = sample_layers(model, along)
+    layers, line = sample_layers(model, along), model.knots.rows == 1
     wavelength = problem.scales.period * layers["velocity_top"].mean(axis=1)
     deepest = float(layers["z_base"].max())
     bottom = max(1.1 * deepest, deepest + 1.5 * wavelength[-1])
     low, high = (parts(corner + origin) for corner in corners(along))
     width = max(np.subtract(high, low))
-    finest = width / max(_MOST_COLUMNS, model.knots.count)
-    dx = np.clip(wavelength.min() / 3, finest, width / _FEWEST_COLUMNS)
-    dx = round_step(dx if len(low) == 1 else width / _AREAL_COLUMNS)
-    dz = round_step(max(wavelength.min() / 9, bottom / _MOST_DEPTHS))
+    finest = width / max(_MOST_COLUMNS, 2 * model.knots.count)
+    dx = np.clip(wavelength.min() / 4, finest, width / _FEWEST_COLUMNS)
+    dx = round_step(dx if line else width / _AREAL_COLUMNS)
+    dz = round_step(max(wavelength.min() / 9, bottom / (_MOST_DEPTHS if line else _AREAL_DEPTHS)))
     axes = [dx * np.arange(np.ceil(a / dx), b // dx + 1) for a, b in zip(low, high, strict=True)]
     z = dz * np.arange(_STRIDE * np.ceil(bottom / dz / _STRIDE) + 1)
-    x = axes[0] if len(axes) == 1 else np.add.outer(axes[0], 1j * axes[1])
+    return dict(zip("xy", axes, strict=False)) | {"z": z}
+
+
+def depth_images(
+    problem: Problem,
+    model: MacroModel,
+    *,
+    x: Any = None,
+    y: Any = None,
+    z: Float[np.ndarray, " z"] | None = None,
+) -> xr.Dataset:
+    """Migrate the gained records with rays, along the line or on a vertical cut through an area.
+
+    Args:
+        problem: The records.
+        model: Any model in their frame.
+        x: Evenly spaced positions as in layers.csv, m; by default those of a run's image.
+        y: Over an area, likewise. One of `x` and `y` is then a single number, which places the
+            cut; by default it runs along x through the middle.
+        z: Evenly spaced depths, m; by default those of a run's image.
+
+    Returns:
+        `image` and `velocity` by position and z, and `gathers` by position, offset and z. A
+        smooth gain in depth evens out the image and the gathers.
+    """
+    given = {key: np.asarray(v, float) for key, v in dict(x=x, y=y, z=z).items() if v is not None}
+    axes = image_axes(problem, model) | given
+    if "y" in axes and axes["x"].ndim and "y" not in given:
+        axes["y"] = axes["y"][len(axes["y"]) // 2]
+    along = [key for key in "xy" if np.ndim(axes.get(key, 0))]
+    if len(along) != 1 or ("y" in axes) != (model.knots.rows > 1):
+        raise InputError(
+            "x and y make no section; on a line give only x, and over an area a single number for "
+            "one of them"
+        )
+    z, places = axes["z"], axes["x"] + 1j * axes["y"] if "y" in axes else axes["x"]
+    places = places - user_origin(model, problem.frame)
+    gathers, offset, surface = (_by_shot if "y" in axes else _by_offset)(problem, model, places, z)
+    drop = z - surface[:, None]
+    weight = _taper(offset, drop, _STACKED)
+    image, dims = (gathers * weight).sum(axis=1) / np.sqrt(weight.sum(axis=1)), (along[0], "z")
+    power = ndimage.gaussian_filter1d(np.mean(image**2, axis=0), len(z) / _GAIN_WINDOWS)
+    gain = 1 / np.sqrt(power + _FAINTEST * power.mean() + 1e-30)
+    return xr.Dataset(
+        {
+            "image": (dims, gain * image),
+            "velocity": (dims, np.asarray(_sample(model, places, z)), {"units": "m/s"}),
+            "gathers": ((dims[0], "offset", "z"), gain * gathers * _taper(offset, drop, _SHOWN)),
+            "surface": (dims[0], surface, {"units": "m"}),
+        },
+        axes | {"offset": offset},
+        {"period": problem.scales.period},
+    )
+
+
+def _taper(offset: np.ndarray, drop: np.ndarray, ratio: float) -> Float[np.ndarray, "x offset z"]:
+    """The weight of each offset at a `drop` below the surface; the nearest ones always count."""
+    widest = np.maximum(ratio * drop, offset[min(2, len(offset) - 1)])[:, None]
+    return ramp(3 * (1.15 - offset[:, None] / widest)).astype(np.float32)
+
+
+def _by_offset(
+    problem: Problem, model: MacroModel, x: np.ndarray, z: np.ndarray
+) -> tuple[Float[np.ndarray, "x offset z"], Float[np.ndarray, " offset"], Float[np.ndarray, " x"]]:
+    """A line's gathers, their offsets, and the depth of the stations above each."""
+    velocity = float(np.mean(problem.horizons.stacking_velocity))
+    grid = Grid.of(problem.reflections, problem.scales, velocity)
+    classes, tables = OffsetClasses.of(problem.chunks, problem.scales, grid), Tables.of(model, grid)
+    filled = np.flatnonzero(classes.coverage.any(axis=1))
+    images = np.nan_to_num(offset_images(problem.chunks, classes, tables, grid))[filled]
+    images = _resampled(images, grid.x, x, axis=1)
+    gathers = _resampled(images, np.asarray(tables.z), z, axis=2).swapaxes(0, 1)
+    return gathers, classes.offset[filled], np.interp(x, grid.origins, grid.surface)
+
+
+def _resampled(values: np.ndarray, old: np.ndarray, new: np.ndarray, axis: int) -> np.ndarray:
+    """By cubic splines, and zero beyond the old axis."""
+    spline = ndimage.spline_filter1d(values, axis=axis, output=np.float32)
+    place = np.interp(new, old, np.arange(len(old)))
+    taps = np.floor(place).astype(int) + np.arange(-1, 3)[:, None]
+    gap = np.abs(place - taps)
+    weights = (np.maximum(2 - gap, 0) ** 3 - 4 * np.maximum(1 - gap, 0) ** 3) / 6
+    weights = (weights * ((new >= old[0]) & (new <= old[-1]))).astype(np.float32)
+    spline = np.moveaxis(spline, axis, -1)
+    total = sum(spline.take(k, -1, mode="clip") * w for k, w in zip(taps, weights, strict=True))
+    return np.moveaxis(np.asarray(total), -1, axis)
+
+
+def _by_shot(
+    problem: Problem, model: MacroModel, x: np.ndarray, z: np.ndarray
+) -> tuple[Float[np.ndarray, "x offset z"], Float[np.ndarray, " offset"], Float[np.ndarray, " x"]]:
+    """The same over an area, where a shot's offset is twice its distance from the gather."""
+    padded = np.resize(x, 8 * math.ceil(len(x) / 8))  # so that both cuts share one program
+    shots = _migrated(problem, model, padded, z, stack=False)[:, : len(x)]
+    survey = problem.reflections.survey
+    sources = np.asarray(survey.stations)[np.asarray(survey.source_station)]
+    apart, width = 2 * np.abs(x[:, None] - horizontal(sources)), problem.scales.max_offset / CLASSES
+    offset = width * (np.arange(CLASSES) + 0.5)
+    share = np.maximum(1 - np.abs(apart[:, None] - offset[:, None]) / width, 0)
+    share /= np.maximum(share.sum(axis=-1, keepdims=True), 1)
+    gathers = share.astype(np.float32) @ shots.swapaxes(0, 1)
+    return gathers, offset, sources[apart.argmin(axis=1), -1]
+
+
+def image_volume(problem: Problem, model: MacroModel, axes: dict[str, np.ndarray]) -> xr.DataArray:
+    """The depth image of an area on its `image_axes`, from only some shots if the fold is high."""
+    x = np.add.outer(axes["x"], 1j * axes["y"]) - user_origin(model, problem.frame)
     shots = len(problem.reflections.mute)
     every = max(min(math.ceil(shots / _AMPLE_SHOTS), problem.shots // _LEAST_FOLD), 1)
-    options = _RAYS, problem.max_angle
-    values = image_chunks(
-        problem.chunks,
-        model,
-        x.ravel() - origin,
-        z,
-        *options,
-        reach=problem.reach,
-        stride=_STRIDE,
-        every=every,
+    values = _migrated(problem, model, x.ravel(), axes["z"], every=every)
+    return xr.DataArray(values.reshape(*x.shape, -1), axes, tuple(axes))
+
+
+def _migrated(
+    problem: Problem, model: MacroModel, x: Inexact[np.ndarray, " x"], z: np.ndarray, **options: Any
+) -> np.ndarray:
+    options |= {"reach": problem.reach, "stride": _STRIDE}
+    return np.nan_to_num(
+        image_chunks(problem.chunks, model, x, z, _RAYS, problem.max_angle, **options)
     )
-    return DepthImage(np.nan_to_num(values).reshape(*x.shape, -1), axes[0], z, *axes[1:])
 
 
-def focusing(problem: Problem, model: MacroModel) -> tuple[list[Panel], list[BoundaryGathers]]:
-    """On each boundary, the middle focus panel and a few of the gathers that the solvers align."""
-    view, (low, high) = jax.device_get(observe(problem, model)), problem.lit
-    x = view.outlines[0].points.x
-    wanted = np.linspace(low, high, 2 * _GATHERS + 1)[1::2].real + ((low + high) / 2).imag * 1j
-    knots = np.abs(x - wanted[:, None]).argmin(axis=1)
-    panels, found = [], []
-    for layer, gathers in enumerate(view.gathers):
-        near = np.abs(x - x[knots, None]) < _MIXED * float(model.knots.spacing)
-        shown = (_by_angle(gathers, own) for own in near)
-        found.append(BoundaryGathers(tuple(shown), x[knots], gathers.lags))
-        fold = gathers.phase_trust.sum(axis=1)
-        away = np.where(fold >= fold.max() / 2, np.abs(x - wanted[_GATHERS // 2]), np.inf)
-        panels.append(_panel(view, layer, int(away.argmin())))
-    return panels, found
+def column_at(values: Any, position: float) -> Any:
+    """The column of a section, or of `depth_images`, that is nearest to a position."""
+    along = [dim for dim in values.dims if dim in ("x", "y")]
+    if len(along) != 1 or "z" not in values.dims:
+        raise InputError(
+            f"data with the axes {', '.join(values.dims)} are no section; of a volume, select one "
+            "x or y first"
+        )
+    return values.sel({along[0]: position}, method="nearest")
 
 
-def _by_angle(gathers: Gathers, knots: np.ndarray) -> Float[np.ndarray, "angle lag"]:
-    """The gathers of some knots as one, with about as many traces as each has."""
-    trust = np.asarray(gathers.trust) * knots[:, None]
-    used = trust > _TRUSTED
-    traces, trust = np.nan_to_num(np.asarray(gathers.traces)[used].real), trust[used]
-    order = np.argsort(np.asarray(gathers.angle)[used])
-    groups = np.array_split(order, used.sum(axis=1).max()) if used.any() else []
-    means = [trust[group] @ traces[group] / trust[group].sum() for group in groups]
-    return np.reshape(means, (-1, len(gathers.lags)))
+def panel_at(images: xr.Dataset, position: float) -> xr.DataArray:
+    """The focus panel on the vertical at a position, by lag and z, from its image gather.
 
+    Where the layers are about level, the trace of offset h at depth z was recorded at the time
+    T(h, z) = √(t₀² + h² / V²), with the vertical time and the rms velocity down to z. The panel is
+    the power of the sum over h of the analytic traces at T(h, z) + lag. Each event keeps its
+    t₀ + lag across the panel, and is scaled by its own peak.
+    """
+    column = column_at(images, position)
+    z, offset, lags = column.z.values, column.offset.values, images.period * _PANEL_LAGS
+    fine = z[0] + (z[1] - z[0]) / _FINER * np.arange(_FINER * len(z))
+    drop = fine - float(column.surface)
+    weight = _taper(offset, drop[None], _STACKED)[0]
+    spectra = fft.rfft(column.gathers.values, 2 * len(z))
+    traces = fft.ifft(spectra, 2 * len(fine))[:, : len(fine)] * weight
 
-def _panel(view: View, layer: int, knot: int) -> Panel:
-    panel, points = jax.device_get(view.focus_panel(layer, knot)), view.outlines[layer].points
-    envelope, depths = np.nan_to_num(panel.envelope), np.asarray(panel.points)[:, -1]
-    lags, distance = np.asarray(panel.lags), (depths - points.z[knot])[:, None]
-    time = 2 * distance * np.hypot(1, abs(points.slope[knot])) / points.above[knot]
-    own = np.abs(lags + time) < view.gathers[layer].period
-    return Panel(envelope, depths, lags, float(envelope[own].max()))
+    velocity = np.interp(fine, z, column.velocity.values)
+    steps = np.diff(np.maximum(drop, 0), prepend=0) + 1e-6 * (z[1] - z[0])
+    time = 2 * np.cumsum(steps / velocity)
+    times = np.sqrt(time**2 + offset[:, None] ** 2 * time / (2 * np.cumsum(steps * velocity)))
+    times = np.minimum.accumulate(times[:, ::-1], axis=1)[:, ::-1]
+    moved = [
+        np.interp(t[::_FINER, None] + lags, t, trace, left=0, right=0)
+        for t, trace in zip(times, traces, strict=True)
+    ]
+    power = stack_power(np.stack(moved, axis=1), np.ones(len(offset)))  # type: ignore[arg-type]
+    event = np.maximum(time[::_FINER, None] + lags, 0) * _FINER / images.period
+    peaks = np.zeros(int(event.max()) + 2)
+    np.maximum.at(peaks, np.rint(event).astype(int), power)
+    peaks = ndimage.uniform_filter1d(
+        ndimage.maximum_filter1d(peaks, 4 * _FINER + 1), 2 * _FINER + 1
+    )
+    level = np.interp(event, np.arange(len(peaks)), np.maximum(peaks, _FAINTEST * peaks.max()))
+    return xr.DataArray((power / (level + 1e-30)).clip(0, 1).T, {"lag": lags, "z": z}, ("lag", "z"))

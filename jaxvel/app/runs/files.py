@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from jaxvel.app.report.pictures import DepthImage
 from jaxvel.app.runs.folder import VERSION
 from jaxvel.io.atomic import atomic_write
 from jaxvel.io.tables import write_table
@@ -17,7 +17,7 @@ from jaxvel.solvers import Round
 
 RUN_FILES = (
     *("layers.csv", "model.json", "config.toml", "history.csv", "statics.csv"),
-    *("image.npz", "report.html"),
+    *("image.npz", "appraisal.npz", "report.html"),
 )
 HISTORY_COLUMNS = (
     *("stage", "solver", "first_layer", "last_layer", "misalignment", "focus_time", "change"),
@@ -42,11 +42,9 @@ def velocity_columns(rows: Sequence[Sequence[float]], layers: int) -> dict[str, 
     }
 
 
-def write_image(path: Path, image: DepthImage) -> None:
+def write_image(path: Path, image: xr.DataArray) -> None:
     """Write the depth image."""
-    axes: dict[str, Any] = {"x": image.x, "z": image.z} | (
-        {} if image.y is None else {"y": image.y}
-    )
+    axes: dict[str, Any] = {str(axis): image[axis].values for axis in image.dims}
     with atomic_write(path) as temporary:
         np.savez(temporary, version=VERSION, image=image.values, **axes)
 

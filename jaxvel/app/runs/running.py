@@ -15,9 +15,10 @@ from jaxvel.app.config.inputs import Inputs, load_inputs
 from jaxvel.app.config.processing import step_rows
 from jaxvel.app.config.schema import Config
 from jaxvel.app.console import say, step, warn
-from jaxvel.app.report.pictures import depth_image
+from jaxvel.app.report.page import deviation
 from jaxvel.app.report.run_report import VERDICTS, run_report
 from jaxvel.app.runs import checkpoints
+from jaxvel.app.runs.appraisal import appraisal_maps, write_appraisal
 from jaxvel.app.runs.files import RUN_FILES, versions, write_history, write_image
 from jaxvel.app.runs.folder import OutputFolder, write_text
 from jaxvel.app.runs.layer_table import (
@@ -131,8 +132,14 @@ def _write_results(
     write_text(folder / "config.toml", text := config_text(config))
     write_history(folder / "history.csv", result.history, fitted.model.layers)
     write_statics(folder / "statics.csv", problem, result.statics)
-    summary = {
+    appraisal = result.appraisal
+    maps = appraisal_maps(appraisal, user_origin(model, frame))
+    write_appraisal(folder / "appraisal.npz", maps)
+    summary: dict[str, Any] = {
         "status": result.status,
+        "expected_error": appraisal
+        and {"velocity": float(appraisal.velocity_error), "depth": float(appraisal.depth_error)},
+        "checks": {k: float(v) for k, v in appraisal.checks.items()} if appraisal else {},
         "warnings": list(result.warnings),
         "data_warnings": list(inputs.warnings),
         "processing": with_statics_row(step_rows(problem.processing), result.statics),
@@ -149,10 +156,9 @@ def _write_results(
         "versions": versions(),
     }
     with clock.timing("report"):
-        image = depth_image(problem, fitted.model)
-        write_image(folder / "image.npz", image)
         inputs = dataclasses.replace(inputs, problem=problem)
-        page = run_report(inputs, fitted, summary, layer_columns(fitted, frame), image, text)
+        page, image = run_report(inputs, fitted, summary, layer_columns(fitted, frame), maps, text)
+        write_image(folder / "image.npz", image)
         write_text(folder / "report.html", page)
     return summary | {"timings": clock.seconds()}
 
@@ -167,11 +173,13 @@ def _error(result: Result, truth: Truth | None, origin: complex) -> dict[str, An
 
 def _announce(summary: Mapping[str, Any], out: Path) -> int:
     for row in summary["layers"]:
-        velocity, spread = (np.float64(row[key]) for key in ("interval_velocity", "velocity_std"))
+        velocity, spread = np.float64(row["interval_velocity"]), deviation(row["velocity_std"])
         name = f" ({row['name']})" if row["name"] else ""
         depth = f"down to {row['depth']:.4g} m"
         depth += "".join(f", {key} {row[key]:.3f}" for key in THOMSEN if key in row)
-        print(shown(f"layer {row['layer']}{name}: {velocity:.0f} +/- {spread:.0f} m/s, {depth}"))
+        print(shown(f"layer {row['layer']}{name}: {velocity:.0f} +/- {spread} m/s, {depth}"))
+    if expected := summary.get("expected_error"):
+        print("expected error: " + ", ".join(f"{k} {deviation(v)} %" for k, v in expected.items()))
     if error := summary["error"]:
         velocity, depth_error = (np.float64(error[f"worst_{key}"]) for key in ("velocity", "depth"))
         print(

@@ -1,7 +1,9 @@
 """Reading a run folder back."""
 
+import contextlib
 import math
 import zipfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxvel.app.runs.appraisal import on_grid, read_appraisal
 from jaxvel.app.runs.files import HISTORY_COLUMNS
 from jaxvel.app.runs.folder import CHECKPOINT, SUMMARY, read_record
 from jaxvel.app.runs.layer_table import COLUMNS, THOMSEN
@@ -36,6 +39,8 @@ class Run:
         layers: The columns of layers.csv.
         history: The columns of history.csv.
         image: The depth image, with x as in layers.csv.
+        appraisal: The maps `velocity_std`, `depth_std` and `moveout` of `Result.appraisal`, with
+            NaN where the ground is not illuminated; None if the run has none.
     """
 
     model: MacroModel
@@ -47,6 +52,7 @@ class Run:
     layers: dict[str, np.ndarray]
     history: dict[str, np.ndarray]
     image: xr.DataArray
+    appraisal: xr.Dataset | None = None
 
     def velocity_grid(self, *, dx: float | None = None, dz: float | None = None) -> xr.DataArray:
         """The velocity over the image's extent, m/s; by default at its spacings too, m.
@@ -82,6 +88,21 @@ class Run:
         )
         across = y[0] if y else None
         return section_to_xarray(values, x, z, self.frame, y=across, name="velocity", units="m/s")
+
+    def grids(self, *, dx: float | None = None, dz: float | None = None) -> xr.Dataset:
+        """`velocity_grid`, with `velocity_std`, `depth_std`, `epsilon` and `delta` if known."""
+        velocity = self.velocity_grid(dx=dx, dz=dz)
+        found = {"velocity": velocity}
+        if self.appraisal is not None:
+            found |= {
+                k: on_grid(self.appraisal[k], velocity) for k in ("velocity_std", "depth_std")
+            }
+        if self.model.thomsen is not None:
+            x, z = local_axes(velocity, self.frame).values()
+            layer = (z > np.asarray(self.model.depths(x))[..., None]).sum(axis=0)
+            for name, values in zip(THOMSEN, np.asarray(self.model.thomsen).T, strict=True):
+                found[name] = velocity.copy(data=values[layer]).assign_attrs(units="1")
+        return xr.Dataset(found)
 
 
 def local_axes(grid: xr.DataArray, frame: Frame) -> dict[str, np.ndarray]:
@@ -121,16 +142,30 @@ def load_run(folder: str | Path) -> Run:
         dict(layers.columns),
         history,
         _read_image(path / "image.npz", saved.frame),
+        _read_maps(path / "appraisal.npz") if "appraisal.npz" in summary.get("files", ()) else None,
     )
 
 
 def _read_image(path: Path, frame: Frame) -> xr.DataArray:
+    with _arrays(path) as stored:
+        values, x, z = (stored[key] for key in ("image", "x", "z"))
+        y = stored["y"] - frame.origin[1] if "y" in stored else None
+    return section_to_xarray(values, x - frame.line_origin, z, frame, y=y, name="image")
+
+
+def _read_maps(path: Path) -> xr.Dataset | None:
+    with _arrays(path) as stored:
+        return read_appraisal(dict(stored), path)
+
+
+@contextlib.contextmanager
+def _arrays(path: Path) -> Iterator[Any]:
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
-            values, x, z = (stored[key] for key in ("image", "x", "z"))
-            y = stored["y"] - frame.origin[1] if "y" in stored else None
+            yield stored
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
         raise InputError(
             f"{shown(path)} is missing or damaged; restore it, or run the inversion again"
         ) from None
-    return section_to_xarray(values, x - frame.line_origin, z, frame, y=y, name="image")

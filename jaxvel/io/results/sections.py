@@ -96,6 +96,7 @@ def write_section(
     name: str,
     units: str = "1",
     byte_order: str = "little",
+    null: float | None = None,
 ) -> DepthAxis:
     """Write a section or a volume, atomically, as .sgy or .segy, .su, or .nc (NetCDF).
 
@@ -112,11 +113,12 @@ def write_section(
         name: What the values are, in one word, such as "velocity" or "image".
         units: Their unit, such as "m/s".
         byte_order: Of SU, "little" or "big".
+        null: What SEG-Y and SU hold in place of NaN.
     """
     suffix = suffix_of(path, (*SEGY_SUFFIXES, SU_SUFFIX, ".nc"))
     section = section_to_xarray(values, x, z, frame, y=y, name=name, units=units)
     if suffix != ".nc":
-        return _write_as_traces(path, section, frame, byte_order)
+        return _write_as_traces(path, section, frame, byte_order, null)
     buffer = io.BytesIO()  # HDF5 does not recover from a full disk, so it never meets one
     section.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
     with atomic_write(path) as temporary:
@@ -172,7 +174,7 @@ def _storable_axis(z: Float[np.ndarray, " z"], path: str | Path) -> DepthAxis:
 
 
 def _write_as_traces(
-    path: str | Path, section: xr.DataArray, frame: Frame, byte_order: str
+    path: str | Path, section: xr.DataArray, frame: Frame, byte_order: str, null: float | None
 ) -> DepthAxis:
     axis = _storable_axis(section.z.values, path)
     section = section.transpose(..., "x", "z")
@@ -195,7 +197,7 @@ def _write_as_traces(
     unit = {"m": "METRES", "mm": "MILLIMETRES"}[axis.unit]
     write_traces(
         path,
-        samples,
+        samples if null is None else np.nan_to_num(samples, nan=null),
         interval=round(step * 1000),
         headers={
             **{"cdp": number + 1, "inline": inline, "crossline": crossline, "trace_kind": 1},
@@ -219,6 +221,7 @@ def _write_as_traces(
             "MAP COORDINATES: 181, 185 (ALSO 73, 77 AND 81, 85); SCALAR 71",
             "INLINE 189 (ALSO 9) COUNTS Y; CROSSLINE 193 (ALSO 13) COUNTS X" if volume else "",
             "INTERPOLATED LINEARLY TO THIS DEPTH STEP" if axis.resampled else "",
+            "" if null is None else f"{null:g} MARKS GROUND FOR WHICH THERE IS NO VALUE",
         ],
         byte_order=byte_order,
     )

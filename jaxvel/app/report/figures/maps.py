@@ -11,8 +11,7 @@ from jaxvel.app.runs.layer_table import Columns, vertical_time
 def maps_figure(columns: Columns, lit: tuple[complex, complex]) -> Figure:
     """For each layer, its base's depth, that depth's deviation, and its velocity."""
     x, y, layers = np.unique(columns["x"]), np.unique(columns["y"]), len(columns["x"])
-    figure, axes = grid(layers, 3, 0.5 + 2.9 * layers, gaps=(0.9, 0.45))
-    figure.subplots_adjust(right=0.92)
+    figure, axes = grid(layers, 3, 0.5 + 2.9 * layers, gaps=(0.9, 0.45), right=0.93)
     unit = length_unit(columns["z_base"].max())
     height, time = columns["z_base"] - columns["z_top"], vertical_time(columns)
     velocity = np.divide(height, time, out=np.full(time.shape, np.nan), where=time > 0)

@@ -1,23 +1,24 @@
 """What all figures share. Axes are placed by hand, as automatic layouts draw everything twice."""
 
-import io
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxvel.app.report.units import Unit
 from jaxvel.io.atomic import atomic_write
 
 WIDTH, DPI, FONT = 11.0, 100, 9  # inches, dots an inch, points
-_COLOURS = "#0072b2 #d55e00 #009e73 #cc79a7 #e69f00 #56b4e9 #7a3e9d #8c6d31".split()  # noqa: SIM905
+COLOURS = "#0072b2 #d55e00 #009e73 #cc79a7 #e69f00 #56b4e9 #7a3e9d #8c6d31".split()  # noqa: SIM905
 
 
 def colour(index: int) -> str:
     """The colour of a layer or a run, counted from 0."""
-    return _COLOURS[index % len(_COLOURS)]
+    return COLOURS[index % len(COLOURS)]
 
 
 def grid(
@@ -66,14 +67,24 @@ def greys(values: np.ndarray) -> dict[str, Any]:
     return {"cmap": "gray_r", "vmin": -clip, "vmax": clip}
 
 
-def png(figure: Figure) -> bytes:
-    """The figure as a PNG file."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
-    return buffer.getvalue()
-
-
 def save_figure(path: Path, figure: Figure) -> None:
     """Write the figure atomically, in the format of the suffix."""
     with atomic_write(path) as temporary:
         figure.savefig(temporary, dpi=DPI)
+
+
+def axes_or_new(axes: Axes | None, size: tuple[float, float] = (9, 4.5)) -> Axes:
+    """These axes, or those of a new pyplot figure of this size in inches."""
+    if axes is not None:
+        return axes
+    from matplotlib import pyplot  # which the report never loads
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def scale(axis: Axis, name: str, unit: Unit, ticks: int = 8) -> None:
+    """Name an axis that is in SI units, and label its ticks in `unit`."""
+    axis.set_label_text(f"{name} ({unit.symbol})", fontsize=FONT)
+    axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(lambda value, _: f"{round(value * unit.factor, 9) + 0:.9g}")
+    axis.set_tick_params(labelsize=FONT - 1)
