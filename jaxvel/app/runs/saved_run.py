@@ -58,6 +58,7 @@ class Run:
         """The velocity over the image's extent, m/s; by default at its spacings too, m.
 
         For a model with a field, the grid is as wide as that field and at least twice as fine.
+        For one with a weathering, the depth step is a quarter of that.
         """
         for name, spacing in ("dx", dx), ("dz", dz):
             if spacing is not None and not 0 < spacing < np.inf:
@@ -69,6 +70,8 @@ class Run:
             left = first - usual[0] * max(np.ceil((first - ends[0]) / usual[0]), 0)
             axes[0] = np.array([left, max(axes[0][-1], ends[1] + usual[0] / 2)])
             usual /= 2 ** np.maximum(np.ceil(np.log2(2 * usual / np.asarray(field.spacing))), 0)
+        if self.names[:1] == ("weathering",):
+            usual[-1] /= 4
         wanted = *[dx] * (len(axes) - 1), dz
         steps = [step or default for step, default in zip(wanted, usual, strict=True)]
         counts = [
