@@ -1,0 +1,75 @@
+"""Real against expected errors, and the coverage of the error maps, on lines with a true grid.
+
+    python experiments/expected_errors.py --seeds 100 129 [--cache FOLDER] [--models FOLDER]
+    python experiments/expected_errors.py --surveys FOLDER [NAME ...]
+
+The first form uses random_geology.py, and the second the reference surveys in FOLDER. Every line
+is inverted with no options, except shale, which gets its layers, its well and anisotropy.
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from random_geology import CACHE, Case, geology_case
+from scipy.interpolate import RegularGridInterpolator
+
+import jaxvel
+from jaxvel.app.config.hints import read_wells
+from jaxvel.app.runs.grid_scoring import TrueGrid
+
+SURVEYS = "multiples", "land", "lens", "shale", "compass", "marmousi"
+
+
+def coverage(case: Case, result: jaxvel.Result) -> list[float]:
+    """The share of the illuminated points at which velocity and depth lie within two deviations."""
+    frame, truth, maps = case.survey.frame, case.truth, result.appraisal
+    x, z = truth.x - frame.line_origin, frame.datum - truth.elevation
+    below = (truth.velocity > 0).cumsum(axis=1) * (z[1] - z[0])
+    at, shares = tuple(np.meshgrid(x, z, indexing="ij")), []
+    errors = truth.errors(result.model, frame) * [np.asarray(result.model.sample(x, z)), below]
+    for error, std in zip(errors, (maps.velocity_std, maps.depth_std), strict=True):
+        score = np.abs(error) / RegularGridInterpolator((maps.x, maps.z), std, bounds_error=False)(
+            at
+        )
+        shares.append(100 * np.mean(score[np.isfinite(score)] < 2))
+    return shares
+
+
+def cases(given: argparse.Namespace) -> Iterator[tuple[str, Case, dict]]:
+    for seed in range(given.seeds[0], given.seeds[1] + 1) if given.seeds else ():
+        case = geology_case(seed, given.cache, given.models)
+        yield f"{seed}, {case.kind}", case, {}
+    for name in (given.names or SURVEYS) if given.surveys else ():
+        survey, options = jaxvel.read_survey(given.surveys / f"{name}.sgy"), {}
+        if name == "shale":
+            wells = read_wells(given.surveys / "shale.wells.csv")
+            options = {"layers": 4, "anisotropy": True, "priors": wells}
+        yield name, Case(name, survey, TrueGrid.read(given.surveys / f"{name}.truth.npz")), options
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", help="reference surveys; by default all six")
+    parser.add_argument("--surveys", type=Path, help="folder of the reference surveys")
+    parser.add_argument("--seeds", type=int, nargs=2, help="first and last seed")
+    parser.add_argument("--cache", type=Path, default=CACHE, help="folder for the records")
+    parser.add_argument("--models", type=Path, help="folder of the published models")
+    parser.add_argument("--solver", choices=("gradient", "analytic"), default="gradient")
+    given = parser.parse_args()
+    solver = jaxvel.GradientUpdate() if given.solver == "gradient" else jaxvel.FocusingUpdate()
+    print("| Line | Status | Real | Expected | Within bounds | Within two deviations |")
+    for name, case, options in cases(given):
+        result = jaxvel.invert(jaxvel.Problem.from_survey(case.survey, **options), solver)
+        real = np.array(case.truth.score(result.model, case.survey.frame))
+        expected = np.array([result.appraisal.velocity_error, result.appraisal.depth_error])
+        fair = (real <= 2 * expected + 0.2).all() and (expected <= 3 * real + 0.5).all()
+        pairs = ("{:.2f} / {:.2f}".format(*pair) for pair in (real, expected))
+        covered = "{:.0f} / {:.0f}".format(*coverage(case, result))
+        cells = name, result.status, *pairs, "yes" if fair else "no", covered
+        print(f"| {' | '.join(cells)} |", *result.warnings, flush=True)
+
+
+if __name__ == "__main__":
+    main()
