@@ -19,7 +19,7 @@ from jaxvel.tomography.update import Linearised
 BOX = 3.3  # wavelengths over which a velocity is averaged
 _DRAWS = 8
 _DIM = 0.03  # of the median illumination, below which the ground counts as unlit
-K = dict(scatter=1.0, false=1.0, rough=1.0, floor=0.03)
+_LEAST_ROUGHNESS = 0.03  # in units of the prior, that even plain layers may hide
 
 Map = Float[np.ndarray, "x z"]
 
@@ -61,9 +61,9 @@ def estimate_errors(linear: Linearised, smoothing: float, time_zero_std: float) 
     miss = equations.prior.matrix @ step - equations.prior.target
     draws = []
     for _ in range(_DRAWS):
-        lag = K["scatter"] * left * rng.choice([-1, 1], block.max() + 1)[block, None]
-        lag += K["false"] * shape * rng.normal(size=band.max() + 1)[band, None]
-        rough = np.hypot(K["rough"] * miss.std(), K["floor"]) * rng.normal(size=len(still))
+        lag = left * rng.choice([-1, 1], block.max() + 1)[block, None]
+        lag += shape * rng.normal(size=band.max() + 1)[band, None]
+        rough = np.hypot(miss.std(), _LEAST_ROUGHNESS) * rng.normal(size=len(still))
         draws.append(effect(equations.solve(lag, rough)))
 
     order = np.cumsum(jacobian.weight, axis=1) / jacobian.weight.sum(axis=1, keepdims=True)

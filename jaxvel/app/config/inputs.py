@@ -14,8 +14,9 @@ from jaxvel.app.config.hints import model_for_survey, open_model, read_picks, re
 from jaxvel.app.config.processing import build_steps, step_warnings
 from jaxvel.app.config.schema import Config, ProcessingConfig, SyntheticConfig
 from jaxvel.app.console import step
+from jaxvel.app.runs.grid_scoring import TrueGrid
 from jaxvel.app.runs.layer_table import user_origin
-from jaxvel.app.runs.scoring import Truth
+from jaxvel.app.runs.scoring import ModelError, Truth, model_error
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.errors import InputError
 from jaxvel.io import read_and_describe
@@ -42,6 +43,7 @@ class Inputs:
         truth: The true model, if it is known.
         warnings: Doubts about the records.
         digests: A hash of each input that decides the result.
+        true_grid: The true velocities, if they are known as a grid.
     """
 
     problem: Problem
@@ -51,6 +53,15 @@ class Inputs:
     truth: Truth | None
     warnings: tuple[str, ...]
     digests: dict[str, str]
+    true_grid: TrueGrid | None = None
+
+    def error_of(self, model: MacroModel) -> ModelError | None:
+        """A model's errors, if the truth is known. A true grid counts as one layer."""
+        frame = self.problem.frame
+        if self.true_grid is not None:
+            velocity, depth = self.true_grid.score(model, frame)
+            return ModelError((velocity,), (depth,), 0, 0)
+        return self.truth and model_error(model, self.truth, user_origin(model, frame))
 
     @property
     def lit(self) -> tuple[Any, Any]:
@@ -73,7 +84,9 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     ]
     saved = None if own.start_model is None else open_model(own.start_model)
     steps = build_steps(config.processing)
-    truth = None if config.truth is None else Truth.read(config.truth)
+    is_grid = config.truth is not None and config.truth.suffix.lower() == ".npz"
+    grid = TrueGrid.read(config.truth) if config.truth and is_grid else None
+    truth = None if config.truth is None or is_grid else Truth.read(config.truth)
 
     with clock.timing("records"):
         if config.synthetic is not None:
@@ -123,13 +136,13 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         "settings": _digest(repr(settings)),
         "picks, wells or start values": _digest(picks, repr(priors), start),
     }
-    inputs = Inputs(problem, shown(title), header, tuple(names), truth, warnings, digests)
-    if truth is not None:
-        _check_overlap(truth, *inputs.lit)
+    inputs = Inputs(problem, shown(title), header, tuple(names), truth, warnings, digests, grid)
+    if (known := grid or truth) is not None:
+        _check_overlap(known, *inputs.lit)
     return inputs
 
 
-def _check_overlap(truth: Truth, first: Any, last: Any) -> None:
+def _check_overlap(truth: Truth | TrueGrid, first: Any, last: Any) -> None:
     if np.iscomplexobj(truth.x) != np.iscomplexobj(first):
         raise InputError(
             "the truth does not fit the survey; give it a y column in 3-D, and only then"

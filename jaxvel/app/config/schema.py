@@ -331,7 +331,9 @@ class Config(Table):
 
     version: Literal[1] = _key("The version of this format.", VERSION)
     out: Path | None = _key("The run folder. By default runs/NAME, for a config NAME.toml.")
-    truth: Path | None = _key("The true model in the form of layers.csv, only to measure errors.")
+    truth: Path | None = _key(
+        "The true model, as layers.csv or an .npz grid, only to measure errors."
+    )
     data: DataConfig | None = None
     synthetic: SyntheticConfig | None = None
     problem: ProblemConfig = ProblemConfig()

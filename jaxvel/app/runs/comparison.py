@@ -17,9 +17,8 @@ from jaxvel.app.report.figures.convergence import comparison_figure, progress_fi
 from jaxvel.app.report.page import number, render
 from jaxvel.app.runs.files import velocity_columns, versions
 from jaxvel.app.runs.folder import OutputFolder, write_text
-from jaxvel.app.runs.layer_table import table_positions, user_origin
+from jaxvel.app.runs.layer_table import table_positions
 from jaxvel.app.runs.running import introduce, resumable
-from jaxvel.app.runs.scoring import model_error
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.errors import InputError
 from jaxvel.io.tables import write_table
@@ -120,10 +119,9 @@ def _outcome(inputs: Inputs, problem: Problem, solver: AbstractSolver) -> dict[s
     seconds = clock.seconds()
     models[-1], x = result.model, table_positions(result.model)
     errors: dict[str, float | None] = dict.fromkeys(_ERRORS)
-    if inputs.truth is None:
+    if not (scores := list(filter(None, map(inputs.error_of, models)))):
         curve = _distances(models)
     else:
-        scores = [model_error(m, inputs.truth, user_origin(m, problem.frame)) for m in models]
         curve = [score.worst_velocity for score in scores]
         errors = {"velocity_error": curve[-1], "depth_error": scores[-1].worst_depth}
     return errors | {
@@ -168,7 +166,7 @@ def _write_results(
     write_table(folder / "comparison.csv", columns)
     write_text(folder / "config.toml", text := config_text(config))
     summary = {"runs": rows, "data_warnings": list(inputs.warnings), "versions": versions()}
-    scored = inputs.truth is not None
+    scored = inputs.truth is not None or inputs.true_grid is not None
     measures = (_ERRORS if scored else {}) | _COSTS
     curves = {row["run"]: row["progress"] for row in rows if row["progress"]}
     name = "worst velocity error (%)" if scored else "distance from the final velocities (%)"

@@ -28,7 +28,7 @@ from jaxvel.app.runs.layer_table import (
     layer_rows,
     user_origin,
 )
-from jaxvel.app.runs.scoring import Truth, model_error
+from jaxvel.app.runs.scoring import ModelError
 from jaxvel.app.runs.statics import with_statics_row, write_statics
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.io import save_model
@@ -152,7 +152,7 @@ def _write_results(
         "rounds": len(result.history),
         "passes": result.passes,
         "layers": layer_rows(result, columns, inputs.lit, names),
-        "error": _error(result, inputs.truth, user_origin(model, frame)),
+        "error": _error(inputs.error_of(model)),
         "versions": versions(),
     }
     with clock.timing("report"):
@@ -163,10 +163,9 @@ def _write_results(
     return summary | {"timings": clock.seconds()}
 
 
-def _error(result: Result, truth: Truth | None, origin: complex) -> dict[str, Any] | None:
-    if truth is None:
+def _error(error: ModelError | None) -> dict[str, Any] | None:
+    if error is None:
         return None
-    error = model_error(result.model, truth, origin)
     worst = {"worst_velocity": error.worst_velocity, "worst_depth": error.worst_depth}
     return dataclasses.asdict(error) | worst
 

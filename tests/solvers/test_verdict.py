@@ -1,0 +1,44 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import jaxvel
+from jaxvel import synthetic
+from jaxvel.solvers.verdict.records import is_swept
+
+
+def test_uniform_layers_stay_uniform_and_their_forecast_covers_the_error(result, worst_error):
+    assert result.model.blocky
+    assert not any("anisotropy" in warning for warning in result.warnings)
+    maps = result.appraisal
+    assert 100 * worst_error(result.model) < 2 * maps.velocity_error < 4
+    middle = np.abs(maps.x - 900).argmin()
+    lit = np.isfinite(maps.velocity_std[middle])
+    assert lit[(maps.z > 50) & (maps.z < 650)].all()
+    assert not lit[maps.z > 850].any()
+    assert np.isnan(maps.depth_std[0]).all()
+    assert np.nanmin(maps.depth_std) > 0
+
+
+@pytest.mark.parametrize(("low", "high"), [(6, 50), (10, 40)])
+def test_a_sweep_is_told_from_an_impulse(small_survey, low, high):
+    survey, time = small_survey.survey, 0.004 * np.arange(600)
+    sweep = signal.chirp(time, low, time[-1], high)
+    swept = signal.fftconvolve(np.asarray(survey.traces), sweep[None, None])
+    assert is_swept(replace(survey, traces=swept))
+    assert not is_swept(survey)
+
+
+def test_records_without_moveout_are_named(small_survey):
+    like, wavelet = small_survey.survey, synthetic.Ricker(20.0)
+    times = np.array([0.4, 0.65])[:, None, None] + 0 * np.asarray(like.offsets)
+    options = {"wavelet": wavelet, "duration": 1.0, "dt": 0.004}
+    survey = synthetic.kinematic_survey(like.sources, like.receivers, times, **options)
+    survey = synthetic.add_noise(survey, 0.05, wavelet=wavelet, direct_velocity=None, seed=0)
+    result = jaxvel.invert(
+        jaxvel.Problem.from_survey(survey, layers=2), jaxvel.GradientUpdate(max_rounds=2)
+    )
+    assert result.status == "doubtful"
+    assert "moveout has been removed" in result.warnings[0]

@@ -1,0 +1,145 @@
+from dataclasses import replace
+
+import equinox as eqx
+import numpy as np
+import pytest
+
+import jaxvel
+from jaxvel import synthetic
+from jaxvel.app.runs import checkpoints
+from jaxvel.solvers.refinement import examine, is_blocky
+from jaxvel.tomography.boundaries import misplacement, with_boundary, without_boundary
+from jaxvel.tomography.imaging.tables import Tables
+from jaxvel.tomography.unknowns import with_laws
+
+X, Z = np.linspace(500, 1300, 5), np.linspace(150, 750, 13)
+
+
+def on_knots(problem, model):
+    knots = problem.start.knots
+    fields = model.depths(knots.x), np.log(model.top_velocities(knots.x)), model.gradient
+    return jaxvel.MacroModel(knots, *fields)
+
+
+@pytest.fixture(scope="module")
+def true(beds, bedded):
+    return examine(bedded, on_knots(bedded, beds.model))
+
+
+def test_the_tables_hold_the_closed_form_times(beds, true):
+    tables, rng = true.found.tables, np.random.default_rng(0)
+    station, row = rng.uniform(0, 1800, 200), rng.integers(20, 90, 200)
+    z = np.asarray(tables.z)[row]
+    x = station + z * rng.uniform(-1, 1, 200)
+    np.testing.assert_allclose(tables.times(station, x, row), beds.time(x - station, z), atol=2e-4)
+
+
+def test_depth_points_lie_on_every_bed_with_flat_gathers_in_the_true_model(true):
+    points = true.found.points
+    middle = (points.x > 400) & (points.x < 1400) & (true.found.strength > 0.8)
+    miss = points.z[middle, None] - np.array([300.0, 410, 530, 650, 780, 900])
+    assert (np.abs(miss).min(axis=0) < 5).all()
+    assert np.median(true.rms(true.lag)[middle]) < 0.01
+    assert not is_blocky(true)
+    assert np.abs(misplacement(true.model, true.found)[:, 10:-10]).max() < 4
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_sensitivity_matches_differences_of_the_tables_and_its_adjoint(true, seed):
+    rng, unknowns, points = np.random.default_rng(seed), true.unknowns, true.found.points
+    x, z = unknowns.field.axes
+    step = np.zeros(unknowns.size)
+    bump = np.exp(-(((x[:, None] - rng.uniform(600, 1200)) / 400) ** 2) - ((z - 350) / 250) ** 2)
+    step[unknowns.index[unknowns.active]] = (
+        0.02 * np.broadcast_to(bump, unknowns.active.shape)[unknowns.active]
+    )
+
+    def times(model):
+        tables = Tables.of(model, true.found.grid)
+        row = np.asarray(tables.row(points.z))[:, None, None]
+        upper, lower = (
+            tables.times(points.stations, points.x[:, None, None], row.astype(int) + k)
+            for k in (0, 1)
+        )
+        return np.sum(upper + row % 1 * (lower - upper), axis=-1) / true.found.grid.period
+
+    jacobian = true.jacobian
+    expected = jacobian.moveout(times(unknowns.moved(step)) - times(true.model))
+    assert true.rms(jacobian(step) - expected).mean() < 0.15 * true.rms(expected).mean()
+    other = rng.normal(size=expected.shape)
+    assert np.vdot(jacobian(step), other) == pytest.approx(step @ jacobian.adjoint(other), rel=1e-3)
+
+
+def test_laws_and_boundaries_change_no_velocity(beds, true):
+    split = with_boundary(true.model, np.full(true.model.knots.count, 500.0))
+    for model in with_laws(true.model, (0, 1800)), split, without_boundary(split, 0):
+        np.testing.assert_allclose(model.sample(X, Z), beds.model.sample(X, Z), rtol=1e-3)
+    np.testing.assert_allclose(with_laws(true.model, (0, 1800)).gradient[:2], 1, rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jaxvel.GradientUpdate, jaxvel.FocusingUpdate])
+def test_the_beds_give_the_gradient_and_a_broken_run_resumes(beds, bedded, kind):
+    states = []
+    result = jaxvel.invert(bedded, kind(), on_round=states.append)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.model.sample(X, Z), beds.model.sample(X, Z), rtol=0.025)
+    np.testing.assert_allclose(result.model.depths(X), beds.model.depths(X), rtol=0.01)
+    assert float(result.model.gradient[1]) == pytest.approx(1, abs=0.2)
+    stored = checkpoints.decode(checkpoints.encode(states[-3]))
+    assert eqx.tree_equal(jaxvel.invert(bedded, kind(), resume=stored).model, result.model)
+
+
+@pytest.mark.slow
+def test_uniform_layers_that_are_forced_on_the_beds_are_doubted(bedded):
+    result = jaxvel.invert(replace(bedded, uniform_layers=True))
+    assert result.model.field is None
+    assert result.status == "doubtful"
+    assert "drop --uniform-layers" in result.warnings[0]
+
+
+def vti_times(offsets, layers):
+    """Reflection times from the base of level layers of (thickness, velocity, ε, δ)."""
+    h, v, epsilon, delta = np.array(layers).T[..., None]
+    p = np.linspace(0, 0.97 / (v * np.sqrt(1 + 2 * epsilon)).max(), 4000)
+    q = (
+        np.sqrt((1 - (1 + 2 * epsilon) * (v * p) ** 2) / (1 - 2 * (epsilon - delta) * (v * p) ** 2))
+        / v
+    )
+    intercept = (2 * h * q).sum(axis=0)
+    x = -np.gradient(intercept, p, edge_order=2)
+    return np.interp(offsets, x, intercept + p * x)
+
+
+@pytest.mark.slow
+def test_long_offsets_give_eta_and_a_well_gives_delta():
+    layers = [(300, 2000, 0, 0), (400, 2300, 0.25, 0.08)]
+    sources, wavelet = (
+        np.stack([60.0 * np.arange(32), np.zeros(32)], axis=-1),
+        synthetic.Ricker(20.0),
+    )
+    receivers = synthetic.end_on_spread(sources, channels=64, spacing=30.0, near_offset=30.0)
+    offsets = np.abs(receivers[..., 0] - sources[:, :1])
+    times = np.stack([vti_times(offsets, layers[:count]) for count in (1, 2)])
+    survey = synthetic.kinematic_survey(
+        sources, receivers, times, wavelet=wavelet, duration=1.3, dt=0.004
+    )
+    survey = synthetic.add_noise(survey, 0.02, wavelet=wavelet, direct_velocity=None, seed=0)
+    x = float(np.mean(survey.midpoints[..., 0]))
+    wells = [jaxvel.WellTie(x=x, layer=k + 1, depth=depth) for k, depth in enumerate((300, 700))]
+    tied = jaxvel.Problem.from_survey(
+        survey, layers=2, priors=wells, anisotropy=True, processing="none"
+    )
+    untied = replace(tied, priors=replace(tied.priors, wells=(), well_positions=()))
+    found, free, plain = map(jaxvel.invert, (tied, untied, replace(untied, anisotropy=False)))
+    np.testing.assert_allclose(found.model.thomsen[1], [0.25, 0.08], atol=0.04)
+    assert float(found.model.sample([x], [500])[0, 0]) == pytest.approx(2300, rel=0.015)
+    assert abs(float(free.model.thomsen[1, 1])) < 0.005
+    assert free.appraisal.depth_error > 3 > 2 * found.appraisal.depth_error
+    assert plain.status == "doubtful"
+    assert "--anisotropy" in plain.warnings[0]
+
+
+def test_anisotropy_needs_a_field(small_survey):
+    with pytest.raises(jaxvel.InputError, match="drop uniform_layers"):
+        jaxvel.Problem.from_survey(small_survey.survey, anisotropy=True, gradients=[0.1, 0.2])
