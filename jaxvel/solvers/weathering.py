@@ -42,8 +42,14 @@ def with_weathering(result: Result, problem: Problem) -> Result:
         depth_std=np.insert(np.hypot(spread.depth_std, inherited), 0, layer.base_std, axis=0),
         gradient_std=np.insert(spread.gradient_std, 0, 0),
     )
+    if (maps := result.appraisal) is not None:
+        added = float(np.mean(inherited))
+        share = 100 * added / float(np.mean(result.model.depth))
+        depth_error = float(np.hypot(maps.depth_error, share))
+        maps = replace(maps, depth_std=np.hypot(maps.depth_std, added), depth_error=depth_error)
     return replace(
         result,
+        appraisal=maps,
         model=model,
         uncertainty=spread,
         warnings=tuple(

@@ -8,7 +8,7 @@ Lengths are in wavelengths, which makes every weight a plain number.
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import sparse
 
 from jaxvel.tomography.unknowns import Unknowns
@@ -65,15 +65,16 @@ def penalty(
     knowledge: Knowledge,
     slope: Float[np.ndarray, "x z"],
     wavelength: float,
-    deepest: float,
+    bedded: Bool[np.ndarray, "layer z"],
     smoothing: float,
     step: Float[np.ndarray, " unknown"],
 ) -> Penalty:
     """The prior, reweighted for the model after `step`; `smoothing` is its lateral weight.
 
-    `slope` is the image's dip at the nodes, and `deepest` the depth that its points reach, m.
+    `slope` is the image's dip at the nodes, and `bedded` the rows at which a layer's own
+    reflections can show its gradient.
     """
-    terms = _roughness(unknowns, slope, wavelength, deepest, smoothing, unknowns.values + step)
+    terms = _roughness(unknowns, slope, wavelength, bedded, smoothing, unknowns.values + step)
     terms += _known(unknowns, knowledge)
     weight = np.concatenate([np.broadcast_to(w, m.shape[0]) for m, w, _ in terms])
     target = np.concatenate([np.broadcast_to(t, m.shape[0]) for m, _, t in terms])
@@ -85,7 +86,7 @@ def _roughness(
     unknowns: Unknowns,
     slope: np.ndarray,
     wavelength: float,
-    deepest: float,
+    bedded: Bool[np.ndarray, "layer z"],
     smoothing: float,
     values: np.ndarray,
 ) -> list[Term]:
@@ -117,7 +118,7 @@ def _roughness(
     along, across = cell * smoothing * depth**_WIDER, cell * depth**_DEEPER
     rise, bend = (down - here) / hz, (up + down - 2 * here) / hz**2
     # Compaction follows depth and not the beds, so a layer's trend is free along the dips too.
-    counted = has_down & (unknowns.field.axes[1][row] < deepest)
+    counted = has_down & bedded[layer, row]
     total, count = (np.bincount(layer, counted * v) for v in (rise @ values, 1))
     trend = counted * _TREND * np.maximum(total / np.maximum(count, 1), 0)[layer]
     terms: list[Term] = [

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvel.model import MacroModel
+from jaxvel.tomography.boundaries import distances
 from jaxvel.tomography.descent import Descent
 from jaxvel.tomography.imaging.measurement import Measurement
 from jaxvel.tomography.least_squares import Equations, Times, Vector
@@ -74,6 +75,14 @@ class Linearised:
     def _slopes(self) -> np.ndarray:
         return self.found.slopes(*self.unknowns.field.axes)
 
+    @cached_property
+    def _bedded(self) -> np.ndarray:
+        points, below = self.found.points, distances(self.model, self.found)
+        layer = (below > 0).sum(axis=0)[np.abs(below).min(axis=0) > 1]
+        count = np.bincount(layer, minlength=self.model.layers + 1)
+        reached = self.unknowns.field.axes[1] < np.percentile(points.z, 90)
+        return (count > len(np.unique(points.x)) / 2)[:, None] & reached
+
     def rms(self, times: Times) -> Float[np.ndarray, " point"]:
         """The size of each gather's moveout."""
         weight = self.jacobian.weight
@@ -99,8 +108,7 @@ class Linearised:
         faster = 1 / (1 + ratio / 4) if self.approach else (1 + ratio / _FASTER**2) ** -2
         kept = np.where(slower, (1 + ratio) ** -2, faster)
         quality *= kept * np.sqrt(_USUAL / usual) / _ERROR**2
-        deepest = float(np.percentile(found.points.z, 90))
-        options = self.knowledge, self._slopes, found.grid.wavelength, deepest, smoothing, step
+        options = self.knowledge, self._slopes, found.grid.wavelength, self._bedded, smoothing, step
         prior = penalty(self.unknowns, *options)
         return Equations(self.jacobian, weight * quality[:, None], prior, self.unknowns.nodes)
 

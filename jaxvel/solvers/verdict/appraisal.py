@@ -11,8 +11,8 @@ from jaxvel.solvers.result import Appraisal, Result
 from jaxvel.tomography.errors import BOX, Errors
 from jaxvel.tomography.update import Linearised
 
-_SCALES = 1.0, 1.0
-_FLOORS = 0.003, 0.002
+EVIDENT = 0.3  # share of the held-out misfit that a field must remove to be believed
+_FLOORS = 0.003, 0.002  # of velocity and depth, for thin beds and the phase at wide angles
 _SHALLOWEST = 2.5  # wavelengths below the surface from which errors count
 _ROWS = 96
 _sample = jax.jit(MacroModel.sample)
@@ -20,11 +20,10 @@ _sample = jax.jit(MacroModel.sample)
 
 def deviations(errors: Errors) -> Float[np.ndarray, "2 x z"]:
     """The relative standard deviations of velocity and depth, from all causes."""
-    scale, floor = (np.reshape(v, (2, 1, 1)) for v in (_SCALES, _FLOORS))
     drawn = errors.noise**2 + ndimage.uniform_filter(
         errors.halves**2 + errors.pending**2, (1, 5, 9)
     )
-    return np.sqrt(scale**2 * drawn + errors.assumed**2 + floor**2)
+    return np.sqrt(drawn + errors.assumed**2 + np.reshape(_FLOORS, (2, 1, 1)) ** 2)
 
 
 def appraise_line(
@@ -45,26 +44,37 @@ def appraise_line(
     squares, weight = ndimage.gaussian_filter(sums, (0, 1, 2))
     moveout = np.where(weight > 0.02 * weight.mean(), np.sqrt(squares / (weight + 1e-30)), np.nan)
     depth = z - np.interp(x, grid.origins, grid.surface)[:, None]
-    return _appraisal(result.model, x, z, depth, grid.wavelength, lit, deviations(errors), moveout)
+    relative = deviations(errors)
+    if result.model.blocky and errors.gain < EVIDENT:  # nothing speaks against plain layers
+        knot = np.abs(x[:, None] - result.uncertainty.x).argmin(axis=1)
+        relative = _of_layers(result, z, grid.wavelength)[:, knot]
+    return _appraisal(result.model, x, z, depth, grid.wavelength, lit, relative, moveout)
 
 
 def appraise_layers(problem: Problem, result: Result) -> Appraisal:
     """From the layers' own error bars, where the image gives no more."""
-    model, spread = result.model, result.uncertainty
-    tops, x = np.asarray(model.top_coefficients), spread.x
-    z = np.linspace(0, tops[-1].max(), _ROWS)
-    layer = np.minimum((z > tops[1:, :, None]).sum(axis=0), model.layers - 1)
-    relative = spread.velocity_std / np.asarray(model.top_velocities(x))[:-1]
+    model, x = result.model, result.uncertainty.x
+    base = np.asarray(model.top_coefficients)[-1]
+    z = np.linspace(0, base.max(), _ROWS)
     wavelength = problem.scales.period * float(np.mean(problem.horizons.stacking_velocity))
-    velocity = np.take_along_axis(relative.T, layer, axis=1)
-    velocity = ndimage.uniform_filter1d(velocity, max(round(BOX * wavelength / z[1]), 1), axis=1)
-    depth = [
-        np.interp(z, own, std / np.maximum(own, z[1]))
-        for own, std in zip(tops[1:].T, spread.depth_std.T, strict=True)
-    ]
-    lit = (problem.horizons.coverage(x)[1] == 0)[:, None] & (z <= tops[-1, :, None])
-    both = np.hypot(np.stack([velocity, depth]), np.reshape(_FLOORS, (2, 1, 1)))
-    return _appraisal(model, x, z, z + 0 * velocity, wavelength, lit, both, np.nan + velocity)
+    lit = (problem.horizons.coverage(x)[1] == 0)[:, None] & (z <= base[:, None])
+    relative = _of_layers(result, z, wavelength)
+    return _appraisal(
+        model, x, z, z + 0 * relative[0], wavelength, lit, relative, np.nan + relative[0]
+    )
+
+
+def _of_layers(result: Result, z: np.ndarray, wavelength: float) -> Float[np.ndarray, "2 knot z"]:
+    """The relative deviations of plain layers, below each knot."""
+    model, spread = result.model, result.uncertainty
+    bases = np.asarray(model.top_coefficients)[1:]
+    layer = np.minimum((z > bases[..., None]).sum(axis=0), model.layers - 1)
+    relative = spread.velocity_std / np.asarray(model.top_velocities(spread.x))[:-1]
+    box = max(round(BOX * wavelength / (z[1] - z[0])), 1)
+    velocity = ndimage.uniform_filter1d(np.take_along_axis(relative.T, layer, axis=1), box, axis=1)
+    pairs = zip(bases.T, spread.depth_std.T, strict=True)
+    depth = [np.interp(z, own, std / np.maximum(own, wavelength)) for own, std in pairs]
+    return np.hypot(np.stack([velocity, depth]), np.reshape(_FLOORS, (2, 1, 1)))
 
 
 def _appraisal(

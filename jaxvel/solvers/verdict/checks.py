@@ -6,13 +6,14 @@ import numpy as np
 
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Appraisal, Result
+from jaxvel.solvers.verdict.appraisal import EVIDENT
 from jaxvel.tomography.errors import Errors, anisotropy_demand
 from jaxvel.tomography.update import Linearised
 
 _BENT = 0.12  # periods of moveout in the image's typical reflection
 _UNEXPLAINED = 0.35  # share of the strong events that are far from flat
 _ASTRAY = 0.3  # periods of moveout at which an event is that
-_PENDING, _GAIN = 0.015, 0.3  # an update of this size, which removes this share of unfitted misfit
+_PENDING = 0.015  # rms change of velocity by which plain layers are too simple
 _HALVES = 0.04
 _ETA, _ETA_GAIN = 0.06, 0.25
 _USELESS = 7.0  # percent of expected error
@@ -70,7 +71,7 @@ def check_line(
             f"the moveout at long offsets demands anisotropy, with η near {eta:.2f}, so velocities "
             "and depths are too large; add --anisotropy, and --wells for δ"
         )
-    elif blocky and pending > _PENDING and errors.gain > _GAIN:
+    elif blocky and pending > _PENDING and errors.gain > EVIDENT:
         cure = (
             "drop --uniform-layers"
             if problem.uniform_layers
