@@ -37,7 +37,7 @@ from jaxvel.tomography.unknowns import on_nodes
 from jaxvel.tomography.update import Linearised
 
 _APPROACH = 6  # rounds over which depth points are admitted
-_FINAL = 8  # rounds at most after those
+_CHOOSING = 6  # final rounds, after those, that may change the smoothing
 _REVISED = 1, 3  # final rounds that begin by revising the boundaries
 SMOOTHING = 100.0
 _WIDEST = 50.0  # degrees; wider angles tell more of thin beds and anisotropy than of velocity
@@ -206,7 +206,7 @@ def refine(
     latest = max(latest, np.sort(found.time)[FEWEST_POINTS - 1])
     admitted = found.only((found.time <= latest) | (problem.given_start is not None))
     linear = Linearised(model, _within(model, admitted), knowledge, shift, approach=final < 0)
-    if 0 <= final < _FINAL - 2:
+    if 0 <= final < _CHOOSING:
         smoothing = linear.supported(smoothing)
     method = solver.stages(problem)[-1 if final >= 0 else 0].solver
     descent = None
@@ -218,7 +218,7 @@ def refine(
     left = np.median(linear.rms(linear.lag - effect))
     settled = bool(np.median(linear.rms(effect)) < _SETTLED * left + 0.002)
     done = settled and smoothing >= progress.smoothing and model.layers == state.model.layers
-    finished = (done and final >= _REVISED[0]) or final + 1 >= _FINAL
+    finished = (done and final >= _REVISED[0]) or final + 1 >= solver.max_rounds
     entry = Round(
         state.stages + (final >= 0),
         f"{method.name} tomography",

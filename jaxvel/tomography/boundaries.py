@@ -19,6 +19,7 @@ _EVERY = 2  # columns of the image between those on which events are followed
 _HALF = 3 * _PERIOD  # samples of a strip to each side of its boundary
 _CANDIDATES = 6
 _APART = 2.0  # periods between two boundaries
+_TOWERING = 1.8  # a reflection's envelope over the rms nearby
 _CONTINUOUS = 0.8  # share of the line along which a new boundary's reflection is seen
 _ADDED, _DROPPED = 0.12, 0.04  # changes of log velocity at which a boundary comes and goes
 
@@ -149,11 +150,13 @@ def _new_boundaries(model: MacroModel, found: Measurement) -> list[Float[np.ndar
 def revised(unknowns: Unknowns, found: Measurement) -> MacroModel:
     """The model without boundaries that have no step, and with new ones where the field has one.
 
-    A sea floor stays, however soft it is, and so does the last boundary of all.
+    A sea floor stays, however soft it is, and so does the last boundary of all. So does one whose
+    reflection towers over its neighbours: moveout may miss a step that gradients make up for.
     """
     model, sizes = unknowns.model, _steps(unknowns, found)
+    kept = unknowns.uniform[:-1] | (continuity(model, found, _TOWERING) > 0.5)
     for k in reversed(range(model.layers)):
-        if abs(sizes[k]) < _DROPPED and not unknowns.uniform[k] and model.layers > 1:
+        if abs(sizes[k]) < _DROPPED and not kept[k] and model.layers > 1:
             model = without_boundary(model, k)
     for depth in _new_boundaries(model, found):
         if not unknowns.uniform[0] or np.median(depth - model.depth[0]) > 0:
@@ -168,9 +171,11 @@ def distances(model: MacroModel, found: Measurement) -> Float[np.ndarray, "bound
     return np.asarray((points.z - depths) * points.vertical[:, 0] / found.grid.period)
 
 
-def continuity(model: MacroModel, found: Measurement) -> Float[np.ndarray, " boundary"]:
-    """The share of the line along which each boundary has a strong, coherent reflection."""
-    clear = (np.abs(distances(model, found)) < 0.7) & (found.strength > 1.2)
+def continuity(
+    model: MacroModel, found: Measurement, strength: float = 1.2
+) -> Float[np.ndarray, " boundary"]:
+    """The share of the line along which each boundary has a coherent reflection this strong."""
+    clear = (np.abs(distances(model, found)) < 0.7) & (found.strength > strength)
     clear &= found.moveout.coherence > 0.8
     x = found.points.x
     return np.array([len(np.unique(x[own])) for own in clear]) / len(np.unique(x))

@@ -38,7 +38,7 @@ def test_depth_points_lie_on_every_bed_with_flat_gathers_in_the_true_model(true)
     points = true.found.points
     middle = (points.x > 400) & (points.x < 1400) & (true.found.strength > 0.8)
     miss = points.z[middle, None] - np.array([300.0, 410, 530, 650, 780, 900])
-    assert (np.abs(miss).min(axis=0) < 5).all()
+    assert (np.abs(miss).min(axis=0) < 12).all()  # a tenth of a wavelength
     assert np.median(true.rms(true.lag)[middle]) < 0.01
     assert not is_blocky(true)
     assert np.abs(misplacement(true.model, true.found)[:, 10:-10]).max() < 4

@@ -11,6 +11,7 @@ import pytest
 
 import jaxvel
 from jaxvel.app.cli import main
+from jaxvel.app.runs.grid_scoring import TrueGrid
 from jaxvel.app.runs.scoring import Truth, model_error
 
 pytestmark = pytest.mark.slow
@@ -42,6 +43,16 @@ def test_a_modelled_line_keeps_its_accuracy(shared, name):
         assert (result.status, error.missing, error.extra) == ("converged", 0, 0)
         found.append((error.worst_velocity, error.worst_depth))
     np.testing.assert_array_less(found, np.add(expected, SLACK))
+
+
+def test_a_lens_narrower_than_the_spread_is_found_within_its_forecast(shared):
+    survey = jaxvel.read_survey(shared / "surveys" / "lens.sgy")
+    result = jaxvel.invert(jaxvel.Problem.from_survey(survey))
+    real = TrueGrid.read(shared / "surveys" / "lens.truth.npz").score(result.model, survey.frame)
+    assert (result.status, result.warnings) == ("converged", ())
+    np.testing.assert_array_less(real, [0.7, 0.5])
+    expected = np.array([result.appraisal.velocity_error, result.appraisal.depth_error])
+    np.testing.assert_array_less(real, 2 * expected)
 
 
 def test_plain_adam_on_one_plan_inverts_dome(shared):

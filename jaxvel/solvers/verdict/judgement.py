@@ -68,7 +68,8 @@ def judge(
         status = "doubtful" if named else "diverged"
         doubts.insert(len(named), f"{failure}; this is the last good model")
     elif not state.settled:
-        status = "doubtful" if doubts else "not_converged"
+        status = "doubtful" if named else "not_converged"
         change = state.history[-1].change
-        doubts.append(f"the last round still changed a velocity by {change:.2%}; raise max_rounds")
+        words = f"the last round still changed a velocity by {change:.2%}; raise max_rounds"
+        doubts.insert(len(named), words)
     return replace(result, status=status, warnings=(*doubts, *notes), appraisal=appraisal)
