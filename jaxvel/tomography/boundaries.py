@@ -35,7 +35,7 @@ def _track(found: Measurement, section: Complex[np.ndarray, "trace sample"]) -> 
     steepest = np.full(
         len(section) - 1, 2 * _EVERY * found.grid.dx / found.grid.wavelength * _PERIOD
     )
-    scale = 4 / (np.percentile(np.abs(section), 90) + 1e-30)
+    scale = 4 / np.percentile(np.abs(section[section != 0]), 90) if section.any() else 0
     return follow(scale * section, period=_PERIOD, steepest=steepest)
 
 
@@ -133,6 +133,8 @@ def _new_boundaries(model: MacroModel, found: Measurement) -> list[Float[np.ndar
         section = erase(section, np.asarray(np.interp(depth, found.depths, samples)))
     new = []
     for _ in range(_CANDIDATES):
+        if np.mean(section.any(axis=1)) < _CONTINUOUS:
+            break
         track = _track(found, section)
         section, at = erase(section, track.position), track.position.round().astype(int)
         level = [

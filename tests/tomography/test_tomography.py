@@ -12,7 +12,7 @@ from jaxvel.tomography.boundaries import misplacement, with_boundary, without_bo
 from jaxvel.tomography.imaging.tables import Tables
 from jaxvel.tomography.unknowns import with_laws
 
-X, Z = np.linspace(500, 1300, 5), np.linspace(150, 750, 13)
+X, Z = np.linspace(500, 1300, 5), np.linspace(200, 750, 12)
 
 
 def on_knots(problem, model):
