@@ -88,7 +88,10 @@ def knowledge_of(problem: Problem, water: float | None) -> Knowledge:
         Well(float(np.real(x)), well.layer - 1, well.depth, well.velocity, well.relative_std)
         for well, x in zip(priors.wells, priors.well_positions, strict=True)
     )
-    return Knowledge(water, problem.anisotropy, tuple(wells))
+    # A first arrival that is faster than the first reflection is a head wave from below.
+    direct, first = problem.scales.direct_velocity, problem.horizons.stacking_velocity[0]
+    surface = direct if direct is not None and 0.6 * first < direct < 1.05 * first else None
+    return Knowledge(water, problem.anisotropy, tuple(wells), surface)
 
 
 def is_blocky(linear: Linearised) -> bool:
@@ -118,7 +121,8 @@ def examine(
     else:
         knowledge = knowledge_of(problem, progress.water)
     found = line.measure(model)
-    return Linearised(model, _within(model, found), knowledge) if found.is_usable else None
+    usable = found.is_usable if progress is None else len(found.time) >= FEWEST_POINTS
+    return Linearised(model, _within(model, found), knowledge) if usable else None
 
 
 def flatness(linear: Linearised) -> float:
@@ -195,7 +199,7 @@ def refine(
     line, knowledge = line_of(problem), knowledge_of(problem, progress.water)
     began, model, final = time.perf_counter(), state.model, progress.rounds - _APPROACH
     found, smoothing = line.measure(model), progress.smoothing
-    if not found.is_usable:  # the verdict then falls back on the layers
+    if len(found.time) < FEWEST_POINTS:  # the verdict then falls back on the layers
         return replace(state, settled=False, refinement=replace(progress, finished=True))
     shift = misplacement(model, found) * (progress.rounds > 0)
     if final in _REVISED and not problem.fixed_boundaries:

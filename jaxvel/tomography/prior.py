@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
+from jaxvel.tomography.imaging.grid import Grid
 from jaxvel.tomography.unknowns import Unknowns
 
 DELTA_STD = 0.05  # of Thomsen's δ about 0, where no well fixes it
 _ETA_STD = 0.15
-_WATER_STD = 0.002
+_WATER_STD, _SURFACE_STD = 0.002, 0.02  # the second in each column
 _LEVEL, _STRAIGHT, _STEP = 7.5, 9.0, 3.0  # weights of vertical slope, bend and step
 _TREND = 0.9  # share of a layer's mean gradient that costs nothing
 _GENTLE = 0.03  # change of log velocity over a wavelength, beyond which it costs less
@@ -45,11 +46,13 @@ class Knowledge:
         water: The velocity of a top layer of water, m/s, or None.
         anisotropy: Whether the other layers are VTI.
         wells: Measurements in wells.
+        surface: The first arrival's velocity, m/s, if it has travelled along the surface.
     """
 
     water: float | None = None
     anisotropy: bool = False
     wells: tuple[Well, ...] = ()
+    surface: float | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def penalty(
     unknowns: Unknowns,
     knowledge: Knowledge,
     slope: Float[np.ndarray, "x z"],
-    wavelength: float,
+    grid: Grid,
     bedded: Bool[np.ndarray, "layer z"],
     smoothing: float,
     step: Float[np.ndarray, " unknown"],
@@ -74,8 +77,10 @@ def penalty(
     `slope` is the image's dip at the nodes, and `bedded` the rows at which a layer's own
     reflections can show its gradient.
     """
-    terms = _roughness(unknowns, slope, wavelength, bedded, smoothing, unknowns.values + step)
-    terms += _known(unknowns, knowledge)
+    terms = _roughness(unknowns, slope, grid.wavelength, bedded, smoothing, unknowns.values + step)
+    terms += _known(
+        unknowns, knowledge, np.interp(unknowns.field.axes[0], grid.origins, grid.surface)
+    )
     weight = np.concatenate([np.broadcast_to(w, m.shape[0]) for m, w, _ in terms])
     target = np.concatenate([np.broadcast_to(t, m.shape[0]) for m, _, t in terms])
     matrix = sparse.diags_array(weight) @ sparse.vstack([m for m, _, _ in terms], format="csr")
@@ -133,12 +138,15 @@ def _roughness(
     return terms
 
 
-def _known(unknowns: Unknowns, knowledge: Knowledge) -> list[Term]:
+def _known(unknowns: Unknowns, knowledge: Knowledge, ground: np.ndarray) -> list[Term]:
     unit = sparse.eye_array(unknowns.size, format="csr")
     terms: list[Term] = []
     if knowledge.water is not None:
         own = np.log(knowledge.water) - float(unknowns.model.log_velocity[0, 0])
         terms.append((unit[[unknowns.index[0, 0, 0]]], 1 / _WATER_STD, own))
+    elif knowledge.surface is not None:
+        own = np.log(knowledge.surface) - float(unknowns.model.log_velocity[0, 0])
+        terms.append((unknowns.at_depths(0, ground), 1 / _SURFACE_STD, own))
     deepest = max((well.layer for well in knowledge.wells), default=-1)
     for layer in np.flatnonzero(unknowns.anisotropic):
         epsilon, delta = (unit[[unknowns.thomsen_index[layer] + k]] for k in (0, 1))

@@ -49,6 +49,8 @@ def judge(
 
     named = diagnose(problem.reflections, problem.section, problem.processing)
     doubts = list(named)
+    if problem.anisotropy and result.model.thomsen is None:
+        doubts.append("too few gathers stayed coherent to fit anisotropy, so this model has none")
     if linear is None or errors is None:
         appraisal = appraise_layers(problem, result)
     else:
