@@ -7,11 +7,12 @@ from scipy import ndimage
 
 from jaxvel.model import MacroModel
 from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.refinement import is_blocky
 from jaxvel.solvers.result import Appraisal, Result
 from jaxvel.tomography.errors import BOX, Errors
 from jaxvel.tomography.update import Linearised
 
-EVIDENT = 0.3  # share of the held-out misfit that a field must remove to be believed
+_EVIDENT = 0.3  # share of the held-out misfit that a field must remove to be believed
 _FLOORS = 0.003, 0.002  # of velocity and depth, for thin beds and the phase at wide angles
 _SHALLOWEST = 2.5  # wavelengths below the surface from which errors count
 _ROWS = 96
@@ -24,6 +25,11 @@ def deviations(errors: Errors) -> Float[np.ndarray, "2 x z"]:
         errors.halves**2 + errors.pending**2, (1, 5, 9)
     )
     return np.sqrt(drawn + errors.assumed**2 + np.reshape(_FLOORS, (2, 1, 1)) ** 2)
+
+
+def wants_field(linear: Linearised, errors: Errors) -> bool:
+    """Whether a model of plain layers leaves moveout that a field would remove, held out or not."""
+    return errors.gain > _EVIDENT and not is_blocky(linear)
 
 
 def appraise_line(
@@ -45,7 +51,7 @@ def appraise_line(
     moveout = np.where(weight > 0.02 * weight.mean(), np.sqrt(squares / (weight + 1e-30)), np.nan)
     depth = z - np.interp(x, grid.origins, grid.surface)[:, None]
     relative = deviations(errors)
-    if result.model.blocky and errors.gain < EVIDENT:  # nothing speaks against plain layers
+    if result.model.blocky and not wants_field(linear, errors):
         knot = np.abs(x[:, None] - result.uncertainty.x).argmin(axis=1)
         relative = _of_layers(result, z, grid.wavelength)[:, knot]
     return _appraisal(result.model, x, z, depth, grid.wavelength, lit, relative, moveout)

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Appraisal, Result
-from jaxvel.solvers.verdict.appraisal import EVIDENT
+from jaxvel.solvers.verdict.appraisal import wants_field
 from jaxvel.tomography.errors import Errors, anisotropy_demand
 from jaxvel.tomography.update import Linearised
 
-_BENT = 0.12  # periods of moveout in the image's typical reflection
+_FLAT, _BENT = 0.01, 0.12  # periods of moveout in the typical reflection: none, and too much
 _UNEXPLAINED = 0.35  # share of the strong events that are far from flat
 _ASTRAY = 0.3  # periods of moveout at which an event is that
 _PENDING = 0.015  # rms change of velocity by which plain layers are too simple
@@ -66,12 +66,12 @@ def check_line(
         "eta": eta,
         "eta_gain": saved,
     }
-    if eta > _ETA and saved > _ETA_GAIN:
+    if eta > _ETA and saved > _ETA_GAIN and typical > _FLAT:
         out.doubts.append(
             f"the moveout at long offsets demands anisotropy, with η near {eta:.2f}, so velocities "
             "and depths are too large; add --anisotropy, and --wells for δ"
         )
-    elif blocky and pending > _PENDING and errors.gain > EVIDENT:
+    elif blocky and pending > _PENDING and typical > 2 * _FLAT and wants_field(linear, errors):
         cure = (
             "drop --uniform-layers"
             if problem.uniform_layers
@@ -91,7 +91,7 @@ def check_line(
             f"{astray:.0%} of the strong events are far from flat, as multiples and converted "
             "waves are; remove them, or give a shorter record"
         )
-    if halves > _HALVES:
+    if halves > _HALVES and typical > 2 * _FLAT:
         out.doubts.append(
             f"near and far offsets give velocities {2 * halves:.0%} apart; check time zero and the "
             "geometry, or try --anisotropy"
