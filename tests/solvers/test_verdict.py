@@ -31,6 +31,7 @@ def test_a_sweep_is_told_from_an_impulse(small_survey, low, high):
     assert not is_swept(survey)
 
 
+@pytest.mark.slow
 def test_records_without_moveout_are_named(small_survey):
     like, wavelet = small_survey.survey, synthetic.Ricker(20.0)
     times = np.array([0.4, 0.65])[:, None, None] + 0 * np.asarray(like.offsets)
