@@ -64,10 +64,12 @@ def invert(
         )
     problem, failure = with_statics(problem, state.statics), None
     while state.stage < len(stages):
-        if stages[state.stage].final and state.statics is None:
+        stage = stages[state.stage]
+        # Statics are fitted on phase, which a reversal of polarity would mislead.
+        if stage.final and state.statics is None and not stage.solver.phase_blind:
             state = replace(state, statics=residual_statics(problem, state.model))
             problem = with_statics(problem, state.statics)
-        after = _round(_isotropic(problem), stages[state.stage], state)
+        after = _round(_isotropic(problem), stage, state)
         if failure := _failure(problem, after.model):
             break
         state, skipped = after, after.history == state.history

@@ -74,7 +74,7 @@ def water_velocity(problem: Problem, layered: MacroModel) -> tuple[float | None,
     """That of any water around the stations, m/s, and whether the first boundary is its floor."""
     top = float(np.exp(np.median(np.asarray(layered.log_velocity)[0])))
     direct = problem.horizons.water_velocity or problem.scales.direct_velocity or top
-    z = np.asarray(problem.reflections.survey.stations)[:, 1]
+    z = np.asarray(problem.reflections.survey.stations)[:, -1]
     level = np.ptp(z) < direct * problem.scales.period / 4 and z.max() < np.min(layered.depth[0])
     if not (level and _WATER[0] < direct < _WATER[1]):
         return None, False

@@ -25,6 +25,7 @@ from jaxvel.processing.near_surface.residual import ResidualStatics, advanced
 from jaxvel.redatuming.kirchhoff.aperture import ray_sines, reflection_times
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, kinematic, with_traces
 from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.refinement import water_velocity
 from jaxvel.solvers.result import Statics
 from jaxvel.solvers.view import observe, stacked
 from jaxvel.survey import Survey
@@ -88,10 +89,12 @@ def residual_statics(problem: Problem, model: MacroModel) -> Statics | None:
     """The station delays that best align the gathers of a nearly right model.
 
     They are first fitted to half of the recorded traces. Unless they then align the other half too,
-    or are forced, they are only noise, and zeros are returned. None if processing asks for none.
+    or are forced, they are only noise, and zeros are returned. None if processing asks for none,
+    or the stations lie in water.
     """
     step = None if problem.processing is None else problem.processing.details(ResidualStatics.name)
-    if step is None:
+    # In water there are none to find, and they would only take up the moveout of a lens.
+    if step is None or (not step.forced and water_velocity(problem, model)[0] is not None):
         return None
     survey, period = problem.reflections.survey, problem.scales.period
     windows, rows = _cut(problem, model)
