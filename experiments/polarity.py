@@ -73,7 +73,9 @@ def foci(found: FocusPanel) -> np.ndarray:
 
 
 def problem(records: jaxvel.Survey) -> jaxvel.Problem:
-    return jaxvel.Problem.from_survey(records, start=[START * v for v in VELOCITIES])
+    # Trace editing would take the channels at the reversal, which hold only noise, for bad ones.
+    start = [START * v for v in VELOCITIES]
+    return jaxvel.Problem.from_survey(records, start=start, processing="none")
 
 
 def errors(result: jaxvel.Result) -> tuple[float, float]:

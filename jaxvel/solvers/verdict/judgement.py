@@ -42,6 +42,8 @@ def judge(
             linear, smoothing = examine(problem, state.model), SMOOTHING
             notes.append("a smooth field made the gathers no flatter, so the layers stay uniform")
     errors = None if linear is None else estimate_errors(linear, smoothing, problem.time_zero_std)
+    if errors is not None and progress is not None and state.refinement is None:
+        errors = replace(errors, gain=0.0)  # the field that one update promises has been tried
     if state.refinement is not None and linear is not None and errors is not None:
         result = field_result(problem, state, linear, errors)
     else:
