@@ -18,6 +18,7 @@ from jaxvel.app.report.pictures import panel_at
 from jaxvel.io import read_velocity_grid
 
 
+@pytest.mark.slow
 def test_a_result_with_a_field_and_other_layers(jaxvel, varied, tmp_path):
     run = load_run(varied)
     assert np.isnan(run.history["velocity_3"]).tolist()[-2:] == [True, False]

@@ -24,6 +24,7 @@ def test_each_solver_recovers_the_model_from_a_poor_start(small_survey, problem,
     np.testing.assert_allclose(result.model.depths(x), small_survey.model.depths(x), rtol=0.015)
 
 
+@pytest.mark.slow
 def test_replacement_removes_the_error_of_a_curved_boundary(papers, small_survey):
     """On the geometry of the small survey, to share its compiled programs."""
     survey, velocities = small_survey.survey, [2000, 3000]

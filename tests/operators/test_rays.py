@@ -101,6 +101,7 @@ def test_curved_boundaries_agree_with_fast_marching(gradients):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("field", ["time", "amplitude"])
+@pytest.mark.slow
 def test_model_gradient_passes_a_taylor_test(field):
     model = curved([0.5, 0.8, 0.3, 0])
     points = jnp.array([[100.0, 250], [-200, 1100], [150, 1550]])

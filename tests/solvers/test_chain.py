@@ -40,6 +40,7 @@ value_and_gradient = eqx.filter_jit(jax.value_and_grad(chain))
 
 
 @pytest.mark.parametrize("which", ["model", "traces", "stations", "statics"])
+@pytest.mark.slow
 def test_taylor_remainders_fall_with_the_square_of_the_step(problem, plan, which):
     at, rng = arguments(problem, plan), np.random.default_rng(0)
     direction = list(jax.tree.map(jnp.zeros_like, at))
@@ -70,6 +71,7 @@ def test_taylor_remainders_fall_with_the_square_of_the_step(problem, plan, which
 
 
 @pytest.mark.parametrize("factor", [0.75, 1.25])
+@pytest.mark.slow
 def test_one_plan_serves_velocities_a_quarter_away(problem, plan, factor, worst_error):
     far = jaxvel.plan_gathers(problem, problem.with_start(list(TRUE / factor)).start)
     assert worst_error(far.model(TRUE)) < 0.006
@@ -82,6 +84,7 @@ def test_one_plan_serves_velocities_a_quarter_away(problem, plan, factor, worst_
     assert np.sign(np.diff(values)).tolist() == [-1, -1, -1, 1, 1, 1]
 
 
+@pytest.mark.slow
 def test_the_gathers_and_the_phase_shift_agree_with_a_fresh_redatuming(problem, plan):
     model = plan.model(TRUE * [1.01, 0.98])
     view = observe(problem, problem.with_start(list(TRUE)).start)

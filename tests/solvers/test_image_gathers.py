@@ -107,6 +107,7 @@ def test_a_layer_is_not_blamed_for_the_error_above_it(problem):
     ("start", "options"),
     [(0.75, {}), (1.3, {"equation": "al-yahya"}), (1.1, {"schedule": "cascaded"})],
 )
+@pytest.mark.slow
 def test_it_converges_by_itself(problem, worst_error, start, options):
     started = problem.with_start(list(start * VELOCITIES))
     result = jaxvel.invert(started, jaxvel.ImageGatherUpdate(**options))

@@ -28,6 +28,7 @@ def reversing():
 
 
 @pytest.mark.parametrize("name", ["gradient, alignment", "analytic"])
+@pytest.mark.slow
 def test_measures_of_phase_are_biased_and_say_so(reversing, name):
     result = jaxvel.invert(reversing, study.SOLVERS[name])
     assert study.errors(result)[0] > 10

@@ -19,7 +19,9 @@ class ResidualStatics(AbstractStep):
     name: ClassVar[str] = "residual_statics"
 
     def fit(self, records: Processed) -> Finding:
-        return Finding("they are fitted during an inversion, on land and by phase", skipped=True, details=self)
+        return Finding(
+            "they are fitted during an inversion, on land and by phase", skipped=True, details=self
+        )
 
 
 def advanced(survey: Survey, statics: Float[np.ndarray, " station"]) -> Survey:
