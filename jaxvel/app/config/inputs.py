@@ -61,7 +61,9 @@ class Inputs:
         if self.true_grid is not None:
             velocity, depth = self.true_grid.score(model, frame)
             return ModelError((velocity,), (depth,), 0, 0)
-        return self.truth and model_error(model, self.truth, user_origin(model, frame))
+        if self.truth is None:
+            return None
+        return model_error(model, self.truth, user_origin(model, frame))
 
     @property
     def lit(self) -> tuple[Any, Any]:
