@@ -32,6 +32,7 @@ from jaxvel.tomography.boundaries import (
 )
 from jaxvel.tomography.descent import Descent
 from jaxvel.tomography.imaging.measurement import FEWEST_POINTS, Line, Measurement
+from jaxvel.tomography.imaging.precision import cast
 from jaxvel.tomography.prior import Knowledge, Well
 from jaxvel.tomography.unknowns import on_nodes
 from jaxvel.tomography.update import Linearised
@@ -67,7 +68,7 @@ def as_field(problem: Problem, line: Line, model: MacroModel) -> MacroModel:
     depth = 0.7 * line.grid.duration * float(problem.horizons.stacking_velocity.max())
     if problem.anisotropy and model.thomsen is None:
         model = replace(model, thomsen=jnp.zeros((model.layers + 1, 2), np.float32))
-    return on_nodes(jax.device_get(model), line.grid, depth)
+    return on_nodes(cast(jax.device_get(model)), line.grid, depth)
 
 
 def water_velocity(problem: Problem, layered: MacroModel) -> tuple[float | None, bool]:

@@ -13,6 +13,7 @@ from jaxvel.analysis.focusing.losses import AbstractLoss
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, shifted_loss
 from jaxvel.survey.signals import ramp
 from jaxvel.tomography.imaging.gathers import BLOCK, PointGathers
+from jaxvel.tomography.imaging.precision import single
 from jaxvel.tomography.least_squares import Equations, Times, Vector
 
 _CYCLE = 0.45  # periods of moveout beyond which a trace would pull towards the wrong cycle
@@ -37,6 +38,7 @@ class Descent:
     loss: AbstractLoss
     steps: int
 
+    @single
     def run(
         self, equations: Equations, points: PointGathers, delay: Times, left: Times, start: Vector
     ) -> tuple[Vector, int]:

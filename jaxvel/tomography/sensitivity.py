@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from scipy import sparse
 
 from jaxvel.tomography.imaging.gathers import BLOCK, PointGathers
+from jaxvel.tomography.imaging.precision import single
 from jaxvel.tomography.imaging.tables import Tables
 from jaxvel.tomography.unknowns import Unknowns
 
@@ -61,6 +62,7 @@ class Sensitivity:
         return weighted / ((weighted * self.vertical).sum(axis=1, keepdims=True) + 1e-30)
 
 
+@single
 def sensitivity(
     found: PointGathers,
     weight: Float[np.ndarray, "point class"],

@@ -10,6 +10,7 @@ from jaxvel.solvers.uncertainty import Uncertainty
 from jaxvel.solvers.verdict.appraisal import deviations
 from jaxvel.tomography.boundaries import with_boundary
 from jaxvel.tomography.errors import Errors
+from jaxvel.tomography.imaging.precision import cast
 from jaxvel.tomography.unknowns import with_laws
 from jaxvel.tomography.update import Linearised
 
@@ -25,7 +26,7 @@ def field_result(problem: Problem, state: Checkpoint, linear: Linearised, errors
     deepest = np.percentile(points.z[fitted], 97) if fitted.any() else 0
     if not problem.fixed_boundaries and deepest > model.depth[-1].max() + found.grid.wavelength:
         model = with_boundary(model, np.full(len(knots), deepest))
-    model = with_laws(model, problem.lit)
+    model = cast(with_laws(model, problem.lit), problem.start.depth.dtype)
 
     (x, z), spread = linear.unknowns.field.axes, deviations(errors)
     tops, column = np.asarray(model.top_coefficients), (knots - x[0]) / (x[1] - x[0])

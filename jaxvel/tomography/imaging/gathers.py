@@ -20,6 +20,7 @@ from jaxvel.survey.signals import ramp
 from jaxvel.tomography.imaging.grid import ROWS_PER_PERIOD, Grid
 from jaxvel.tomography.imaging.image import OffsetClasses
 from jaxvel.tomography.imaging.points import FINER, Reflectors
+from jaxvel.tomography.imaging.precision import single
 from jaxvel.tomography.imaging.tables import Tables
 
 BLOCK = 256  # depth points at a time, so that one compiled program serves every count
@@ -55,6 +56,7 @@ class PointGathers(eqx.Module):
         return eqx.tree_at(lambda s: (s.gathers.lags, s.gathers.period), kept, tuple(rest.values()))
 
 
+@single
 def point_gathers(
     images: Complex[np.ndarray, "class column fine"],
     reflectors: Reflectors,

@@ -16,6 +16,7 @@ from jaxvel.redatuming.weights import angle_taper
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.signals import filtered, ramp
 from jaxvel.tomography.imaging.grid import Grid
+from jaxvel.tomography.imaging.precision import cast, single
 from jaxvel.tomography.imaging.tables import Tables
 
 CLASSES = 16
@@ -93,7 +94,7 @@ def offset_images(
 
 
 def _migrate_chunk(chunk: Chunk, bundles: Array, tables: Tables, aperture: int) -> Array:
-    return _migrate(chunk.reflections.gained(), bundles, tables, aperture)
+    return single(_migrate)(cast(chunk.reflections.gained()), bundles, tables, aperture)
 
 
 @jax.jit(static_argnums=3)

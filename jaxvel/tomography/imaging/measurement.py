@@ -23,6 +23,7 @@ from jaxvel.tomography.imaging.points import (
     find_reflectors,
     near_stack,
 )
+from jaxvel.tomography.imaging.precision import single
 from jaxvel.tomography.imaging.tables import Tables
 
 FEWEST_POINTS = 24
@@ -78,6 +79,7 @@ class Measurement:
             slope, np.meshgrid(*axes, indexing="ij"), order=1, mode="nearest"
         )
 
+    @single
     def loss(self, loss: AbstractLoss) -> float:
         """The misalignment of all the gathers."""
         count = len(self.time)

@@ -12,6 +12,7 @@ from jaxvel.analysis.focusing.coherence import TINY, peak, power, weighted_sum
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, in_time, with_traces
 from jaxvel.redatuming.streaming import LONG_LAGS
 from jaxvel.tomography.imaging.gathers import BLOCK, PointGathers
+from jaxvel.tomography.imaging.precision import single
 
 _TRIALS = 37
 _REACH = 3.0  # periods of moveout that the trials span at the widest angle, either way
@@ -36,6 +37,7 @@ class Moveout:
         return Moveout(self.lag[points], self.weight[points], self.coherence[points])
 
 
+@single
 def pick_moveout(found: PointGathers, reach: float = _REACH) -> Moveout:
     """Scan each gather for its curvature, and then time each trace against the stack."""
     count = len(found.x)

@@ -11,6 +11,7 @@ from jaxvel.model import MacroModel
 from jaxvel.model.medium import Medium
 from jaxvel.operators.rays.eikonal import march
 from jaxvel.tomography.imaging.grid import Grid
+from jaxvel.tomography.imaging.precision import cast, single
 
 _BATCH = 16
 
@@ -38,10 +39,13 @@ class Tables(eqx.Module):
     rays: Float[Array, "origin row node part"]
 
     @staticmethod
+    @single
     def of(model: MacroModel, grid: Grid) -> "Tables":
         """The tables of a model."""
         values = grid.start, 2 * grid.dx, grid.surface, grid.depths(model)
-        return _tables(model, *(np.asarray(v, np.float32) for v in values), grid.reach)
+        return _tables(
+            cast(jax.device_get(model)), *(np.asarray(v, np.float32) for v in values), grid.reach
+        )
 
     @property
     def reach(self) -> int:
