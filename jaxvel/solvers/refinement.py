@@ -47,6 +47,7 @@ _FLAT = 0.15  # periods of moveout within which an event may be a primary
 _BENT = 0.05  # likewise, beyond which the layers' own reflections call for more
 _ROUND, _EVALUATION = 20.0, 0.3  # passes, for a round with its migration and for a descent's step
 _CONTINUOUS = 0.6  # share of the line along which a boundary of the start has its reflection
+_SPARSE = 1.5  # wavelengths between shots
 _SETTLED = 0.4  # a step's moveout over that which is left
 
 
@@ -108,13 +109,17 @@ def is_blocky(linear: Linearised) -> bool:
 def examine(
     problem: Problem, model: MacroModel, progress: Refinement | None = None
 ) -> Linearised | None:
-    """A model's moveout all over a line's image; None in 3-D, or if too few events are clear.
+    """A model's moveout all over a line's image; None in 3-D, or with too few shots or events.
 
     For a model that the tomography has made, give its `progress`.
     """
     if model.knots.rows > 1:
         return None
-    line = line_of(problem)
+    line, survey = line_of(problem), problem.reflections.survey
+    sources = np.unique(np.asarray(survey.sources)[np.asarray(survey.live).any(axis=1), 0])
+    # Between distant shots an offset's image has gaps, whose edges pass for dipping reflectors.
+    if len(sources) < 2 or np.median(np.diff(sources)) > _SPARSE * line.grid.wavelength:
+        return None
     if progress is None:
         water, has_floor = water_velocity(problem, model)
         knowledge = knowledge_of(problem, water if has_floor else None)
@@ -137,8 +142,8 @@ def begin(problem: Problem, state: Checkpoint, linear: Linearised | None) -> Che
     """The checkpoint from which the tomography sets out, or the same one if the layers suffice."""
     if linear is None and problem.anisotropy:
         raise InputError(
-            "anisotropy is measured on the image gathers of a line, and too few of those are "
-            "coherent here; leave it out"
+            "anisotropy is measured on the image gathers of a line, and here the shots are too "
+            "far apart or too few gathers are coherent; leave it out"
         )
     if linear is None:
         return state

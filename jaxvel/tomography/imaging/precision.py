@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def single(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
