@@ -40,6 +40,7 @@ _DAMPING = 0.5  # the loss for statics of a whole period, at stations of the usu
 _SMOOTH_DAMPING = 20.0  # the same for their smooth part
 _STEPS = 25
 _SMALLEST = 0.02  # periods rms
+_ALIGNED = 0.05  # coherence below which statics would make up for a model that is still wrong
 _LEAST_GAIN = 0.015  # in the loss, on traces that took no part in the fit
 
 
@@ -129,7 +130,7 @@ def residual_statics(problem: Problem, model: MacroModel) -> Statics | None:
     statics, before = unit * trial, measured(zero, every)[1]
     gain = measured(zero, ~half)[0] - measured(statics, ~half)[0]
     size = np.sqrt(fold @ statics**2 / total)
-    if not (step.forced or (gain > _LEAST_GAIN and size > _SMALLEST)):
+    if not (step.forced or (gain > _LEAST_GAIN and size > _SMALLEST and before > _ALIGNED)):
         return Statics(zero, fold > 0, before, before, float(gain))
     statics = unit * fitted(every, trial)
     return Statics(period * statics, fold > 0, before, measured(statics, every)[1], float(gain))
