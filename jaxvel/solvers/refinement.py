@@ -43,7 +43,7 @@ _REVISED = 1, 3  # final rounds that begin by revising the boundaries
 SMOOTHING = 100.0
 _WIDEST = 50.0  # degrees; wider angles tell more of thin beds and anisotropy than of velocity
 _WATER = 1400.0, 1560.0  # m/s, from ice-cold and fresh to warm and salty
-_FLAT = 0.15  # periods of moveout within which an event may be a primary
+FLAT = 0.15  # periods of moveout within which an event may be a primary
 _BENT = 0.05  # likewise, beyond which the layers' own reflections call for more
 _ROUND, _EVALUATION = 20.0, 0.3  # passes, for a round with its migration and for a descent's step
 _CONTINUOUS = 0.6  # share of the line along which a boundary of the start has its reflection
@@ -100,7 +100,7 @@ def is_blocky(linear: Linearised) -> bool:
     """Whether the boundaries' own reflections are flat, and there are few others to be fitted."""
     found, below = linear.found, distances(linear.model, linear.found)
     moveout, on = linear.rms(linear.lag), np.abs(below).min(axis=0) < 1
-    energy = found.strength**2 * (moveout < _FLAT) / (found.strength[on] ** 2).sum().clip(1e-30)
+    energy = found.strength**2 * (moveout < FLAT) / (found.strength[on] ** 2).sum().clip(1e-30)
     # Beneath the last boundary lie the multiples of those above, so more is asked there.
     others = energy[~on] @ np.where(below[-1] < 0, 1, 0.25)[~on]
     return bool(on.any() and others < 0.15 and np.percentile(moveout[on], 80) < _BENT)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 from jaxvel.analysis.focusing.losses import AbstractLoss
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, shifted_loss
 from jaxvel.survey.signals import ramp
-from jaxvel.tomography.imaging.gathers import BLOCK, PointGathers
+from jaxvel.tomography.imaging.gathers import PointGathers, in_blocks
 from jaxvel.tomography.imaging.precision import single
 from jaxvel.tomography.least_squares import Equations, Times, Vector
 
@@ -57,7 +57,7 @@ class Descent:
         points = replace(
             points, gathers=replace(points.gathers, trust=trust, precritical=1 + 0 * trust)
         )
-        rows = np.arange(BLOCK * math.ceil(count / BLOCK)).reshape(-1, BLOCK)
+        rows = in_blocks(count)
         blocks = [points.take(own % count) for own in rows]
         blocks = [
             eqx.tree_at(lambda b: b.gathers.trust, b, b.gathers.trust * (own < count)[:, None])

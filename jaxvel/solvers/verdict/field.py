@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from jaxvel.analysis.focusing.losses import Alignment
 from jaxvel.solvers.problem import Problem
+from jaxvel.solvers.refinement import FLAT
 from jaxvel.solvers.result import Checkpoint, Result
 from jaxvel.solvers.uncertainty import Uncertainty
 from jaxvel.solvers.verdict.appraisal import deviations
@@ -14,14 +15,13 @@ from jaxvel.tomography.imaging.precision import cast
 from jaxvel.tomography.unknowns import with_laws
 from jaxvel.tomography.update import Linearised
 
-_FLAT = 0.15  # periods of moveout within which an event has been fitted
 _TIMING = 0.02  # periods of error in a boundary's time
 
 
 def field_result(problem: Problem, state: Checkpoint, linear: Linearised, errors: Errors) -> Result:
     """The model with its laws, its last boundary at the deepest reflections, and its error bars."""
     found, model = linear.found, linear.model
-    points, fitted = found.points, linear.rms(linear.lag) < _FLAT
+    points, fitted = found.points, linear.rms(linear.lag) < FLAT
     knots = np.asarray(model.knots.x)
     deepest = np.percentile(points.z[fitted], 97) if fitted.any() else 0
     if not problem.fixed_boundaries and deepest > model.depth[-1].max() + found.grid.wavelength:

@@ -29,6 +29,11 @@ _PER_PERIOD = 12
 _ALONG = np.array([-2, 0, 2])  # columns that are averaged along the dip
 
 
+def in_blocks(count: int) -> np.ndarray:
+    """The numbers from 0 in rows of `BLOCK`. The last row runs on beyond `count`."""
+    return np.arange(BLOCK * math.ceil(count / BLOCK)).reshape(-1, BLOCK)
+
+
 class PointGathers(eqx.Module):
     """One gather for each depth point, with a trace for each class of offsets.
 
@@ -75,7 +80,7 @@ def point_gathers(
             *(np.asarray(v, np.float32) for v in (*constants, math.radians(max_angle))),
         )
     )
-    blocks = np.arange(BLOCK * math.ceil(count / BLOCK)).reshape(-1, BLOCK) % count
+    blocks = in_blocks(count) % count
     parts = [_block(jax.tree.map(partial(np.take, indices=k), reflectors), *common) for k in blocks]
     first = parts[0].gathers
     joined = jax.tree.map(lambda *v: np.concatenate([np.atleast_1d(a) for a in v]), *parts)

@@ -1,6 +1,5 @@
 """Residual moveout, picked on the gathers of the depth points."""
 
-import math
 from dataclasses import dataclass, replace
 
 import jax
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxvel.analysis.focusing.coherence import TINY, peak, power, weighted_sum
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, in_time, with_traces
 from jaxvel.redatuming.streaming import LONG_LAGS
-from jaxvel.tomography.imaging.gathers import BLOCK, PointGathers
+from jaxvel.tomography.imaging.gathers import PointGathers, in_blocks
 from jaxvel.tomography.imaging.precision import single
 
 _TRIALS = 37
@@ -41,7 +40,7 @@ class Moveout:
 def pick_moveout(found: PointGathers, reach: float = _REACH) -> Moveout:
     """Scan each gather for its curvature, and then time each trace against the stack."""
     count = len(found.x)
-    blocks = np.arange(BLOCK * math.ceil(count / BLOCK)).reshape(-1, BLOCK) % count
+    blocks = in_blocks(count) % count
     parts = [_pick(own.spectra, own.gathers, np.float32(reach)) for own in map(found.take, blocks)]
     return Moveout(*(np.concatenate(v)[:count] for v in zip(*parts, strict=True)))
 
