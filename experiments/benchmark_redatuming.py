@@ -21,7 +21,8 @@ from jaxvel.model import MacroModel
 from jaxvel.operators import RayOperator, develop
 from jaxvel.redatuming import redatum
 from jaxvel.redatuming.frequency.datum import WRAP, redatum_spectra
-from jaxvel.redatuming.frequency.spectra import Band, ray_taper
+from jaxvel.redatuming.frequency.inverse import InverseOperator
+from jaxvel.redatuming.frequency.spectra import Band
 from jaxvel.survey import Survey
 
 DT, BAND, SIZE, LOOP = 0.004, (5.0, 60.0), 2048, 16
@@ -63,11 +64,10 @@ def measure(stations: int = 1024, points: int = 768, samples: int = 256) -> dict
     spectra = jnp.asarray(random.standard_normal((LOOP, 2, stations, stations), np.float32))
     inputs = (
         survey,
-        table,
+        InverseOperator.of(table, 60.0, None, "matched"),
+        jnp.ones(stations),
         jnp.linspace(*BAND, LOOP),
         spectra,
-        ray_taper(table.arrivals, 60.0),
-        None,
     )
     loop = eqx.filter_jit(redatum_spectra)
     inner = LOOP * each / best_times(lambda: loop(*inputs, prestack=True, by_shot=False), 3)

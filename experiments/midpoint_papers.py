@@ -17,6 +17,7 @@ import numpy as np
 from scipy import optimize
 
 from jaxvel import cmp, synthetic
+from jaxvel.cmp.deformation import widest_stretch
 from jaxvel.cmp.sorting import full_fold_width, sort_traces
 from jaxvel.io import read_gather, read_survey
 from jaxvel.solvers import DixUpdate, HubralUpdate, Problem, ReplacementUpdate, invert
@@ -258,10 +259,10 @@ def deformation() -> list[Figure]:
         rows = np.abs(np.asarray(spectra.times) - 2 * depth[:, None] / mapping).argmin(axis=1)
         peaks = np.asarray(spectra.velocities)[np.asarray(spectra.power)[0, rows].argmax(axis=1)]
         # The spectrum's times are half a period apart, so its peaks are refined between them.
-        # Past the critical angle the mapping cuts off a wavelet's lower half, so stop short of it.
-        stretch = min((1 - (0.95 * mapping / velocity.max()) ** 2) ** -0.5 - 1, 0.5)
         rough = np.asarray(spectra.times)[rows]
-        peaks = cmp.measure_events(deformed, rough, peaks, stretch=stretch).velocities[0]
+        limits = (widest_stretch(mapping / highest) for highest in velocity)
+        picks = (cmp.measure_events(deformed, rough, peaks, stretch=limit) for limit in limits)
+        peaks = np.array([own.velocities[0, k] for k, own in enumerate(picks)])
         name = f"mapped at {mapping:.0f} m/s, peak of event"
         figures += series(name, [mapping] * 3, peaks, [mapping] * 3, share=0.01)
     for error in -0.166, 0.166:

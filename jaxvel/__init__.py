@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from jaxvel.redatuming import migrate_target as migrate_target
     from jaxvel.redatuming import redatum as redatum
     from jaxvel.solvers import AbstractSolver as AbstractSolver
+    from jaxvel.solvers import DeformationUpdate as DeformationUpdate
     from jaxvel.solvers import DixUpdate as DixUpdate
     from jaxvel.solvers import FocusingUpdate as FocusingUpdate
     from jaxvel.solvers import GradientUpdate as GradientUpdate
@@ -70,6 +71,7 @@ _EXPORTS = {
     "redatuming": ["migrate_shots", "migrate_target", "redatum"],
     "solvers": [
         "AbstractSolver",
+        "DeformationUpdate",
         "DixUpdate",
         "FocusingUpdate",
         "GradientUpdate",

@@ -4,12 +4,15 @@ from typing import Any, NamedTuple
 
 import pytest
 
+from jaxvel.app.compiling import favour_quick_compilation
+
 CHECKOUT = Path(__file__).resolve().parents[1]
 SHARED = CHECKOUT.parent / "shared"
 
 # JAX reads these when it is imported, here and in every process that a test starts.
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CHECKOUT / ".jax_cache")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+favour_quick_compilation()
 
 
 class Case(NamedTuple):

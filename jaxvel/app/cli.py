@@ -2,12 +2,10 @@
 
 import _thread
 import gc
-import os
 import sys
 import threading
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -24,6 +22,7 @@ from jaxvel.app.commands.redatum import redatum
 from jaxvel.app.commands.replace import replace
 from jaxvel.app.commands.run import run
 from jaxvel.app.commands.velan import velan
+from jaxvel.app.compiling import cache_compilations, favour_quick_compilation
 from jaxvel.app.console import say, warn
 from jaxvel.errors import InputError
 
@@ -70,7 +69,8 @@ def _options(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    _cache_compilations()
+    favour_quick_compilation()
+    cache_compilations()
     thresholds = gc.get_threshold()
     gc.set_threshold(100_000)  # tracing makes millions of small objects that all stay alive
     hook, sys.unraisablehook = sys.unraisablehook, _repeat_interrupt
@@ -96,15 +96,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.unraisablehook = hook
         gc.set_threshold(*thresholds)
     return BAD_INPUT
-
-
-def _cache_compilations() -> None:
-    """Set JAX's defaults, which it reads when it is imported."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    folder = Path(home or os.path.expanduser("~/.cache")) / "jaxvel"
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # which only debuggers read
 
 
 def _repeat_interrupt(lost: Any) -> None:

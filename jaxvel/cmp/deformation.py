@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxvel.cmp.intervals import Intervals, dix
 from jaxvel.cmp.moveout import per_gather
@@ -23,7 +23,9 @@ from jaxvel.errors import InputError
 
 Layers = Float[ArrayLike, "*#gather layer"]
 
+_WAVELET = 0.5  # wavelengths of depth that half a wavelet spans
 _STEEPEST = 0.98  # sine of the widest angle in any layer
+_PICKED = 0.75  # the same in a pick; nearer to grazing, a layer smears the reflection from its top
 
 
 class ProfileUpdate(eqx.Module):
@@ -119,28 +121,45 @@ def correct_profile(
         raise InputError(f"rounds is {rounds}; give 1 or more")
     velocity = np.asarray(_profile(gathers, times, velocities)[1], float)
     time = np.broadcast_to(np.asarray(times, float), velocity.shape)
-    own, layers = np.diff(time, prepend=0), np.arange(time.shape[1])
     for _ in range(rounds):
-        moment, depth = np.cumsum(velocity**2 * own, axis=1), np.cumsum(velocity * own / 2, axis=1)
-        departure, found = np.zeros_like(time), np.zeros(time.shape, bool)
-        for k in layers:
-            continued, mapping = velocity[:, np.minimum(layers, k)], velocity[:, k : k + 1]
-            # One sample interval serves, for the event's own layer is mapped at its own velocity.
-            deformed = _deform(
-                gathers,
-                *_profile(gathers, time, continued),
-                mapping[:, 0],
-                count=2 * int(gathers.end / gathers.dt + 1),
-                dt=gathers.dt,
-            )
-            picks = measure_events(deformed, 2 * depth[:, k : k + 1] / mapping, mapping)
-            departure[:, k] = (np.asarray(picks.velocities) / mapping - 1)[:, 0]
-            found[:, k] = np.asarray(picks.found)[:, 0]
-        ratio = 1 + 2 * depth * velocity / moment * ((1 + departure) ** -2 - 1)
-        rms = np.sqrt(moment / np.clip(ratio, 0.5, 2) / time)
+        each = [true_moment(gathers, time, velocity, k) for k in range(time.shape[1])]
+        moment, departure, found = (np.stack(v, axis=1) for v in zip(*each, strict=True))
+        rms = np.sqrt(moment / time)
         intervals = dix(time, rms)
         velocity = np.asarray(intervals.velocities, float)
     return ProfileUpdate(intervals, jnp.asarray(rms), jnp.asarray(departure), jnp.asarray(found))
+
+
+def true_moment(
+    gathers: CmpGathers,
+    times: Float[np.ndarray, "gather layer"],
+    velocities: Float[np.ndarray, "gather layer"],
+    layer: int,
+) -> tuple[Float[np.ndarray, " gather"], Float[np.ndarray, " gather"], Bool[np.ndarray, " gather"]]:
+    """One event's M' of `correct_profile`, its departure, and whether it was found."""
+    own, mapping = np.diff(times, prepend=0), velocities[:, layer]
+    moment, depth = (np.cumsum(v * own, axis=1)[:, layer] for v in (velocities**2, velocities / 2))
+    continued = velocities[:, np.minimum(np.arange(times.shape[1]), layer)]
+    # One sample interval serves, for the event's own layer is mapped at its own velocity.
+    count = 2 * int(gathers.end / gathers.dt + 1)
+    deformed = _deform(
+        gathers, *_profile(gathers, times, continued), mapping, count=count, dt=gathers.dt
+    )
+    limit = widest_stretch(float(np.median(mapping / continued.max(axis=1))))
+    picks = measure_events(
+        deformed, (2 * depth / mapping)[:, None], mapping[:, None], stretch=limit
+    )
+    departure = np.asarray(picks.velocities)[:, 0] / mapping - 1
+    ratio = 1 + 2 * depth * mapping / moment * ((1 + departure) ** -2 - 1)
+    return moment / np.clip(ratio, 0.5, 2), departure, np.asarray(picks.found)[:, 0]
+
+
+def widest_stretch(ratio: float) -> float:
+    """The t / τ - 1 up to which a deformed event can be picked.
+
+    `ratio` is the mapping velocity over the highest velocity above the event.
+    """
+    return (1 - min(_PICKED * ratio, _STEEPEST) ** 2) ** -0.5 - 1
 
 
 def _profile(gathers: CmpGathers, times: Layers, velocities: Layers) -> tuple[Array, Array]:
@@ -154,7 +173,12 @@ def _profile(gathers: CmpGathers, times: Layers, velocities: Layers) -> tuple[Ar
 
 def _read(gather: CmpGathers, tops: Array, velocity: Array, p: Array, z: Array) -> tuple:
     """One gather where the rays (p, z) emerge, and whether they do so within the records."""
-    bases = jnp.append(tops[1:], jnp.inf)
+    bases, number = jnp.append(tops[1:], jnp.inf), np.arange(len(tops))
+    # The lower half of a reflection's wavelet has travelled in the layer above its boundary. In a
+    # faster one below it would be stretched, and past the critical angle it would have no ray.
+    margin = jnp.minimum(_WAVELET * gather.period * jnp.roll(velocity, 1), (bases - tops) / 2)
+    entered = ((z[..., None] > tops + margin) & (number > 0)).sum(axis=-1, keepdims=True)
+    top_velocity, velocity = velocity[0], velocity[jnp.minimum(number, entered)]
     path = 2 * jnp.maximum(jnp.minimum(z[..., None], bases) - tops, 0)
     sine = jnp.abs(p[..., None]) * velocity
     secant = jax.lax.rsqrt(1 - jnp.minimum(sine, _STEEPEST) ** 2)
@@ -171,7 +195,7 @@ def _read(gather: CmpGathers, tops: Array, velocity: Array, p: Array, z: Array) 
     )
     slope = jnp.abs(p) / jnp.maximum(offset, 1e-30)
     at = jnp.sqrt(jnp.maximum(time**2 + time * slope * (near**2 - offset**2), 1e-30))
-    at -= gather.buried[rows] / velocity[0]
+    at -= gather.buried[rows] / top_velocity
     valid = ((sine < _STEEPEST) | (path == 0)).all(axis=-1) & (z > 0) & (time < gather.end)
     valid &= (offset >= known[0]) & (offset <= gather.offsets[last])
     valid &= (at >= gather.mute[rows]).all(axis=0)

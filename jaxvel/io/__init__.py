@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxvel.io.results.operators import load_operator_table, save_operator_table
     from jaxvel.io.results.redatumed import read_redatumed, write_redatumed
     from jaxvel.io.results.sections import section_to_xarray, write_section
+    from jaxvel.io.seismic.components import read_components
     from jaxvel.io.seismic.description import Description
     from jaxvel.io.seismic.files import read_traces
     from jaxvel.io.seismic.midpoint_gather import read_gather
@@ -27,6 +28,7 @@ _MODULES = {
     "load_model": "results.models",
     "load_operator_table": "results.operators",
     "read_and_describe": "seismic.reading",
+    "read_components": "seismic.components",
     "read_gather": "seismic.midpoint_gather",
     "read_redatumed": "results.redatumed",
     "read_survey": "seismic.reading",
@@ -47,6 +49,7 @@ __all__ = [
     "load_model",
     "load_operator_table",
     "read_and_describe",
+    "read_components",
     "read_gather",
     "read_redatumed",
     "read_survey",

@@ -57,5 +57,5 @@ def require_line(*positions: Any, work: str = "wave-field extrapolation") -> Non
         if np.shape(each)[-1:] != (2,):
             raise InputError(
                 f"positions of shape {np.shape(each)} are not (x, z) or cover an area, and {work} "
-                "is for lines only; give one line, or use rays and the shot-record methods"
+                "is for lines only; give one line, or use rays or beams on shot records"
             )

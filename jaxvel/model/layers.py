@@ -271,6 +271,21 @@ class MacroModel(eqx.Module):
         return MacroModel(self.knots, self.depth, log_velocity, self.gradient * scale, self.field)
 
 
+def interval_sizes(
+    model: MacroModel, x: Float[np.ndarray, " point"]
+) -> tuple[Float[np.ndarray, "layer point"], Float[np.ndarray, "layer point"]]:
+    """Each layer's thickness, m, and one-way vertical time, s; on the host.
+
+    Their ratio is the interval velocity, which for a pinched-out layer is that at its top.
+    """
+    x = np.asarray(x, model.knots.start.dtype)
+    sizes = model.depths(x), model.vertical_integrals(x)[0]
+    thickness, time = (np.diff(np.asarray(v, float), axis=0, prepend=0) for v in sizes)
+    thin, least = thickness < 1e-4 * thickness.sum(axis=0), 1e-9 * thickness.sum(axis=0)
+    top = np.asarray(model.top_velocities(x), float)[:-1]
+    return np.where(thin, least, thickness), np.where(thin, least / top, time / 2)
+
+
 def require_isotropic(model: MacroModel, work: str, cure: str = "use rays") -> None:
     """Refuse a VTI model, for `work` that would ignore its ε and δ."""
     if model.thomsen is not None:

@@ -8,12 +8,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import require_line
 from jaxvel.operators.base import AbstractOperator, Arrivals
 from jaxvel.operators.rays.fan import RayOperator
 from jaxvel.operators.tables import tabulate
 from jaxvel.operators.waves.base import AbstractWaveOperator, AbstractWaves, Green
-from jaxvel.operators.waves.hankel import hankel
+from jaxvel.operators.waves.hankel import hankel, phasor
 from jaxvel.survey.memory import require_memory
 
 
@@ -31,8 +30,8 @@ class OperatorTable(eqx.Module):
     """
 
     model: MacroModel
-    points: Float[Array, "point 2"]
-    stations: Float[Array, "station 2"]
+    points: Float[Array, "point dim"]
+    stations: Float[Array, "station dim"]
     arrivals: Arrivals
     waves: AbstractWaves | None
     max_frequency: float = eqx.field(static=True)
@@ -42,12 +41,15 @@ class OperatorTable(eqx.Module):
         """The Green's functions at one frequency above 0, Hz.
 
         From arrivals they are Kinneging's 9a, with the Hankel function in place of its far field,
-        which makes them exact in a homogeneous medium.
+        which makes them exact in a homogeneous medium. So are those of point sources, in 3-D.
         """
         frequency = jnp.asarray(frequency, self.points.dtype)
         if self.waves is not None:
             return self.waves.green(frequency)
         omega, time = 2 * jnp.pi * frequency, self.arrivals.time
+        if self.points.shape[-1] == 3:
+            wave = self.arrivals.amplitude / (4 * jnp.pi) * phasor(omega * time)
+            return Green(wave, -2 * self.arrivals.slowness[..., 2] * (1j * omega + 1 / time) * wave)
         size = self.arrivals.amplitude * jnp.sqrt(time)
         return Green(
             -0.25j * size * hankel(0, omega * time),
@@ -58,8 +60,8 @@ class OperatorTable(eqx.Module):
 def develop(
     operator: AbstractOperator,
     model: MacroModel,
-    points: Float[ArrayLike, "point 2"],
-    stations: Float[ArrayLike, "station 2"],
+    points: Float[ArrayLike, "point dim"],
+    stations: Float[ArrayLike, "station dim"],
     *,
     max_frequency: float,
 ) -> OperatorTable:
@@ -73,11 +75,11 @@ def develop(
         max_frequency: The top of the band to be extrapolated, Hz.
     """
     points, stations = (jnp.asarray(v, model.depth.dtype) for v in (points, stations))
-    require_line(points, stations)
-    if points.ndim != 2 or stations.ndim != 2 or not (points.size and stations.size):
+    columns = (len(model.knots.shape) + 1,)
+    if not (points.shape[1:] == stations.shape[1:] == columns and points.size and stations.size):
         raise InputError(
             f"points and stations have shapes {points.shape} and {stations.shape}; give one row of "
-            "(x, z) for each, and at least one"
+            "(x, z) for each, or of (x, y, z) in a 3-D model, and at least one"
         )
     if not 0 < max_frequency < np.inf:
         raise InputError(f"max_frequency is {max_frequency}; give hertz, above 0")
@@ -100,7 +102,7 @@ def _waves(
     return operator.waves(model, points, stations, model.layer_at(points), top)
 
 
-def check_reach(operator: AbstractOperator, *positions: Float[ArrayLike, "_ 2"]) -> None:
+def check_reach(operator: AbstractOperator, *positions: Float[ArrayLike, "_ dim"]) -> None:
     """Refuse positions that the operator does not cover, unless they are traced."""
     if any(isinstance(v, jax.core.Tracer) for v in positions):
         return

@@ -72,7 +72,7 @@ def process(survey: Survey, steps: Steps = "auto") -> Processed:
                 records = replace(records, removed=earlier + noise)
             scales = measure_scales(survey)
             # Under a free surface the direct wave is too faint to be found anew for the mute.
-            if velocity := finding.figures.get("direct_velocity"):
+            if velocity := finding.figures.get("direct_velocity", records.details("decomposition")):
                 scales = replace(scales, direct_velocity=velocity, direct_delay=0.0)
             records = replace(records, survey=survey, scales=scales)
     return records

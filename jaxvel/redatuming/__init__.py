@@ -1,6 +1,7 @@
 """The shift-and-sum kernel; CDP gathers, focus panels, image gathers and migration."""
 
 from jaxvel.redatuming.frequency.datum import Redatumed, redatum
+from jaxvel.redatuming.frequency.elastic import migrate_elastic
 from jaxvel.redatuming.frequency.marine import redatum_marine
 from jaxvel.redatuming.frequency.migration import migrate_shots, migrate_target
 from jaxvel.redatuming.kirchhoff.gathers import CdpGathers, Gathers
@@ -24,6 +25,7 @@ __all__ = [
     "focus_panel",
     "image_gathers",
     "migrate",
+    "migrate_elastic",
     "migrate_shots",
     "migrate_target",
     "redatum",

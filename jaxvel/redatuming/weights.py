@@ -30,17 +30,40 @@ def angle_taper(cosine: Float[Array, "*ray"], widest: ArrayLike) -> Float[Array,
 
 def receiver_weights(survey: Survey) -> Float[Array, "shot channel"]:
     """The length of line or the area that each channel stands for, tapered at the spread's ends."""
-    x, width = horizontal(survey.receivers), 1.5 * channel_spacing(survey)
-
-    def density(shot: tuple[Array, Array]) -> Array:
-        bell = jnp.exp(-0.5 * square(shot[0][:, None] - shot[0]) / width**2)
-        return jnp.maximum(jnp.where(shot[1], bell, 0).sum(axis=1), 1)
-
+    x = horizontal(survey.receivers)
     if jnp.iscomplexobj(x):
-        shares = 2 * jnp.pi * width**2 / jax.lax.map(density, (x, survey.live))
+        cell = channel_spacing(survey)
+        shares = jax.lax.map(lambda shot: _area_shares(shot[0], shot[1], cell), (x, survey.live))
     else:
         shares = line_shares(x, survey.live)
     return jnp.where(survey.live, shares * spread_taper(survey, survey.receivers[..., :-1]), 0)
+
+
+def position_weights(
+    positions: Float[Array, "end dim"], live: Bool[Array, " end"], share: float
+) -> Float[Array, " end"]:
+    """The length or area that each position stands for, tapered over `share` of their extent.
+
+    On a line they must be in order.
+    """
+    places, x = positions[:, :-1], horizontal(positions)
+    low = jnp.where(live[:, None], places, places.max(axis=0)).min(axis=0)
+    high = jnp.where(live[:, None], places, places.min(axis=0)).max(axis=0)
+    cell = (high - low).max() / len(x)
+    if jnp.iscomplexobj(x):
+        cell = jnp.maximum(jnp.sqrt((high - low).prod() / len(x) + 1e-30), cell)
+        cell = jnp.where(cell > 1e-12, cell, 1)
+        shares = live * _area_shares(x, live, cell)
+    else:
+        shares = line_shares(x, live)
+    return shares * edge_taper(places, low, high, cell, share).prod(axis=-1)
+
+
+def _area_shares(x: Array, live: Array, cell: Array) -> Array:
+    """One over the local density of positions that lie about a `cell` apart, m²."""
+    width = 1.5 * cell
+    bell = jnp.exp(-0.5 * square(x[:, None] - x) / width**2)
+    return 2 * jnp.pi * width**2 / jnp.maximum(jnp.where(live, bell, 0).sum(axis=1), 1)
 
 
 def spread_taper(

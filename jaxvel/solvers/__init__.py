@@ -12,7 +12,12 @@ from jaxvel.solvers.updates.focusing import FocusingUpdate
 from jaxvel.solvers.updates.gradient import GradientUpdate
 from jaxvel.solvers.updates.hybrid import Hybrid
 from jaxvel.solvers.updates.image_gathers import ImageGatherUpdate
-from jaxvel.solvers.updates.midpoint import DixUpdate, HubralUpdate, ReplacementUpdate
+from jaxvel.solvers.updates.midpoint import (
+    DeformationUpdate,
+    DixUpdate,
+    HubralUpdate,
+    ReplacementUpdate,
+)
 from jaxvel.solvers.view import View, observe
 
 __all__ = [
@@ -20,6 +25,7 @@ __all__ = [
     "Appraisal",
     "Change",
     "Checkpoint",
+    "DeformationUpdate",
     "DixUpdate",
     "FocusingUpdate",
     "GradientUpdate",

@@ -14,7 +14,7 @@ from jaxvel.analysis.horizons.map_migration import map_migrate
 from jaxvel.analysis.horizons.section import Section, stack_section
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import corners, horizontal, parts
+from jaxvel.model.horizontal import corners, horizontal, parts, position
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
 from jaxvel.processing import Processed, SurfaceWaves, process
@@ -85,7 +85,7 @@ class Problem:
         *,
         layers: int | None = None,
         horizon_times: Sequence[float] | None = None,
-        picks: Sequence[Float[ArrayLike, "pick 2"]] | None = None,
+        picks: Sequence[Float[ArrayLike, "pick dim"]] | None = None,
         start: float | Sequence[float] | MacroModel | None = None,
         gradients: Sequence[float] | None = None,
         priors: Sequence[LayerPrior | WellTie] = (),
@@ -107,7 +107,7 @@ class Problem:
             survey: The raw shot records.
             layers: The number of boundaries to find. By default the data decide.
             horizon_times: A rough zero-offset time of each boundary at mid-line, s.
-            picks: For each boundary, rough positions (x as in `layers.csv`) and times, m and s.
+            picks: For each boundary, rough rows of x, in 3-D y, and time; as in `layers.csv`, m, s.
             start: One velocity, one for each layer (m/s), or a model in this survey's frame whose
                 velocities and gradients are taken. One with a field may have any layers. By
                 default, Dix velocities from the stack.
@@ -145,11 +145,12 @@ class Problem:
         options["fixed_boundaries"] = count is not None or bool(priors)
         survey = shared(survey)
         _check_geometry(survey)
-        if survey.stations.shape[1] == 3 and (picks is not None or boundaries == "image"):
+        if survey.stations.shape[1] == 3 and boundaries == "image":
             raise InputError(
-                "picks and tracking in the image work along a line, and the stations cover an "
-                "area; give horizon times, and another method for the boundaries"
+                "tracking in the image works along a line, and the stations cover an area; choose "
+                "another method for the boundaries"
             )
+        picks = None if picks is None else [_local_picks(own, survey) for own in picks]
         processed = process(survey, processing)
         survey, scales = processed.survey, processed.scales
         if isinstance(start, MacroModel):
@@ -159,7 +160,6 @@ class Problem:
             survey, scales, band=band, mute_velocity=mute_velocity, memory=memory
         )
         chunks = Chunks(reflections, memory=memory, devices=devices)
-        origin = survey.frame.line_origin
         section = stack_section(reflections, scales)
         # What is left of a surface wave can pass for a slow reflection.
         slow = section.velocity < (processed.details(SurfaceWaves.name) or 0)
@@ -169,7 +169,7 @@ class Problem:
             scales.period,
             layers=count,
             times=horizon_times,
-            picks=None if picks is None else [np.asarray(p, float) - (origin, 0) for p in picks],
+            picks=picks,
             sea_floor=find_sea_floor(processed),
         )
         model = level_model(horizons, scales, start, gradients)
@@ -263,6 +263,19 @@ class Problem:
         )
         depth, velocity, gradient = jax.device_put([v.astype(model.depth.dtype) for v in clipped])
         return replace(model, depth=depth, log_velocity=velocity, gradient=gradient)
+
+
+def _local_picks(picks: ArrayLike, survey: Survey) -> Float[np.ndarray, "pick dim"]:
+    rows, frame, areal = np.asarray(picks, float), survey.frame, survey.stations.shape[1] == 3
+    if rows.shape[1:] == (3,) and not areal:  # a line has no use for y
+        rows = rows[:, ::2]
+    if rows.shape[1:] != survey.stations.shape[1:] or not (len(rows) and np.isfinite(rows).all()):
+        raise InputError(
+            f"a horizon's picks do not fit {'an area' if areal else 'a line'}; give finite rows of "
+            f"x{', y' if areal else ''} and time"
+        )
+    x = frame.to_local(*rows.T[:2]) if areal else rows[:, 0] - frame.line_origin
+    return position(x, rows[:, -1])
 
 
 def _unless_blocky(start: object) -> MacroModel | None:

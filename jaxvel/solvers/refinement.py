@@ -113,7 +113,9 @@ def examine(
 
     For a model that the tomography has made, give its `progress`.
     """
-    if model.knots.rows > 1:
+    found_in = problem.processing.findings.values() if problem.processing else ()
+    # Moveout is picked by phase, which the reversals of S-S reflections would mislead.
+    if model.knots.rows > 1 or any(finding.figures.get("shear") for finding in found_in):
         return None
     line, survey = line_of(problem), problem.reflections.survey
     sources = np.unique(np.asarray(survey.sources)[np.asarray(survey.live).any(axis=1), 0])

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxvel.analysis.focusing.losses import AbstractLoss, Alignment
 from jaxvel.analysis.focusing.moveout import Residuals, coherent_angles, measure_residuals
@@ -16,6 +16,7 @@ from jaxvel.analysis.horizons.map_migration import NormalRays
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import horizontal, position
 from jaxvel.operators import AbstractOperator
+from jaxvel.redatuming.kirchhoff.aperture import Aperture
 from jaxvel.redatuming.kirchhoff.depth_points import Outline, outline
 from jaxvel.redatuming.kirchhoff.gathers import (
     LAGS,
@@ -146,14 +147,21 @@ def observe(
     )
 
 
+def trace_weights(
+    aperture: Aperture, above: Float[ArrayLike, " point"], below: Float[ArrayLike, " point"]
+) -> tuple[Float[Array, "point shot"], Float[Array, "point shot"]]:
+    """`Gathers.trust` by fold, and `precritical` by the velocities above and below the points."""
+    trust = jnp.minimum(aperture.fold / (0.7 * aperture.fold.max(axis=1, keepdims=True) + 0.5), 1)
+    limit = jnp.minimum(0.65, 0.8 * above / below)[:, None]
+    return trust, ramp((limit - jnp.abs(aperture.angle)) / (0.3 * limit))
+
+
 @jax.jit
 def _assemble(
     sums: ShotSums, shape: Outline, lags: Array, period: Array, modes: Array, seen: Array
 ) -> tuple[Array, Gathers, Residuals]:
-    trust = jnp.minimum(sums.fold / (0.7 * sums.fold.max(axis=1, keepdims=True) + 0.5), 1)
+    trust, precritical = trace_weights(sums.aperture, shape.points.above, shape.points.below)
     trust *= jnp.where(seen, shape.intact, 0)[:, None]
-    limit = jnp.minimum(0.65, 0.8 * shape.points.above / shape.points.below)[:, None]
-    precritical = ramp((limit - jnp.abs(sums.aperture.angle)) / (0.3 * limit))
     gathers = Gathers(in_time(sums.spectra), lags, trust, sums.aperture.angle, precritical, period)
     scale = unit_scale(gathers)
     gathers = eqx.tree_at(lambda g: g.traces, gathers, gathers.traces * scale)

@@ -1,5 +1,6 @@
 """Traces with their geometry; muting, filtering and gain."""
 
+from jaxvel.survey.components import Components
 from jaxvel.survey.conditioning import Reflections, condition
 from jaxvel.survey.frame import Frame
 from jaxvel.survey.processes import join_processes
@@ -7,6 +8,7 @@ from jaxvel.survey.records import Survey
 from jaxvel.survey.scales import Scales, measure_scales
 
 __all__ = [
+    "Components",
     "Frame",
     "Reflections",
     "Scales",

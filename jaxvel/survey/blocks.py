@@ -106,3 +106,21 @@ def kept_like(survey: Survey, traces: Any) -> Any:
     if isinstance(survey.traces, SharedTraces):
         return SharedTraces(traces)
     return traces if isinstance(traces, StoredTraces) else jnp.asarray(traces)
+
+
+def in_parts(survey: Survey, most: int) -> Iterator[tuple[Shots, Survey]]:
+    """Runs of at most `most` shots, in memory and of one size; dead shots fill the last one up."""
+    count, stored = len(survey.live), isinstance(survey.traces, StoredTraces)
+    parts = -(-count // max(most, 1))
+    if parts == 1 and not stored:
+        yield np.arange(count), survey
+        return
+    for wanted in np.arange(parts * -(-count // parts)).reshape(parts, -1):
+        shots = np.minimum(wanted, count - 1)
+        traces = jnp.asarray(read_shots(survey, shots)) if stored else survey.traces[shots]
+        ends = survey.source_station[shots], survey.receiver_station[shots]
+        live = survey.live[shots] & (wanted < count)[:, None]
+        yield (
+            shots,
+            Survey(traces, survey.stations, *ends, live, survey.dt, survey.t0, survey.frame),
+        )

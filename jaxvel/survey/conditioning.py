@@ -88,13 +88,7 @@ def condition(
     dt, count = ratio * survey.dt, int((survey.traces.shape[-1] - 1) / ratio) + 1
     shape = survey.live.shape[0], survey.live.shape[1], count
     times = survey.t0 + dt * np.arange(count)
-    offsets = host_offsets(survey)
-    if mute_velocity is None and scales.direct_velocity is not None:
-        mute = offsets / scales.direct_velocity + scales.direct_delay + 1.5 * period
-    elif mute_velocity is None:
-        mute = np.full(offsets.shape, survey.t0 - period)
-    else:
-        mute = offsets / mute_velocity + 1.5 * period
+    mute = mute_times(survey, scales, mute_velocity)
 
     real, is_shared = jnp.result_type(float), isinstance(survey.traces, SharedTraces)
     on_disk = is_shared or BYTES_PER_SAMPLE * math.prod(shape) > memory_budget(memory)
@@ -114,6 +108,18 @@ def condition(
     geometry = survey.stations, survey.source_station, survey.receiver_station, survey.live
     constants = jax.device_put((mute.astype(real), np.asarray(period, real)))
     return Reflections(Survey(kept(traces), *geometry, dt, survey.t0), kept(gain), *constants)
+
+
+def mute_times(
+    survey: Survey, scales: Scales, velocity: float | None
+) -> Float[np.ndarray, "shot channel"]:
+    """The time at which each trace's mute ends, s; `velocity` is `condition`'s `mute_velocity`."""
+    offsets = host_offsets(survey)
+    if velocity is not None:
+        return offsets / velocity + 1.5 * scales.period
+    if scales.direct_velocity is None:
+        return np.full(offsets.shape, survey.t0 - scales.period)
+    return offsets / scales.direct_velocity + scales.direct_delay + 1.5 * scales.period
 
 
 def mute_taper(late: Float[Any, "*shape"], period: Any) -> Float[Any, "*shape"]:

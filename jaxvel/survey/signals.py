@@ -53,3 +53,16 @@ def analytic(traces: Inexact[Array, "*trace time"]) -> Complex[Array, "*trace ti
     if jnp.iscomplexobj(traces):
         return traces
     return filtered(traces + 0j, lambda f: 1 + jnp.sign(f), padding=traces.shape[-1] // 4)
+
+
+def between_samples(
+    traces: Float[np.ndarray, "trace time"], at: Float[np.ndarray, "trace new"]
+) -> Float[np.ndarray, "trace new"]:
+    """Catmull-Rom interpolation at fractional samples; 0 outside."""
+    padded = np.pad(traces, ((0, 0), (3, 4)))
+    at = np.clip(at, -2, traces.shape[1] + 1).astype(np.float32) + 3
+    whole = at.astype(np.int32)
+    u = at - whole.astype(np.float32)
+    index = whole + padded.shape[1] * np.arange(len(traces))[:, None]
+    a, b, c, d = (padded.take(index + k, mode="clip") for k in range(-1, 3))
+    return b + u / 2 * (c - a + u * (2 * a - 5 * b + 4 * c - d + u * (3 * (b - c) + d - a)))

@@ -56,11 +56,18 @@ def layered_medium(
     z: Float[np.ndarray, " z"],
 ) -> tuple[Float[np.ndarray, "x z"], Float[np.ndarray, "x z"]]:
     """Squared slowness and log density, averaged over the height of cells centred on even `z`."""
+    share, velocities = layer_shares(model, x, z)
+    return (share / velocities**2).sum(axis=0), np.tensordot(np.log(densities), share, 1)
+
+
+def layer_shares(
+    model: MacroModel, x: Float[np.ndarray, " x"], z: Float[np.ndarray, " z"]
+) -> tuple[Float[np.ndarray, "layer+1 x z"], Float[np.ndarray, "layer+1 x z"]]:
+    """Each layer's share of the height of cells centred on even `z`, and its velocity there."""
     require_isotropic(model, "the finite-difference modelling", "set its thomsen to None")
     depths, velocities = (np.asarray(part, float) for part in _laws(model, x, z))
     below = np.clip((z - depths[..., None]) / (z[1] - z[0]) + 0.5, 0, 1)
-    share = -np.diff(below, axis=0, prepend=1, append=0)
-    return (share / velocities**2).sum(axis=0), np.tensordot(np.log(densities), share, 1)
+    return -np.diff(below, axis=0, prepend=1, append=0), velocities
 
 
 @jax.jit

@@ -28,7 +28,7 @@ _FIRST = (2 / 3, -1 / 12)  # fourth order is enough inside the absorbing layer
 # Fitted by least squares: phase velocity is within 0.005 % down to five cells a wavelength.
 _WINGS = (1.6785059378, -0.2421637569, 0.0389847793, -0.0037946202)
 _SECOND = (-2 * sum(_WINGS), *_WINGS)
-_HALO = len(_SECOND) - 1
+HALO = len(_SECOND) - 1
 _STRIP = BORDER + len(_FIRST)
 _SIDES = ((0, False), (0, True), (1, False), (1, True))  # the axis, and whether at its far end
 _DAMPING = 2.5  # at the outer edge, per cell travelled at the highest velocity
@@ -58,14 +58,14 @@ def propagate(
     """
     medium = jnp.pad(courant_squared, BORDER, mode="edge")
     shape, taps = medium.shape, source.weights.shape[-1]
-    decay, gain = _absorption(jnp.sqrt(medium.max()), peak_frequency)
+    decay, gain = absorption(np.arange(_STRIP), jnp.sqrt(medium.max()), peak_frequency)
     spike = jnp.outer(*source.weights)
     spike *= lax.dynamic_slice(medium, source.first + BORDER, spike.shape)
     if density is not None:
-        root = jnp.pad(density**-0.5, BORDER + _HALO, mode="edge")
-        potential = (_second(root, 0) + _second(root, 1)) / _shifted(root)
-        spike *= lax.dynamic_slice(_shifted(root), source.first + BORDER, spike.shape)
-    source_corner = source.first + BORDER + _HALO
+        root = jnp.pad(density**-0.5, BORDER + HALO, mode="edge")
+        potential = (_second(root, 0) + _second(root, 1)) / shifted(root)
+        spike *= lax.dynamic_slice(shifted(root), source.first + BORDER, spike.shape)
+    source_corner = source.first + BORDER + HALO
 
     # A loop of one pass that XLA cannot see through. It stops the absorbing terms from being fused
     # into, and computed again by, the in-place updates, which costs a third more on a CPU.
@@ -74,21 +74,21 @@ def propagate(
     def step(now: Array, before: Array, memories: list, amplitude: Array) -> tuple[Array, list]:
         laplacian = _second(now, 0) + _second(now, 1)
         if density is not None:
-            laplacian -= potential * _shifted(now)
-        inner = 2 * _shifted(now) - _shifted(before) + medium * laplacian
-        after = lax.dynamic_update_slice(before, inner, (_HALO, _HALO))
+            laplacian -= potential * shifted(now)
+        inner = 2 * shifted(now) - shifted(before) + medium * laplacian
+        after = lax.dynamic_update_slice(before, inner, (HALO, HALO))
         updated = []
         terms: list[tuple] = [(amplitude * spike, source_corner)]
         for (axis, far), (psi, zeta) in zip(_SIDES, memories, strict=True):
             start = shape[axis] - _STRIP if far else 0
             a, b = (jnp.expand_dims(c[::-1] if far else c, 1 - axis) for c in (decay, gain))
-            field = lax.slice_in_dim(now, start, start + _STRIP + 2 * _HALO, axis=axis)
-            psi = jnp.pad(a * _shifted(psi) + b * _first(field, axis), _HALO)
+            field = lax.slice_in_dim(now, start, start + _STRIP + 2 * HALO, axis=axis)
+            psi = jnp.pad(a * shifted(psi) + b * _first(field, axis), HALO)
             slope = _first(psi, axis)
             zeta = a * zeta + b * (_second(field, axis) + slope)
             updated.append((psi, zeta))
             strip = lax.slice_in_dim(medium, start, start + _STRIP, axis=axis)
-            corner = (_HALO, _HALO + start) if axis else (_HALO + start, _HALO)
+            corner = (HALO, HALO + start) if axis else (HALO + start, HALO)
             terms.append((strip * (slope + zeta), corner))
 
         def add_terms(_: Array, field: Array) -> Array:
@@ -96,9 +96,9 @@ def propagate(
                 patch = lax.dynamic_slice(field, corner, term.shape) + term
                 field = lax.dynamic_update_slice(field, patch, corner)
             if surface is not None:
-                row = surface + BORDER + _HALO
-                image = -field[row + _HALO : row - 1 : -1]
-                field = field.at[row - _HALO : row + 1].set(image.at[-1].set(0))
+                row = surface + BORDER + HALO
+                image = -field[row + HALO : row - 1 : -1]
+                field = field.at[row - HALO : row + 1].set(image.at[-1].set(0))
             return field
 
         return lax.fori_loop(0, once, add_terms, after), updated
@@ -112,7 +112,7 @@ def propagate(
 
     def stride(state: tuple, amplitudes: Array) -> tuple[tuple, Array]:
         state, _ = lax.scan(two_steps, state, amplitudes.reshape(-1, 2))
-        corners = receivers.first + BORDER + _HALO
+        corners = receivers.first + BORDER + HALO
         patch = jax.vmap(lambda field, at: lax.dynamic_slice(field, at, (taps, taps)), (None, 0))
         patches = patch(state[0], corners)
         if density is not None:
@@ -120,31 +120,31 @@ def propagate(
         weights = receivers.weights[:, 0, :, None] * receivers.weights[:, 1, None, :]
         return state, (patches * weights).sum(axis=(1, 2))
 
-    quiet = jnp.pad(jnp.zeros_like(medium), _HALO)
+    quiet = jnp.pad(jnp.zeros_like(medium), HALO)
     strips = [jnp.zeros_like(lax.slice_in_dim(medium, 0, _STRIP, axis=a)) for a, _ in _SIDES]
-    memories = [(jnp.pad(strip, _HALO), strip) for strip in strips]
+    memories = [(jnp.pad(strip, HALO), strip) for strip in strips]
     return lax.scan(stride, (quiet, quiet, memories), signal)[1].T
 
 
-def _absorption(courant: Array, peak_frequency: Array) -> tuple[Array, Array]:
-    """Decay and gain of the memories across a strip, from its outer edge inward."""
-    depth = np.maximum(1 - np.arange(_STRIP, dtype=np.float32) / BORDER, 0)
+def absorption(inward: np.ndarray, courant: Array, peak_frequency: Array) -> tuple[Array, Array]:
+    """Decay and gain of the memories, so many cells `inward` from the grid's outer edge."""
+    depth = np.maximum(1 - inward / BORDER, 0).astype(np.float32)
     damping = _DAMPING * courant * depth**2
     shift = peak_frequency  # keeps static fields from growing in the layer
     decay = jnp.exp(-damping - shift)
     return decay, damping / (damping + shift) * (decay - 1)
 
 
-def _shifted(field: Array, axis: int = 0, by: int = 0) -> Array:
+def shifted(field: Array, axis: int = 0, by: int = 0) -> Array:
     """A field without its halo, moved `by` cells along `axis`."""
     z, x = (by, 0) if axis == 0 else (0, by)
     rows, columns = field.shape
-    return field[_HALO + z : rows - _HALO + z, _HALO + x : columns - _HALO + x]
+    return field[HALO + z : rows - HALO + z, HALO + x : columns - HALO + x]
 
 
 def _first(field: Array, axis: int) -> Array:
     terms = [
-        weight * (_shifted(field, axis, k) - _shifted(field, axis, -k))
+        weight * (shifted(field, axis, k) - shifted(field, axis, -k))
         for k, weight in enumerate(_FIRST, 1)
     ]
     return sum(terms[1:], terms[0])
@@ -152,7 +152,7 @@ def _first(field: Array, axis: int) -> Array:
 
 def _second(field: Array, axis: int) -> Array:
     terms = [
-        weight * (_shifted(field, axis, k) + _shifted(field, axis, -k))
+        weight * (shifted(field, axis, k) + shifted(field, axis, -k))
         for k, weight in enumerate(_SECOND[1:], 1)
     ]
-    return sum(terms, _SECOND[0] * _shifted(field))
+    return sum(terms, _SECOND[0] * shifted(field))

@@ -5,14 +5,15 @@ afresh block by block, by a false curvature that an event keeps all along the li
 roughness of the kind that the smoothing hides, in proportion to the roughness that it let through.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jaxvel.tomography.least_squares import Equations, Vector
+from jaxvel.tomography.least_squares import Equations, Times, Vector
 from jaxvel.tomography.prior import DELTA_STD
 from jaxvel.tomography.update import Linearised
 
@@ -21,72 +22,114 @@ _DRAWS = 8
 _DIM = 0.03  # of the median illumination, below which the ground counts as unlit
 _LEAST_ROUGHNESS = 0.03  # in units of the prior, that even plain layers may hide
 
-Map = Float[np.ndarray, "x z"]
+Pair = Float[np.ndarray, "2 x z"]
 
 
-@dataclass(frozen=True)
 class Errors:
-    """Relative errors on the field's nodes, by cause. Each is a pair: of velocity and of depth.
+    """The relative errors of a measured model, which was or would be fitted with this `smoothing`.
+
+    Each cause is a pair of maps on the field's nodes, of velocity and of depth. It is computed when
+    it is first asked for.
 
     Attributes:
         lit: Where rays pass and the model has a reflection below.
-        noise: From the moveout's errors and from smoothing.
-        halves: Half the difference between the updates from near and from far offsets.
-        pending: The update that the moveout still asks for.
-        assumed: From time zero, and from δ where no well fixes it.
-        gain: The share of the held-out misfit which that update removes.
     """
 
-    lit: Bool[np.ndarray, "x z"]
-    noise: Float[np.ndarray, "2 x z"]
-    halves: Float[np.ndarray, "2 x z"]
-    pending: Float[np.ndarray, "2 x z"]
-    assumed: Float[np.ndarray, "2 x z"]
-    gain: float
+    def __init__(self, linear: Linearised, smoothing: float, time_zero_std: float) -> None:
+        self.linear, self.smoothing, self._time_zero_std = linear, smoothing, time_zero_std
+        self._effect = _Effect(linear)
+        self.lit: Bool[np.ndarray, "x z"] = self._effect.lit
 
+    @cached_property
+    def _step(self) -> Vector:
+        return self.linear.step(self.smoothing)[0]
 
-def estimate_errors(linear: Linearised, smoothing: float, time_zero_std: float) -> Errors:
-    """The errors of a measured model, which was or would be fitted with this `smoothing`."""
-    found, jacobian, rng = linear.found, linear.jacobian, np.random.default_rng(0)
-    grid, step = found.grid, linear.step(smoothing)[0]
-    equations, left = linear.equations(smoothing, step), linear.lag - jacobian(step)
-    still, effect = 0 * equations.prior.target, _Effect(linear)
+    @cached_property
+    def _equations(self) -> Equations:
+        return self.linear.equations(self.smoothing, self._step)
 
-    shape = jacobian.moveout(np.asarray(found.points.gathers.angle) ** 2)
-    shape *= (np.median(linear.rms(left)) / (linear.rms(shape) + 1e-9))[:, None]
-    band = (found.time // (2 * grid.period)).astype(int)
-    block = band + (band.max() + 1) * (
-        (found.points.x - grid.start) // (4 * grid.wavelength)
-    ).astype(int)
-    miss = equations.prior.matrix @ step - equations.prior.target
-    draws = []
-    for _ in range(_DRAWS):
-        lag = left * rng.choice([-1, 1], block.max() + 1)[block, None]
-        lag += shape * rng.normal(size=band.max() + 1)[band, None]
-        rough = np.hypot(miss.std(), _LEAST_ROUGHNESS) * rng.normal(size=len(still))
-        draws.append(effect(equations.solve(lag, rough)))
+    @cached_property
+    def _left(self) -> Times:
+        return self.linear.lag - self.linear.jacobian(self._step)
 
-    order = np.cumsum(jacobian.weight, axis=1) / jacobian.weight.sum(axis=1, keepdims=True)
-    near, far = (_part(equations, own).solve(left, still) for own in (order < 0.7, order > 0.4))
-    late = np.full(left.shape, time_zero_std / grid.period)
-    assumed = effect(equations.solve(late, still)) if time_zero_std else 0 * draws[0]
-    assumed[1] = np.hypot(assumed[1], time_zero_std * effect.velocity[:, :1] / 4 / effect.depth)
-    untied = linear.unknowns.anisotropic & (
-        np.arange(linear.model.layers + 1)
-        > max((w.layer for w in linear.knowledge.wells), default=-1)
-    )
-    delta = np.zeros(len(step))
-    delta[linear.unknowns.index[untied]] = DELTA_STD
-    out = linear.fold(0) | linear.fold(2)
-    before = (equations.weight * linear.lag**2)[out].sum()
-    return Errors(
-        effect.lit,
-        np.sqrt(np.mean(np.square(draws), axis=0)),
-        np.abs(effect(near - far)) / 2,
-        np.abs(effect(step)),
-        np.hypot(assumed, effect(delta)),
-        float(1 - linear.held_out(equations, out, step) / (before + 1e-30)),
-    )
+    def _response(self, lag: Times, equations: Equations | None = None) -> Pair:
+        """To this moveout alone."""
+        still = 0 * self._equations.prior.target
+        return self._effect((equations or self._equations).solve(lag, still))
+
+    def drawn(self, scatter: float, curvature: float, roughness: float) -> Pair:
+        """The rms of the random updates, with these factors on their three causes."""
+        linear, left, prior, rng = (
+            self.linear,
+            self._left,
+            self._equations.prior,
+            np.random.default_rng(0),
+        )
+        found, grid = linear.found, linear.found.grid
+        shape = linear.jacobian.moveout(np.asarray(found.points.gathers.angle) ** 2)
+        shape *= (np.median(linear.rms(left)) / (linear.rms(shape) + 1e-9))[:, None]
+        band = (found.time // (2 * grid.period)).astype(int)
+        column = ((found.points.x - grid.start) // (4 * grid.wavelength)).astype(int)
+        block = band + (band.max() + 1) * column
+        size = np.hypot((prior.matrix @ self._step - prior.target).std(), _LEAST_ROUGHNESS)
+        draws = []
+        for _ in range(_DRAWS):
+            lag = scatter * left * rng.choice([-1, 1], block.max() + 1)[block, None]
+            lag += curvature * shape * rng.normal(size=band.max() + 1)[band, None]
+            rough = roughness * size * rng.normal(size=len(prior.target))
+            draws.append(self._effect(self._equations.solve(lag, rough)))
+        return np.sqrt(np.mean(np.square(draws), axis=0))
+
+    @cached_property
+    def halves(self) -> Pair:
+        """Half the difference between the updates from near and from far offsets."""
+        weight = self.linear.jacobian.weight
+        order = np.cumsum(weight, axis=1) / weight.sum(axis=1, keepdims=True)
+        near, far = (_part(self._equations, own) for own in (order < 0.7, order > 0.4))
+        return np.abs(self._response(self._left, near) - self._response(self._left, far)) / 2
+
+    @cached_property
+    def pending(self) -> Pair:
+        """The update that the moveout still asks for."""
+        return np.abs(self._effect(self._step))
+
+    @cached_property
+    def assumed(self) -> Pair:
+        """From time zero, and from δ where no well fixes it."""
+        linear, effect, std = self.linear, self._effect, self._time_zero_std
+        deepest = max((well.layer for well in linear.knowledge.wells), default=-1)
+        untied = linear.unknowns.anisotropic & (np.arange(linear.model.layers + 1) > deepest)
+        delta = np.zeros(linear.unknowns.size)
+        delta[linear.unknowns.index[untied]] = DELTA_STD
+        if not std:
+            return np.abs(effect(delta))
+        late = self._response(np.full(self._left.shape, std / linear.found.grid.period))
+        late[1] = np.hypot(late[1], std * effect.velocity[:, :1] / 4 / effect.depth)
+        return np.hypot(late, effect(delta))
+
+    @cached_property
+    def gain(self) -> float:
+        """The share of the held-out misfit that the pending update removes."""
+        linear, out = self.linear, self.linear.fold(0) | self.linear.fold(2)
+        before = (self._equations.weight * linear.lag**2)[out].sum()
+        return float(1 - linear.held_out(self._equations, out, self._step) / (before + 1e-30))
+
+    def anisotropy_demand(self) -> tuple[float, float]:
+        """The greatest η that a layer would take if it were free, and the share of misfit saved."""
+        linear = self.linear
+        thomsen = jax.device_put(np.zeros((linear.model.layers + 1, 2), np.float32))
+        free = replace(
+            linear,
+            model=replace(linear.model, thomsen=thomsen),
+            knowledge=replace(linear.knowledge, anisotropy=True, wells=()),
+        )
+        step = free.step(self.smoothing)[0]
+        weight = free.equations(self.smoothing, step).weight
+        after, before = (
+            (weight * v**2).sum() for v in (free.lag - free.jacobian(step), self._left)
+        )
+        at = free.unknowns.thomsen_index[:-1][free.unknowns.anisotropic[:-1]]
+        return float(step[at].max(initial=0)), float(1 - after / (before + 1e-30))
 
 
 def _part(equations: Equations, kept: np.ndarray) -> Equations:
@@ -126,20 +169,3 @@ class _Effect:
         return np.stack(
             [mean[0] / mean[1], np.cumsum(saved, axis=1) * self.dz / slowness / self.depth]
         )
-
-
-def anisotropy_demand(linear: Linearised, smoothing: float) -> tuple[float, float]:
-    """The greatest η that a layer would take if it were free, and the share of misfit saved."""
-    thomsen = jnp.zeros((linear.model.layers + 1, 2), np.float32)
-    free = replace(
-        linear,
-        model=replace(linear.model, thomsen=thomsen),
-        knowledge=replace(linear.knowledge, anisotropy=True, wells=()),
-    )
-    step = free.step(smoothing)[0]
-    weight, own = free.equations(smoothing, step).weight, linear.step(smoothing)[0]
-    after, before = (
-        (weight * (v.lag - v.jacobian(s)) ** 2).sum() for v, s in ((free, step), (linear, own))
-    )
-    at = free.unknowns.thomsen_index[:-1][free.unknowns.anisotropic[:-1]]
-    return float(step[at].max(initial=0)), float(1 - after / (before + 1e-30))

@@ -18,6 +18,7 @@ DELTA_STD = 0.05  # of Thomsen's δ about 0, where no well fixes it
 _ETA_STD = 0.15
 _WATER_STD, _SURFACE_STD = 0.002, 0.02  # the second in each column
 _LEVEL, _STRAIGHT, _STEP = 7.5, 9.0, 3.0  # weights of vertical slope, bend and step
+_BLIND = 60.0  # that of a bend above the first reflections
 _TREND = 0.9  # share of a layer's mean gradient that costs nothing
 _GENTLE = 0.03  # change of log velocity over a wavelength, beyond which it costs less
 _FALLING = 2.0  # times as dear is a velocity that falls with depth, as multiples would have it
@@ -69,15 +70,17 @@ def penalty(
     slope: Float[np.ndarray, "x z"],
     grid: Grid,
     bedded: Bool[np.ndarray, "layer z"],
+    shallowest: float,
     smoothing: float,
     step: Float[np.ndarray, " unknown"],
 ) -> Penalty:
     """The prior, reweighted for the model after `step`; `smoothing` is its lateral weight.
 
     `slope` is the image's dip at the nodes, and `bedded` the rows at which a layer's own
-    reflections can show its gradient.
+    reflections can show its gradient. `shallowest` is the depth of the first reflections, m.
     """
-    terms = _roughness(unknowns, slope, grid.wavelength, bedded, smoothing, unknowns.values + step)
+    options = bedded, shallowest, smoothing, unknowns.values + step
+    terms = _roughness(unknowns, slope, grid.wavelength, *options)
     terms += _known(
         unknowns, knowledge, np.interp(unknowns.field.axes[0], grid.origins, grid.surface)
     )
@@ -92,6 +95,7 @@ def _roughness(
     slope: np.ndarray,
     wavelength: float,
     bedded: Bool[np.ndarray, "layer z"],
+    shallowest: float,
     smoothing: float,
     values: np.ndarray,
 ) -> list[Term]:
@@ -121,6 +125,10 @@ def _roughness(
     depth = np.maximum(hz * row, 2) / _MIDDLE
     length, cell = hx * np.hypot(1, slope[column, row]), np.sqrt(hx * hz)
     along, across = cell * smoothing * depth**_WIDER, cell * depth**_DEEPER
+    # Above the first reflections only their wide angles tell of vertical changes, and falsely so.
+    blind = (layer == 0) & (unknowns.field.axes[1][row] < shallowest)
+    straight = np.where(blind, cell * _BLIND, across * _STRAIGHT)
+    across = np.where(blind, np.maximum(across, cell), across)
     rise, bend = (down - here) / hz, (up + down - 2 * here) / hz**2
     # Compaction follows depth and not the beds, so a layer's trend is free along the dips too.
     counted = has_down & bedded[layer, row]
@@ -130,7 +138,7 @@ def _roughness(
         (right - here, has_right * along / length, trend * shift * hz),
         (left + right - 2 * here, has_left * has_right * along / length**2, 0.0),
         (rise, has_down * across * _LEVEL * one_sided(rise @ values), trend),
-        (bend, has_up * has_down * across * _STRAIGHT * by_size(bend @ values / 2), 0.0),
+        (bend, has_up * has_down * straight * by_size(bend @ values / 2), 0.0),
     ]
     for k, base in enumerate(unknowns.tops[1:-1]):
         jump = unknowns.at_depths(k + 1, base) - unknowns.at_depths(k, base)

@@ -108,7 +108,16 @@ class Linearised:
         faster = 1 / (1 + ratio / 4) if self.approach else (1 + ratio / _FASTER**2) ** -2
         kept = np.where(slower, (1 + ratio) ** -2, faster)
         quality *= kept * np.sqrt(_USUAL / usual) / _ERROR**2
-        options = self.knowledge, self._slopes, found.grid, self._bedded, smoothing, step
+        shallowest = float(np.percentile(found.points.z, 3))
+        options = (
+            self.knowledge,
+            self._slopes,
+            found.grid,
+            self._bedded,
+            shallowest,
+            smoothing,
+            step,
+        )
         prior = penalty(self.unknowns, *options)
         return Equations(self.jacobian, weight * quality[:, None], prior, self.unknowns.nodes)
 

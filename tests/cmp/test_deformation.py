@@ -16,6 +16,13 @@ def test_the_exact_profile_gives_hyperbolas_of_the_mapping_velocity(layered):
     np.testing.assert_allclose(picks.velocities, 2500, rtol=0.01)
 
 
+def test_a_reflection_keeps_its_shape_past_the_critical_angle(layered):
+    deformed = deform(layered, TIMES, VELOCITIES, mapping_velocity=1500.0)
+    picks = measure_events(deformed, [0.8], 1560.0, stretch=np.inf)
+    assert picks.reach[0, 0] > 2 * 900  # twice the critical distance
+    assert picks.velocities[0, 0] == pytest.approx(1500, rel=0.003)
+
+
 @pytest.mark.parametrize(("error", "bend"), [(0, 0), (-0.166, -1), (0.166, 1)])
 def test_a_wrong_velocity_bends_the_event_in_p_and_z(layered, error, bend):
     depths = np.arange(1200, 2800, 2.0)

@@ -7,6 +7,7 @@ import jaxvel
 from jaxvel import synthetic
 from jaxvel.app.config.building import build_solver
 from jaxvel.app.config.schema import SolverConfig
+from jaxvel.solvers.priors import Priors
 
 
 @pytest.fixture(scope="module")
@@ -14,7 +15,7 @@ def problem(small_survey):
     return jaxvel.Problem.from_survey(small_survey.survey, layers=2).with_start(3000.0)
 
 
-@pytest.mark.parametrize("name", ["dix", "hubral"])
+@pytest.mark.parametrize("name", ["dix", "hubral", "deformation"])
 def test_each_solver_recovers_the_model_from_a_poor_start(small_survey, problem, name):
     result = jaxvel.invert(problem, build_solver(SolverConfig(name=name)))
     assert result.status == "converged"
@@ -50,6 +51,13 @@ def test_a_midpoint_solver_starts_another(problem):
     result = jaxvel.invert(problem, jaxvel.Hybrid(jaxvel.DixUpdate(), jaxvel.FocusingUpdate()))
     assert (result.history[0].solver, result.history[-1].solver) == ("dix", "analytic")
     np.testing.assert_allclose(result.history[-1].velocities, [2000, 2500], rtol=0.02)
+
+
+def test_a_well_overrules_the_stacking_velocities(problem):
+    well = jaxvel.WellTie(x=900, layer=2, depth=780.0)  # the truth is 747 m
+    priors = Priors.collect([well], problem.start, problem.frame)
+    model = jaxvel.invert(replace(problem, priors=priors), jaxvel.DixUpdate()).model
+    assert model.depths(np.array([900.0]))[1, 0] == pytest.approx(780, rel=0.003)
 
 
 def test_a_layer_without_thickness_is_reported(problem):

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from jaxvel.errors import InputError
+from jaxvel.model import MacroModel
 from jaxvel.operators import PhaseShiftOperator, RayOperator, develop
 from jaxvel.redatuming import redatum, residual_moveout
 from jaxvel.redatuming.frequency import datum
-from jaxvel.survey import condition, measure_scales
+from jaxvel.survey import Survey, condition, measure_scales
+from jaxvel.synthetic import Ricker, model_survey
 
 X = np.arange(-200, 201, 25.0)
 FLAT, CURVED = mirror.at_depth(X, 200), mirror.at_depth(X, 190 + 40 * np.sin(X / 100))
@@ -116,3 +118,29 @@ def test_a_table_for_other_stations_is_refused(survey):
     table = develop(RayOperator(), mirror.model(), FLAT, survey.stations + 1, max_frequency=50)
     with pytest.raises(InputError, match="not this survey's"):
         redatum(survey, table, **OPTIONS)
+
+
+@pytest.mark.slow
+def test_the_least_squares_inverse_is_truer_beneath_a_hard_boundary():
+    """Against finite differences with the stations on the datum; one shot stands for all."""
+    hard = MacroModel.from_layers([-1500, 1500], [120, 600], [1500, 3000, 3600])
+    x, options = np.arange(-900, 901, 20.0), {"wavelet": Ricker(10.0), "duration": 0.9, "dt": 0.008}
+
+    def reflection(depth, offsets):
+        ends = [(0, depth)], mirror.at_depth(offsets, depth)
+        cut = MacroModel.from_layers([-1500, 1500], [120, 600], [1500, 3000, 3000])
+        both = (model_survey(m, *ends, **options).traces[0] for m in (hard, cut))
+        return np.subtract(*both)
+
+    lags = np.arange(-1800, 1801, 20.0)
+    source, receiver = (v.ravel() for v in np.meshgrid(x, x, indexing="ij"))
+    traces = reflection(0, lags)[np.searchsorted(lags, receiver - source)]
+    ends = (mirror.at_depth(v, 0) for v in (source, receiver))
+    survey, true = Survey.from_traces(traces, *ends, dt=0.008), reflection(260, lags)[90, :34]
+    points = mirror.at_depth(np.arange(-800, 801, 40.0), 260)
+    table = develop(RayOperator(), hard, points, survey.stations, max_frequency=28)
+    errors = {}
+    for inverse in "matched", "least-squares":
+        found = redatum(survey, table, band=(1.5, 28), duration=0.264, inverse=inverse).traces[20]
+        errors[inverse] = np.linalg.norm(found - true) / np.linalg.norm(true)
+    assert errors["least-squares"] < min(0.2, errors["matched"] / 2)

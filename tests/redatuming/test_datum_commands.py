@@ -118,3 +118,22 @@ def test_bad_input_is_refused_in_one_line(jaxvel, tmp_path, words, cure):
     assert (code, message.count("\n")) == (1, 1)
     assert cure in message
     assert {path.name for path in tmp_path.iterdir()} == {"line.sgy", "model.json"}
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        f"redatum {COMMON} --depth 300 --dx 100 --residual-moveout",
+        f"migrate {COMMON} --dx 200",
+        f"migrate {COMMON} --dx 200 --z-range 450,550 --operator phase-shift",
+    ],
+)
+def test_records_that_do_not_fit_give_the_same_result(jaxvel, words):
+    suffix = "npz" if words.startswith("redatum") else "nc"
+    assert jaxvel(f"{words} --out held.{suffix}")[0] == 0
+    assert jaxvel(f"{words} --out streamed.{suffix} --memory 8MB")[0] == 0
+    held, streamed = (
+        np.load(name)["traces"] if suffix == "npz" else xr.load_dataarray(name).values
+        for name in (f"held.{suffix}", f"streamed.{suffix}")
+    )
+    np.testing.assert_allclose(streamed, held, atol=2e-3 * np.abs(held).max())

@@ -71,3 +71,10 @@ def test_the_losses_take_plain_cdp_gathers(name):
         return getattr(analysis, name)()(cdp_gathers(mirror.records(), model, point, max_lag=0.1))
 
     assert loss(1.0) < min(loss(0.93), loss(1.07))
+
+
+def test_coarse_tables_give_the_image_of_exact_ones_across_a_boundary():
+    model = MacroModel.from_layers([-1500, 1500], [150, [400, 640]], [1900, 2100, 3000])
+    x = np.arange(-200, 201, 25.0)
+    exact, coarse = (migrate(mirror.records(), model, x, Z, table_spacing=s) for s in (0, 50))
+    assert np.abs(coarse - exact).max() < 0.05 * np.abs(exact).max()

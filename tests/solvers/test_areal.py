@@ -75,6 +75,19 @@ def test_picked_foci_give_them_too_and_no_false_focus(cross_spread):
 
 
 @pytest.mark.slow
+def test_rough_picks_choose_the_horizon_that_is_tracked(cross_spread):
+    x, y = ORIGIN[0] + np.array([-250, 250, 0]), ORIGIN[1] + np.array([-200, -200, 250])
+    upper, lower = true_depths(x, y).T
+    times = 2 * upper / 1700 + 2 * (lower - upper) / 2600
+    survey = jaxvel.read_survey(cross_spread)
+    found = jaxvel.Problem.from_survey(survey, picks=[np.c_[x, y, times + 0.015]]).horizons
+    upper, lower = true_depths(*survey.frame.to_map(found.x).T).T
+    assert np.median(np.abs(found.times - 2 * upper / 1700 - 2 * (lower - upper) / 2600)) < 0.01
+    with pytest.raises(jaxvel.InputError, match="x, y and time"):
+        jaxvel.Problem.from_survey(survey, picks=[np.c_[x, times]])
+
+
+@pytest.mark.slow
 def test_the_image_and_the_velocities_export_as_volumes(run):
     assert main(["export", str(run), "--format", "netcdf"]) == 0
     image, velocity = (

@@ -1,8 +1,11 @@
 from dataclasses import replace
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxvel
 from jaxvel import synthetic
@@ -143,3 +146,33 @@ def test_long_offsets_give_eta_and_a_well_gives_delta():
 def test_anisotropy_needs_a_field(small_survey):
     with pytest.raises(jaxvel.InputError, match="drop uniform_layers"):
         jaxvel.Problem.from_survey(small_survey.survey, anisotropy=True, gradients=[0.1, 0.2])
+
+
+@pytest.mark.slow
+def test_the_chain_takes_depth_points_everywhere_and_finds_a_gradient_with_them(beds, bedded):
+    """The model has one layer, whose base lies below every reflection."""
+
+    one = jaxvel.MacroModel.from_layers([-800, 2600], [1100], [1.0], gradients=[0.0])
+
+    def model(top, gradient):
+        return replace(
+            one, log_velocity=jnp.log(top) + 0 * one.log_velocity, gradient=gradient + one.gradient
+        )
+
+    plan = jaxvel.plan_gathers(bedded, model(1840.0, 0.8), everywhere=True)
+
+    def loss(p):
+        return jaxvel.misalignment(model(1800 * p[0], p[1]), bedded.reflections, plan)
+
+    both = jax.jit(jax.value_and_grad(loss))
+    start = np.array([1840 / 1800, 0.8])
+    found = optimize.minimize(
+        lambda p: jax.tree.map(np.float64, both(p)),
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(0.95, 1.08), (0.5, 1.3)],
+    )
+    np.testing.assert_allclose(found.x, [1, 1], rtol=0, atol=0.05)
+    assert found.x[0] == pytest.approx(1, abs=0.006)
+    assert plan.model(1.1 * plan.velocities).depth.mean() == pytest.approx(1210, rel=1e-3)

@@ -12,6 +12,7 @@ LARGEST_ERROR = {
     "many_starts": 0.005,
     "neural_network": 0.01,
     "source_delays": 0.05,
+    "elastic_migration": 0.05,
 }
 
 

@@ -12,7 +12,7 @@ from scipy import ndimage, spatial
 from jaxvel.analysis.horizons.section import Section
 from jaxvel.analysis.horizons.tracking import Track, follow
 from jaxvel.errors import InputError
-from jaxvel.model.horizontal import corners, parts
+from jaxvel.model.horizontal import corners, horizontal, parts
 from jaxvel.processing.multiples.water import SeaFloor
 
 _CANDIDATES = 12
@@ -143,7 +143,7 @@ def find_horizons(
     *,
     layers: int | None = None,
     times: Sequence[float] | None = None,
-    picks: Sequence[Float[np.ndarray, "pick 2"]] | None = None,
+    picks: Sequence[Float[np.ndarray, "pick dim"]] | None = None,
     sea_floor: SeaFloor | None = None,
 ) -> Horizons:
     """Track the macro boundaries in a stack.
@@ -155,12 +155,12 @@ def find_horizons(
         period: Dominant period, s.
         layers: How many boundaries to find.
         times: A rough time for each at mid-line, s.
-        picks: Rough local x and times along each, m and s.
+        picks: Rough local positions and times on each, m and s.
         sea_floor: If it is known, it is the first boundary however faint it is in the stack.
     """
     tracker = _Tracker(section, period)
     if picks is not None:
-        guides = [np.interp(section.x, *p[np.argsort(p[:, 0])].T) for p in picks]
+        guides = [_through(own, section) for own in picks]
     else:
         guides = [np.full(len(section.x), float(t)) for t in sorted(times or ())]
     for guide in guides:
@@ -193,6 +193,21 @@ def find_horizons(
         seen[k] &= ~merged
     velocity, clarity = np.array([(event.velocity, event.clarity) for event in events]).T
     return Horizons(section.x, section.z, ordered, seen, velocity, clarity, period, water)
+
+
+def _through(picks: Float[np.ndarray, "pick dim"], section: Section) -> Float[np.ndarray, " bin"]:
+    """The picks' times at the section's midpoints.
+
+    On a line they are joined straight. Over an area they give a plane, and what that leaves is
+    spread by inverse distance.
+    """
+    x, time = horizontal(picks), picks[:, -1]
+    if not np.iscomplexobj(x):
+        return np.interp(section.x, np.sort(x), time[np.argsort(x)])
+    known, wanted = (np.column_stack(parts(v - x.mean())) for v in (x, section.x))
+    slope = np.linalg.lstsq(known, time - time.mean(), rcond=0.05)[0]
+    weight = (np.abs(section.x[:, None] - x) + 1e-6 * np.abs(wanted).max()) ** -4
+    return wanted @ slope + weight @ (time - known @ slope) / weight.sum(axis=1)
 
 
 def _floor(known: SeaFloor, candidates: list[_Event], section: Section, period: float) -> _Event:

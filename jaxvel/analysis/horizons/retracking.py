@@ -7,8 +7,8 @@ from jaxvel.analysis.horizons.map_migration import with_boundary
 from jaxvel.analysis.horizons.tracking import follow, sample_along
 from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator
+from jaxvel.redatuming.kirchhoff.columns import image_chunks
 from jaxvel.redatuming.kirchhoff.depth_points import outline
-from jaxvel.redatuming.kirchhoff.imaging import image_chunks
 from jaxvel.redatuming.streaming import Chunks
 
 _PERIOD = 8  # image samples in a period

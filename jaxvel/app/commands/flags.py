@@ -10,7 +10,12 @@ import typer
 from pydantic import BaseModel
 
 from jaxvel.app.config.files import validated
-from jaxvel.app.config.schema import ComputeConfig, ExtrapolationConfig, ProblemConfig
+from jaxvel.app.config.schema import (
+    ComputeConfig,
+    ExtrapolationConfig,
+    ProblemConfig,
+    ProcessingConfig,
+)
 from jaxvel.errors import InputError
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import shown
@@ -20,9 +25,11 @@ _RENAMED = {"header_bytes": "header-byte", "name": "solver"}
 
 def flag_name(keys: list[str]) -> str:
     """The flag for a config key, given the keys that lead to it; empty for a whole table."""
-    if keys[:1] == ["processing"]:
+    if keys[:1] == ["processing"] and keys[1:2] != ["wave"]:
         return " ".join(["--processing", *(key for key in keys[1:] if key != "mode")])
-    keys = [key for key in keys if key not in ("data", "problem", "solver", "compute")]
+    keys = [
+        key for key in keys if key not in ("data", "problem", "solver", "compute", "processing")
+    ]
     return "--" + _RENAMED.get(keys[0], keys[0].replace("_", "-")) if keys else ""
 
 
@@ -48,9 +55,9 @@ def numbers(text: str | None, flag: str) -> list[float] | None:
         ) from None
 
 
-def processing_table(text: str) -> dict[str, Any]:
+def processing_table(text: str, wave: str | None = None) -> dict[str, Any]:
     """The keys of `--processing none,swell=on,wavelet_delay=0.04`."""
-    table: dict[str, Any] = {}
+    table: dict[str, Any] = {} if wave is None else {"wave": wave.lower()}
     for word in filter(None, map(str.strip, text.split(","))):
         key, equals, value = (part.strip() for part in word.partition("="))
         key, value = (key.replace("-", "_"), value) if equals else ("mode", key)
@@ -85,6 +92,7 @@ Processing = Annotated[
         "multiples=off,wavelet_delay=0.04.",
     ),
 ]
+Wave = Annotated[str | None, option(ProcessingConfig, "wave", "p|s")]
 Operator = Annotated[str, option(ProblemConfig, "operator", "NAME")]
 
 
@@ -106,6 +114,8 @@ _READING: dict[str, tuple[Any, str]] = {
     "sample_format": (int, "CODE"),
     "geometry": (Path, "CSV|SPS"),
     "dimensions": (int, "2|3"),
+    "component": (str, "vertical|inline"),
+    "force": (str, "vertical|inline"),
 }
 
 

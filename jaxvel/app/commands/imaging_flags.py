@@ -8,13 +8,13 @@ import typer
 
 from jaxvel.app.commands.flags import flag_name, numbers, option
 from jaxvel.app.config.files import anchored, load_config, validated
-from jaxvel.app.config.schema import Config, ExtrapolationConfig
+from jaxvel.app.config.schema import ComputeConfig, Config, ExtrapolationConfig
 from jaxvel.errors import InputError
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import shown
 
 _Table = TypeVar("_Table", bound=ExtrapolationConfig)
-_PAIRS = "band", "x_range", "z_range"
+_PAIRS = "band", "x_range", "y_range", "z_range"
 _DATUM = "depth", "boundary", "datum_table"
 
 Source = Annotated[Path, typer.Argument(metavar="DATA", help="Shot records, or a TOML config.")]
@@ -23,6 +23,7 @@ MaxAngle = Annotated[float | None, option(ExtrapolationConfig, "max_angle", "DEG
 Band = Annotated[str | None, option(ExtrapolationConfig, "band", "LOW,HIGH")]
 MuteVelocity = Annotated[float | None, option(ExtrapolationConfig, "mute_velocity", "V")]
 XRange = Annotated[str | None, option(ExtrapolationConfig, "x_range", "LEFT,RIGHT")]
+YRange = Annotated[str | None, option(ExtrapolationConfig, "y_range", "FIRST,LAST")]
 Dx = Annotated[float | None, option(ExtrapolationConfig, "dx", "M")]
 
 
@@ -49,6 +50,9 @@ def settings(
         keys |= (getattr(config, name) or kind()).model_dump(exclude_none=True)
         if given.keys() & set(_DATUM):
             keys |= dict.fromkeys(keys.keys() & set(_DATUM))
+    if flags["memory"] is not None:
+        compute = validated(ComputeConfig, {"memory": flags["memory"]}, flag_name)
+        config = config.model_copy(update={"compute": compute})
     own = validated(kind, keys | given, flag_name)
     for key in "model", "out":
         if getattr(own, key) is None:

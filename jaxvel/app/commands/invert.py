@@ -12,6 +12,7 @@ from jaxvel.app.commands.flags import (
     Overwrite,
     Processing,
     Resume,
+    Wave,
     flag_name,
     numbers,
     option,
@@ -51,6 +52,7 @@ def invert(
     loss: Annotated[str | None, option(SolverConfig, "loss", "NAME")] = None,
     operator: Operator = "rays",
     processing: Processing = "auto",
+    wave: Wave = None,
     memory: Memory = None,
     overwrite: Overwrite = False,
     resume: Resume = False,
@@ -74,7 +76,7 @@ def invert(
             "operator": operator,
         },
         "solver": {"name": solver, "schedule": schedule, "loss": loss},
-        "processing": processing_table(processing),
+        "processing": processing_table(processing, wave),
         "compute": {"memory": memory},
     }
     config = anchored(validated(Config, content, flag_name), Path())

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from jaxvel.app.commands.flags import ByteOrder, Overwrite, option, with_reading_flags
+from jaxvel.app.commands.flags import ByteOrder, Memory, Overwrite, option, with_reading_flags
 from jaxvel.app.commands.imaging_flags import (
     Band,
     Dx,
@@ -12,6 +12,7 @@ from jaxvel.app.commands.imaging_flags import (
     MuteVelocity,
     Source,
     XRange,
+    YRange,
     settings,
 )
 from jaxvel.app.config.schema import DataConfig, MigrateConfig
@@ -28,6 +29,7 @@ def migrate(
     zero_offset: Annotated[bool | None, option(MigrateConfig, "zero_offset", "")] = None,
     imaging: Annotated[str | None, option(MigrateConfig, "imaging", "NAME")] = None,
     x_range: XRange = None,
+    y_range: YRange = None,
     z_range: Annotated[str | None, option(MigrateConfig, "z_range", "TOP,BOTTOM")] = None,
     dx: Dx = None,
     dz: Annotated[float | None, option(MigrateConfig, "dz", "M")] = None,
@@ -35,6 +37,7 @@ def migrate(
     max_angle: MaxAngle = None,
     band: Band = None,
     mute_velocity: MuteVelocity = None,
+    memory: Memory = None,
     byte_order: ByteOrder = None,
     overwrite: Overwrite = False,
     reading: ReadOptions,

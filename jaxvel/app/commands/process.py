@@ -1,7 +1,7 @@
 """`jaxvel process`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import typer
 
@@ -11,12 +11,13 @@ from jaxvel.app.commands.flags import (
     Memory,
     Overwrite,
     Processing,
+    Wave,
     flag_name,
     processing_table,
     with_reading_flags,
 )
 from jaxvel.app.config.files import anchored, validated
-from jaxvel.app.config.schema import Config
+from jaxvel.app.config.schema import Config, DataConfig
 from jaxvel.errors import InputError
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import shown
@@ -28,6 +29,7 @@ def process(
     *,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The records: .sgy, .su or .npz.")],
     processing: Processing = "auto",
+    wave: Wave = None,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="PNG", help="Draw a shot and its spectrum, before and after."),
@@ -40,7 +42,7 @@ def process(
     """Process raw shot records as `invert` does, and write them."""
     content = {
         "data": {"path": data, **reading.model_dump()},
-        "processing": processing_table(processing),
+        "processing": processing_table(processing, wave),
         "compute": {"memory": memory},
     }
     config = anchored(validated(Config, content, flag_name), Path())
@@ -51,17 +53,15 @@ def process(
             raise InputError(f"{shown(path)} exists; add --overwrite, or name another file")
 
     from jaxvel import processing as chain
-    from jaxvel.app.config.processing import build_steps, step_rows, step_warnings
+    from jaxvel.app.config.processing import read_records, step_rows, step_warnings
     from jaxvel.app.console import say_byte_order, step, warn
-    from jaxvel.io import read_and_describe, write_survey
+    from jaxvel.io import write_survey
     from jaxvel.io.seismic.segy.encoding import SEGY_SUFFIXES, SU_SUFFIX, suffix_of
 
     suffix_of(out, (*SEGY_SUFFIXES, SU_SUFFIX, ".npz"))
     if plot is not None:
         suffix_of(plot, (".png", ".pdf", ".svg"))
-    steps = build_steps(config.processing)
-    with step("Reading the records"):
-        read = read_and_describe(data, reading, memory=config.compute.bytes)
+    read, steps = read_records(cast(DataConfig, config.data), config.processing, config.compute)
     with step("Processing"):
         done = chain.process(read.survey, steps)
     for doubt in (*read.description.warnings, *step_warnings(done)):

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from jaxvel.app.commands.flags import ByteOrder, Overwrite, option, with_reading_flags
+from jaxvel.app.commands.flags import ByteOrder, Memory, Overwrite, option, with_reading_flags
 from jaxvel.app.commands.imaging_flags import (
     Band,
     Dx,
@@ -12,6 +12,7 @@ from jaxvel.app.commands.imaging_flags import (
     MuteVelocity,
     Source,
     XRange,
+    YRange,
     settings,
 )
 from jaxvel.app.config.schema import RedatumConfig
@@ -28,15 +29,18 @@ def redatum(
     boundary: Annotated[int | None, option(RedatumConfig, "boundary", "N")] = None,
     datum_table: Annotated[Path | None, option(RedatumConfig, "datum_table", "CSV")] = None,
     x_range: XRange = None,
+    y_range: YRange = None,
     dx: Dx = None,
     duration: Annotated[float | None, option(RedatumConfig, "duration", "SECONDS")] = None,
     prestack: Annotated[bool | None, option(RedatumConfig, "prestack", "")] = None,
     residual_moveout: Annotated[bool | None, option(RedatumConfig, "residual_moveout", "")] = None,
     operator: Annotated[str | None, option(RedatumConfig, "operator", "NAME")] = None,
+    inverse: Annotated[str | None, option(RedatumConfig, "inverse", "NAME")] = None,
     operator_table: Annotated[Path | None, option(RedatumConfig, "operator_table", "NPZ")] = None,
     max_angle: MaxAngle = None,
     band: Band = None,
     mute_velocity: MuteVelocity = None,
+    memory: Memory = None,
     byte_order: ByteOrder = None,
     overwrite: Overwrite = False,
     reading: ReadOptions,

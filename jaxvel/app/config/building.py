@@ -5,7 +5,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from jaxvel.app.config import choices
-from jaxvel.app.config.schema import SolverConfig
+from jaxvel.app.config.schema import Config, SolverConfig
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.operators import AbstractOperator
@@ -13,6 +13,7 @@ from jaxvel.solvers import AbstractSolver, Hybrid
 from jaxvel.survey import Scales, Survey
 
 _DEFAULTS = {"loss": "alignment", "optimiser": "lbfgs", "learning_rate": None, "exact": None}
+_ELASTIC_ANGLE = 35.0
 
 
 def build_operator(
@@ -53,6 +54,31 @@ def resolved_solver(config: SolverConfig) -> SolverConfig:
     if config.optimiser not in (None, "lbfgs") and config.learning_rate is None:
         raise InputError(f"the {config.optimiser} optimiser needs a learning_rate; try 0.1")
     return config
+
+
+def for_wave(config: Config) -> Config:
+    """The config with the defaults that elastic waves need, where it says nothing itself.
+
+    P-P reflections fade and change phase at wide angles, and S-S ones reverse their polarity (Cox
+    5.2.2). The tomography's picks suit neither.
+    """
+    wave, own = config.processing.wave, config.solver
+    problem: dict[str, Any] = {} if wave is None else {"uniform_layers": True}
+    solver: dict[str, Any] = {}
+    if wave == "p":
+        problem["max_angle"] = _ELASTIC_ANGLE
+    elif wave == "s":
+        solver = {"loss": "envelope-stack", "envelopes_only": True}
+        solver = {
+            k: v for k, v in solver.items() if k in solver_defaults(own) and getattr(own, k) is None
+        }
+    given = config.problem.model_dump(exclude_unset=True, exclude_none=True)
+    problem = {key: value for key, value in problem.items() if key not in given}
+    changes = {
+        "problem": config.problem.model_copy(update=problem),
+        "solver": own.model_copy(update=solver),
+    }
+    return config.model_copy(update=changes)
 
 
 def build_solver(config: SolverConfig) -> AbstractSolver:

@@ -12,6 +12,7 @@ SOLVERS = {
     "dix": "jaxvel.solvers:DixUpdate",
     "hubral": "jaxvel.solvers:HubralUpdate",
     "replacement": "jaxvel.solvers:ReplacementUpdate",
+    "deformation": "jaxvel.solvers:DeformationUpdate",
 }
 
 LOSSES = {

@@ -22,18 +22,19 @@ _WIDEST_TURN = 10.0  # degrees between a start model's line and the survey's
 _LEAST_COVER = 0.4  # of the stations; an end-on spread leaves many beyond the midpoints
 
 
-def read_picks(path: Path) -> list[Float[np.ndarray, "pick 2"]]:
-    """Each boundary's picks of (x, zero-offset time), in order of x."""
+def read_picks(path: Path) -> list[Float[np.ndarray, "pick dim"]]:
+    """Each boundary's picks of (x, in 3-D y, zero-offset time), in order of x."""
     aliases = _LAYER | {"t": "time", "twt": "time"}
-    table = read_table(path, required=("layer", "x", "time"), aliases=aliases)
+    table = read_table(path, required=("layer", "x", "time"), optional=("y",), aliases=aliases)
     layer = layer_numbers(table, path, complete=True)
     for line, time in zip(table.lines, table["time"], strict=True):
         if time <= 0:
             raise InputError(f"{shown(path)} line {line}: time is {time:g}; give seconds above 0")
-    rows, picks = np.stack([table["x"], table["time"]], axis=-1), []
+    keys = [key for key in ("x", "y", "time") if key in table and not np.isnan(table[key]).all()]
+    rows, picks = np.stack([table[key] for key in keys], axis=-1), []
     for number in range(1, layer.max() + 1):
         picks.append(own := np.unique(rows[layer == number], axis=0))
-        if len(twice := own[1:, 0][np.diff(own[:, 0]) == 0]):
+        if len(twice := own[1:, 0][(np.diff(own[:, :-1], axis=0) == 0).all(axis=1)]):
             raise InputError(
                 f"{shown(path)} gives layer {number} two times at x = {twice[0]:g}; keep one"
             )

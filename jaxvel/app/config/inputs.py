@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxvel.app.config.building import build_operator
 from jaxvel.app.config.hints import model_for_survey, open_model, read_picks, read_wells
-from jaxvel.app.config.processing import build_steps, step_warnings
+from jaxvel.app.config.processing import build_steps, read_records, step_warnings
 from jaxvel.app.config.schema import Config, ProcessingConfig, SyntheticConfig
 from jaxvel.app.console import step
 from jaxvel.app.runs.grid_scoring import TrueGrid
@@ -19,7 +19,6 @@ from jaxvel.app.runs.layer_table import user_origin
 from jaxvel.app.runs.scoring import ModelError, Truth, model_error
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.errors import InputError
-from jaxvel.io import read_and_describe
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, parts
@@ -96,13 +95,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
             title, header, truth = "Modelled survey", "", truth or modelled
             warnings: tuple[str, ...] = ()
         elif config.data is not None:
-            with step("Reading the records"):
-                read = read_and_describe(
-                    config.data.path,
-                    config.data,
-                    memory=compute.bytes,
-                    screen=not compute.distributed,
-                )
+            read, steps = read_records(config.data, config.processing, compute)
             survey, title, warnings = read.survey, config.data.path.name, read.description.warnings
             header = read.description.format.text_header
 
@@ -131,7 +124,9 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         include={"problem", "solver", "compare"}, exclude_none=True
     )
     if config.processing != ProcessingConfig():
-        settings["processing"] = repr(steps)
+        settings["processing"] = repr(build_steps(config.processing))
+    if config.processing.wave is not None:
+        settings["wave"] = config.processing.model_dump(exclude_none=True, exclude={"signature"})
     warnings += step_warnings(problem.processing)
     digests = {
         "data": _survey_digest(survey),

@@ -1,15 +1,52 @@
 """From a [processing] table to steps, and from their findings to the summary."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxvel.app.config.schema import ProcessingConfig
+from jaxvel.app import console
+from jaxvel.app.config.schema import ComputeConfig, DataConfig, ProcessingConfig
 from jaxvel.errors import InputError
+from jaxvel.io import read_and_describe, read_components
+from jaxvel.io.seismic.reading import DescribedSurvey
 from jaxvel.io.text import read_text, shown
-from jaxvel.processing import AbstractStep, Processed, default_steps
+from jaxvel.processing import AbstractStep, Decomposition, Processed, default_steps
+
+_BEFORE = ("wavelet",)  # a decomposition, which takes the direct wave away
+_AFTER = "hum", "bursts", "swell", "gains", "multiples", "residual_statics"
+
+
+def read_records(
+    source: DataConfig, table: ProcessingConfig, compute: ComputeConfig
+) -> tuple[DescribedSurvey, list[AbstractStep]]:
+    """The records, and the steps that process them."""
+    steps, memory = build_steps(table), compute.bytes
+    with console.step("Reading the records"):
+        read = read_and_describe(source.path, source, memory=memory, screen=not compute.distributed)
+        if table.wave is None:
+            return read, steps
+        if compute.distributed:
+            raise InputError(
+                "components are decomposed by one process; write the waves with `jaxvel process "
+                "--wave` first"
+            )
+        with warnings.catch_warnings(action="ignore"):  # the description has them
+            components = read_components(source.path, source, memory=memory)
+    split = Decomposition(
+        components=components,
+        wave=table.wave,
+        p_velocity=table.surface_p_velocity,
+        s_velocity=table.surface_s_velocity,
+        multiples=table.multiples != "off"
+        and (table.mode == "auto" or table.multiples is not None),
+    )
+    named = {step.name: step for step in steps}
+    others = [step for step in steps if step.forced and step.name not in _BEFORE + _AFTER]
+    steps = [*map(named.__getitem__, _BEFORE), split, *others, *map(named.__getitem__, _AFTER)]
+    return replace(read, survey=components.surveys[0]), steps
 
 
 def build_steps(config: ProcessingConfig) -> list[AbstractStep]:

@@ -133,6 +133,17 @@ class ProcessingConfig(Table):
         "Waves slower than this are subtracted, m/s. By default the first arrival decides."
     )
     residual_statics: StepMode = _key("Fit a delay for each station during the inversion.")
+    wave: Literal["p", "s"] | None = _key(
+        "Decompose vertical and in-line geophones, and keep the P-P or the S-S waves."
+    )
+    surface_p_velocity: Positive | None = _key("For that, m/s. By default the ground roll decides.")
+    surface_s_velocity: Positive | None = _key("The same for S waves, m/s.")
+
+    @model_validator(mode="after")
+    def _check_wave(self) -> Self:
+        if self.wave is None and (self.surface_p_velocity or self.surface_s_velocity):
+            raise ValueError("the surface velocities serve a decomposition; give a wave too")
+        return self
 
 
 class PriorConfig(Table):
@@ -165,7 +176,7 @@ class ProblemConfig(Table):
     horizon_times: Positives | None = _key(
         "Rough zero-offset time of each boundary at mid-line, s."
     )
-    picks: Path | None = _key("CSV of rough zero-offset times, with the columns layer, x, time.")
+    picks: Path | None = _key("CSV of rough zero-offset times, with layer, x, time; in 3-D y.")
     layer_names: tuple[str, ...] | None = _key("A name for each layer, from the top.")
     start_velocity: Positive | Positives | None = _key(
         "One start velocity, or one for each layer, m/s. By default Dix velocities from the stack."
@@ -276,13 +287,14 @@ class ExtrapolationConfig(Table):
     byte_order: Literal["little", "big"] | None = _key(
         "Of an .su file: little (the default), or big for Seismic Unix as it is built by default."
     )
-    operator: OperatorName | None = _key(
-        f"The operator: {', '.join(choices.OPERATORS)}. By default rays, but phase-shift for "
-        "zero-offset migration."
+    operator: Annotated[str, _one_of([*choices.OPERATORS, "marine"])] | None = _key(
+        f"The operator: {', '.join(choices.OPERATORS)}, or marine for parallel cables in 3-D. By "
+        "default rays, but phase-shift for zero-offset migration."
     )
     x_range: tuple[float, float] | None = _key(
         "First and last x as in layers.csv, m. By default those of the midpoints."
     )
+    y_range: tuple[float, float] | None = _key("The same for y, in 3-D.")
     dx: Positive | None = _key("Horizontal spacing, m. By default it follows from the wavelength.")
     max_angle: float | None = _key(
         "Waves further from the vertical are left out, degrees; 60 by default.", gt=0, le=90
@@ -305,6 +317,9 @@ class RedatumConfig(ExtrapolationConfig):
     prestack: bool | None = _key("Write a shot record for each point, and not only zero offset.")
     residual_moveout: bool | None = _key(
         "Flatten the reflection nearest the datum before stacking."
+    )
+    inverse: Literal["matched", "least-squares"] | None = _key(
+        "The inverse operator: matched (the default), or least-squares to restore transmission."
     )
     operator_table: Path | None = _key(
         "An .npz of the operator: used if it exists, and otherwise written."
@@ -349,4 +364,6 @@ class Config(Table):
         if (self.data is None) == (self.synthetic is None):
             found = "no records are named" if self.data is None else "two sources are named"
             raise ValueError(f"{found}; give either a [data] table with a path, or [synthetic]")
+        if self.data is None and self.processing.wave is not None:
+            raise ValueError("modelled records have one component; leave the wave out")
         return self

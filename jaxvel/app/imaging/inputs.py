@@ -1,19 +1,20 @@
 """The inputs of redatuming and migration: a model, muted records and regular axes."""
 
 import glob
-import math
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
+from scipy import fft
 
 from jaxvel.app.config.files import load_config
 from jaxvel.app.config.hints import model_for_survey, open_model
 from jaxvel.app.config.inputs import modelled_records
-from jaxvel.app.config.processing import build_steps, step_rows
+from jaxvel.app.config.processing import build_steps, read_records, step_rows
 from jaxvel.app.config.schema import (
+    ComputeConfig,
     Config,
     DataConfig,
     ExtrapolationConfig,
@@ -24,18 +25,17 @@ from jaxvel.app.console import say, step, warn
 from jaxvel.app.runs.folder import SUMMARY, read_record
 from jaxvel.app.runs.statics import read_statics
 from jaxvel.errors import InputError
-from jaxvel.io import read_and_describe
 from jaxvel.io.results.models import SavedModel
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
 from jaxvel.operators import Arrivals
-from jaxvel.processing import process
+from jaxvel.processing import AbstractStep, process
 from jaxvel.processing.near_surface.residual import advanced
+from jaxvel.redatuming.frequency.spectra import band_taper
 from jaxvel.solvers.start import without_weathering
-from jaxvel.survey import Reflections, Survey
-from jaxvel.survey.conditioning import mute_taper
-from jaxvel.survey.memory import require_memory
-from jaxvel.survey.records import held
+from jaxvel.survey import Scales, Survey
+from jaxvel.survey.blocks import map_shots
+from jaxvel.survey.conditioning import mute_taper, mute_times
 
 MAX_ANGLE = 60.0
 _MOST_POSITIONS = 1_000_000
@@ -73,20 +73,21 @@ def stored_model(own: ExtrapolationConfig) -> SavedModel:
 def load_records(
     config: Config, own: ExtrapolationConfig, saved: SavedModel
 ) -> tuple[Survey, MacroModel]:
-    """The config's records in memory, processed if those of the model's run were; and their model.
+    """The config's records, processed if those of the model's run were; and their model.
 
     If processing has replaced the weathering, the model is the one beneath it.
     """
-    survey, path = _raw_records(config), cast(Path, own.model)
+    path, table = cast(Path, own.model), config.processing
     summary = (path if path.is_dir() else path.parent) / SUMMARY
     rows = read_record(summary).get("processing", ()) if summary.exists() else ()
     if not any(row["status"] == "applied" for row in rows):
+        survey = _raw_records(config, ProcessingConfig())[0]
         return survey, model_for_survey(saved, survey)
-    table = config.processing
     if table == ProcessingConfig() and (used := summary.with_name("config.toml")).exists():
         table = load_config(used).processing
+    survey, steps = _raw_records(config, table)
     with step("Processing"):
-        done = process(survey, build_steps(table))
+        done = process(survey, steps)
     for row in step_rows(done):
         if row["status"] == "applied":
             say(f"as for the model's run, {row['message']}")
@@ -97,23 +98,35 @@ def load_records(
     return survey, without_weathering(model, done.weathering)
 
 
-def _raw_records(config: Config) -> Survey:
+def _raw_records(config: Config, table: ProcessingConfig) -> tuple[Survey, list[AbstractStep]]:
     if config.synthetic is not None:
-        return modelled_records(config.synthetic)[0]
-    source = cast(DataConfig, config.data)
-    with step("Reading the records"):
-        read = read_and_describe(source.path, source)
+        return modelled_records(config.synthetic)[0], build_steps(table)
+    alone = ComputeConfig(memory=config.compute.memory)
+    read, steps = read_records(cast(DataConfig, config.data), table, alone)
     for doubt in read.description.warnings:
         warn(doubt)
-    size = 16 * math.prod(read.survey.traces.shape)
-    require_memory(size, what="holding the records", cure="use fewer shots")
-    return held(read.survey)
+    return read.survey, steps
 
 
-def muted(survey: Survey, reflections: Reflections) -> Survey:
-    """The records at their own amplitude and sampling, under the mute of their conditioned form."""
-    taper = mute_taper(survey.times - reflections.mute[..., None], reflections.period)
-    return eqx.tree_at(lambda s: s.traces, survey, survey.traces * taper)
+def muted(
+    survey: Survey, scales: Scales, velocity: float | None, band: tuple[float, float] | None = None
+) -> Survey:
+    """The records at their own amplitude, muted as `condition` would, and in a `band` if given."""
+    mute, count = mute_times(survey, scales, velocity), survey.traces.shape[-1]
+    times, length = (
+        survey.t0 + survey.dt * np.arange(count),
+        fft.next_fast_len(3 * count // 2, True),
+    )
+
+    def block(records: np.ndarray, shots: np.ndarray) -> np.ndarray:
+        late = (times - mute[shots, :, None]).astype(records.dtype)
+        records = records * mute_taper(late, scales.period)
+        if band is None:
+            return records
+        response = band_taper(fft.rfftfreq(length, survey.dt), *band).astype(records.dtype)
+        return fft.irfft(fft.rfft(records, length) * response, length)[..., :count]
+
+    return replace(survey, traces=map_shots(survey, block))
 
 
 def axis(ends: tuple[float, float], step: float, name: str) -> Float[np.ndarray, " position"]:
@@ -123,25 +136,47 @@ def axis(ends: tuple[float, float], step: float, name: str) -> Float[np.ndarray,
         raise InputError(
             f"{name} from {ends[0]:g} to {ends[1]:g} m in steps of {step:g} m makes "
             f"{max(last - first + 1, 0):,.0f} position(s); give a --{name}-range and a "
-            f"--d{name} that make 2 to {_MOST_POSITIONS:,}"
+            f"--d{'z' if name == 'z' else 'x'} that make 2 to {_MOST_POSITIONS:,}"
         )
     return step * np.arange(int(first), int(last) + 1)
 
 
-def x_range(own: ExtrapolationConfig, survey: Survey) -> tuple[float, float]:
-    """The wanted stretch of the line, with x as users see it; by default that of the midpoints."""
-    origin = survey.frame.line_origin
-    if own.x_range is None:
-        midpoints = origin + np.asarray(survey.midpoints, float)[np.asarray(survey.live), 0]
-        return float(midpoints.min()), float(midpoints.max())
-    x = origin + np.asarray(survey.stations, float)[:, 0]
-    slack = 1e-6 * np.ptp(x)
-    if own.x_range[0] < x.min() - slack or own.x_range[1] > x.max() + slack:
-        raise InputError(
-            f"x from {own.x_range[0]:g} to {own.x_range[1]:g} m leaves the line, which spans "
-            f"{x.min():.8g} to {x.max():.8g} m; give an --x-range within it, as in layers.csv"
-        )
-    return own.x_range
+def ranges(own: ExtrapolationConfig, survey: Survey) -> list[tuple[float, float]]:
+    """The wanted x, and in 3-D y, as users see them; by default those of the midpoints."""
+    stations, origin = np.asarray(survey.stations, float)[:, :-1], user_origins(survey)
+    if own.y_range is not None and len(origin) == 1:
+        raise InputError("y_range is for a 3-D survey, and this is a line; leave it out")
+    ends = stations[survey.receiver_station] + stations[np.asarray(survey.source_station), None]
+    midpoints, found = origin + ends[np.asarray(survey.live)] / 2, []
+    axes = zip("xy", (own.x_range, own.y_range), midpoints.T, (origin + stations).T, strict=False)
+    for name, given, middle, at in axes:
+        slack = 1e-6 * np.ptp(at)
+        if given is not None and (given[0] < at.min() - slack or given[1] > at.max() + slack):
+            raise InputError(
+                f"{name} from {given[0]:g} to {given[1]:g} m leaves the "
+                f"{'line' if len(origin) == 1 else 'area'}, which spans {at.min():.8g} to "
+                f"{at.max():.8g} m; give a --{name}-range within it, as in layers.csv"
+            )
+        found.append(given or (float(middle.min()), float(middle.max())))
+    return found
+
+
+def user_origins(survey: Survey) -> Float[np.ndarray, " axis"]:
+    """What to add to each local horizontal coordinate for that of layers.csv, m."""
+    frame = survey.frame
+    return np.array(frame.origin if survey.stations.shape[1] == 3 else [frame.line_origin])
+
+
+def local_axes(own: ExtrapolationConfig, survey: Survey, step: float) -> list[np.ndarray]:
+    """Local x, and in 3-D y, at round values within the `ranges`, m."""
+    each = zip(ranges(own, survey), "xy", user_origins(survey), strict=False)
+    return [axis(ends, step, name) - origin for ends, name, origin in each]
+
+
+def refuse_keys(own: ExtrapolationConfig, keys: str, reason: str) -> None:
+    """Refuse those of these keys that are set."""
+    if given := [key for key in keys.split() if getattr(own, key)]:
+        raise InputError(f"{', '.join(given)} cannot be used {reason}; leave that out")
 
 
 def datum_depths(own: RedatumConfig, model: MacroModel, x: np.ndarray) -> np.ndarray:

@@ -3,22 +3,24 @@
 import dataclasses
 from typing import cast
 
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxvel.app.config.building import build_operator
 from jaxvel.app.config.hints import model_for_survey
 from jaxvel.app.config.schema import Config, DataConfig, MigrateConfig
 from jaxvel.app.console import say_byte_order, step
-from jaxvel.app.imaging.areal import migrate_area
+from jaxvel.app.imaging import marine
 from jaxvel.app.imaging.inputs import (
     MAX_ANGLE,
     axis,
     checked_output,
     load_records,
+    local_axes,
     muted,
+    refuse_keys,
     stored_model,
-    x_range,
 )
 from jaxvel.app.report.units import round_step
 from jaxvel.errors import InputError
@@ -31,12 +33,14 @@ from jaxvel.io.seismic.files import open_traces
 from jaxvel.io.seismic.segy.encoding import SEGY_SUFFIXES, SU_SUFFIX, suffix_of
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import corners, horizontal
 from jaxvel.operators.waves.stepping import AbstractSteppingOperator
-from jaxvel.redatuming import migrate_shots, migrate_target
-from jaxvel.survey import Frame, Survey, condition, measure_scales
+from jaxvel.redatuming import migrate, migrate_shots, migrate_target
+from jaxvel.survey import Frame, Survey, measure_scales
 from jaxvel.survey.scales import default_band
 
-_Image = tuple[Float[Array, "x z"], Float[np.ndarray, " x"], Float[np.ndarray, " z"], Frame]
+_AREAL_COLUMNS = 0.5  # dominant wavelengths apart, and half that on a line
+_Image = tuple[Float[ArrayLike, "x *y z"], list[np.ndarray], Float[np.ndarray, " z"], Frame]
 
 
 def run_migration(config: Config, own: MigrateConfig, *, overwrite: bool) -> None:
@@ -45,42 +49,48 @@ def run_migration(config: Config, own: MigrateConfig, *, overwrite: bool) -> Non
     suffix_of(out, (*SEGY_SUFFIXES, SU_SUFFIX, ".nc"))
     saved = stored_model(own)
     if saved.model.knots.rows > 1:
-        return migrate_area(out, own, *load_records(config, own, saved))
-    image, x, z, frame = (_target if own.zero_offset else _shots)(config, own, saved)
+        refuse_keys(own, "zero_offset", "where the stations cover an area")
+    image, (x, *y), z, frame = (_target if own.zero_offset else _shots)(config, own, saved)
     if not np.asarray(image).any():
         raise InputError("nothing reaches the image; check --z-range and --mute-velocity")
-    written = write_section(
-        out, image, x, z, frame, name="image", byte_order=own.byte_order or "little"
-    )
+    options: dict = {"name": "image", "byte_order": own.byte_order or "little"}
+    written = write_section(out, image, x, z, frame, y=y[0] if y else None, **options)
     say_byte_order(out, own.byte_order)
     left, right = x[[0, -1]] + frame.line_origin
+    sizes = " x ".join(str(len(v)) for v in (x, *y, written.depths))
     print(
         shown(
-            f"{out}: {len(x)} x {len(written.depths)} samples, at x = {left:.8g} to {right:.8g} m "
-            f"and z = {z[0]:.4g} to {z[-1]:.4g} m"
+            f"{out}: {sizes} samples, at x = {left:.8g} to {right:.8g} m and z = {z[0]:.4g} to "
+            f"{z[-1]:.4g} m"
         )
     )
 
 
 def _shots(config: Config, own: MigrateConfig, saved: SavedModel) -> _Image:
     survey, model = load_records(config, own, saved)
-    scales = measure_scales(survey)
+    scales, name, memory = measure_scales(survey), own.operator or "rays", config.compute.bytes
     band = own.band or default_band(scales.period)
-    records = muted(survey, condition(survey, scales, band=band, mute_velocity=own.mute_velocity))
-    x, z, _ = _grid(own, survey, model, scales.period, 0.0)
+    records = muted(survey, scales, own.mute_velocity, band if name == "rays" else None)
+    axes, z, _ = _grid(own, survey, model, scales.period, 0.0)
+    x = axes[0] if len(axes) == 1 else np.add.outer(axes[0], 1j * axes[1])
+    options: dict = {"imaging": own.imaging or "deconvolution", "memory": memory}
+    options["max_angle"] = own.max_angle or (marine.MAX_ANGLE if name == "marine" else MAX_ANGLE)
+    image: ArrayLike
     with step("Migrating") as advance:
-        image = migrate_shots(
-            records,
-            model,
-            x,
-            z,
-            band=band,
-            operator=build_operator(own.operator or "rays", survey, scales, model, depth=z[-1]),
-            imaging=own.imaging or "deconvolution",
-            max_angle=own.max_angle or MAX_ANGLE,
-            progress=advance,
-        )
-        return image.block_until_ready(), x, z, survey.frame
+        if name == "marine":
+            refuse_keys(own, "imaging", "with the marine operator, which correlates")
+            cables = marine.Marine(
+                records, model, scales.period, band, options["max_angle"], memory
+            )
+            image = cables.migrate(x, z)
+        elif name == "rays":
+            image = migrate(records, model, x.ravel(), z, **options)
+        else:
+            options["operator"] = build_operator(name, survey, scales, model, depth=z[-1])
+            image = migrate_shots(
+                records, model, x.ravel(), z, band=band, progress=advance, **options
+            )
+        return np.asarray(image).reshape(*x.shape, -1), axes, z, survey.frame
 
 
 def _target(config: Config, own: MigrateConfig, saved: SavedModel) -> _Image:
@@ -88,14 +98,14 @@ def _target(config: Config, own: MigrateConfig, saved: SavedModel) -> _Image:
     data = read_redatumed(source.path, _target_frame(saved, source), source)
     survey = data.survey()
     model, scales = model_for_survey(saved, survey), measure_scales(survey)
-    x, z, slowest = _grid(own, survey, model, scales.period, float(data.points[:, 1].min()))
+    (x,), z, slowest = _grid(own, survey, model, scales.period, float(data.points[:, 1].min()))
     operator = build_operator(own.operator or "phase-shift", survey, scales, model, depth=z[-1])
     if isinstance(operator, AbstractSteppingOperator):  # the overburden need not be sampled
         operator = dataclasses.replace(operator, velocity=slowest)
     band = own.band or default_band(scales.period)
     with step("Migrating"):
         image = migrate_target(data, model, x, z, band=band, operator=operator)  # type: ignore[arg-type]
-        return image.block_until_ready(), x, z, data.frame
+        return image.block_until_ready(), [x], z, data.frame
 
 
 def _target_frame(saved: SavedModel, source: DataConfig) -> Frame:
@@ -114,14 +124,14 @@ def _target_frame(saved: SavedModel, source: DataConfig) -> Frame:
 
 def _grid(
     own: MigrateConfig, survey: Survey, model: MacroModel, period: float, start: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The image's local x and z, and the lowest velocity from the depth `start` to its base."""
-    (left, right), origin = x_range(own, survey), survey.frame.line_origin
+) -> tuple[list[np.ndarray], np.ndarray, float]:
+    """The image's local horizontal axes and z, and the lowest velocity from `start` to its base."""
     deepest = max(float(np.max(model.depth)), start)
-    below = 3 * period * float(model.top_velocities(model.knots.x)[-1].mean())
+    below = 3 * period * float(np.asarray(model.top_velocities(model.knots.x))[-1].mean())
     top, bottom = own.z_range or (start, deepest + below)
-    along = np.asarray(survey.stations, float)[:, 0]
-    probes = np.linspace(along.min(), along.max(), 64), np.linspace(start, max(start, bottom), 64)
-    slowest = float(model.sample(*probes).min())
-    x = axis((left, right), own.dx or round_step(slowest * period / 4), "x") - origin
-    return x, axis((top, bottom), own.dz or round_step(slowest * period / 10), "z"), slowest
+    along = np.linspace(*corners(horizontal(np.asarray(survey.stations, float))), 64)
+    sampled = jax.jit(MacroModel.sample)(model, along, np.linspace(start, max(start, bottom), 64))
+    slowest = float(np.min(np.asarray(sampled)))
+    spacing = slowest * period * _AREAL_COLUMNS / (1 if np.iscomplexobj(along) else 2)
+    z = axis((top, bottom), own.dz or round_step(slowest * period / 10), "z")
+    return local_axes(own, survey, own.dx or round_step(spacing)), z, slowest

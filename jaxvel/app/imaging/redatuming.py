@@ -10,17 +10,20 @@ from jaxtyping import Array, Float
 from jaxvel.app.config.building import build_operator
 from jaxvel.app.config.schema import Config, RedatumConfig
 from jaxvel.app.console import say, say_byte_order, step, warn
-from jaxvel.app.imaging.areal import redatum_area
+from jaxvel.app.imaging import marine
 from jaxvel.app.imaging.inputs import (
     MAX_ANGLE,
     axis,
     checked_output,
     datum_depths,
     load_records,
+    local_axes,
     muted,
+    ranges,
+    refuse_keys,
     stored_model,
     time_left,
-    x_range,
+    user_origins,
 )
 from jaxvel.app.report.units import round_step
 from jaxvel.errors import InputError
@@ -30,10 +33,11 @@ from jaxvel.io.seismic.segy.encoding import suffix_of
 from jaxvel.io.tables import read_table
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import horizontal, position
 from jaxvel.operators import AbstractOperator, OperatorTable, develop
-from jaxvel.redatuming import redatum, residual_moveout
+from jaxvel.redatuming import Redatumed, redatum, residual_moveout
 from jaxvel.redatuming.frequency.datum import require_below
-from jaxvel.survey import Reflections, Survey, condition, measure_scales
+from jaxvel.survey import Reflections, Scales, Survey, condition, measure_scales
 from jaxvel.survey.scales import default_band
 
 
@@ -57,48 +61,81 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
                 f"the weathering; give 2 to {saved.model.layers}, or a --depth"
             )
         own = own.model_copy(update={"boundary": own.boundary - 1})
-    if model.knots.rows > 1:
-        return redatum_area(out, own, survey, model)
-    scales = measure_scales(survey)
-    band, max_angle = own.band or default_band(scales.period), own.max_angle or MAX_ANGLE
-    reflections = condition(survey, scales, band=band, mute_velocity=own.mute_velocity)
+    scales, areal = measure_scales(survey), model.knots.rows > 1
+    if areal:
+        refuse_keys(own, "datum_table residual_moveout", "where the stations cover an area")
+    band = own.band or default_band(scales.period)
+    points, shape = _datum(own, survey, model, min(band[1], 0.5 / survey.dt), scales.period)
+    records, memory = muted(survey, scales, own.mute_velocity), config.compute.bytes
+    if own.operator == "marine":
+        refuse_keys(own, "boundary prestack operator_table inverse", "with the marine operator")
+        cables = marine.Marine(
+            records, model, scales.period, band, own.max_angle or marine.MAX_ANGLE, memory
+        )
+        with step("Redatuming"):
+            data = cables.redatum(horizontal(points).reshape(shape), points[0, -1], own.duration)
+    else:
+        data = _by_table(own, survey, records, scales, model, points, band, memory)
+    if not np.asarray(data.traces).any():
+        raise InputError("nothing reaches the datum; check --mute-velocity and --max-angle")
+    write_redatumed(out, data, byte_order=own.byte_order or "little")
+    say_byte_order(out, own.byte_order)
+    sizes = data.traces.shape[:-1] if data.prestack else shape[::-1]
+    places = points + np.append(user_origins(survey), 0)
+    ends = zip("xyz" if areal else "xz", places.min(axis=0), places.max(axis=0), strict=True)
+    where = ", ".join(f"{name} = {low:.7g} to {high:.7g} m" for name, low, high in ends)
+    count = " x ".join(map(str, sizes))
+    print(shown(f"{out}: {count} traces of {data.traces.shape[-1]} samples, at {where}"))
 
-    top = min(band[1], 0.5 / survey.dt)
-    points = _datum(own, survey, model, top)
-    depth = float(points[:, 1].max())
+
+def _by_table(
+    own: RedatumConfig,
+    survey: Survey,
+    records: Survey,
+    scales: Scales,
+    model: MacroModel,
+    points: np.ndarray,
+    band: tuple[float, float],
+    memory: float | None,
+) -> Redatumed:
+    depth, max_angle = float(points[:, -1].max()), own.max_angle or MAX_ANGLE
     operator = build_operator(own.operator or "rays", survey, scales, model, depth=depth)
     with step("Developing the operator"):
+        top = min(band[1], 0.5 / survey.dt)
         table = _table(own.operator_table, operator, model, points, survey, top)
-    left = time_left(survey, table.arrivals)
+    left, delay = time_left(survey, table.arrivals), None
     with step("Redatuming"):
-        data = redatum(
-            muted(survey, reflections),
+        if own.residual_moveout:
+            options: dict = {"band": band, "mute_velocity": own.mute_velocity, "memory": memory}
+            delay = _residual_delay(condition(survey, scales, **options), table, max_angle)
+        return redatum(
+            records,
             table,
             band=band,
             duration=own.duration or left,
             prestack=bool(own.prestack),
             max_angle=max_angle,
-            delay=_residual_delay(reflections, table, max_angle) if own.residual_moveout else None,
+            delay=delay,
+            inverse=own.inverse or "matched",
+            memory=memory,
         )
-        if not np.asarray(data.traces).any():
-            raise InputError("nothing reaches the datum; check --mute-velocity and --max-angle")
-    write_redatumed(out, data, byte_order=own.byte_order or "little")
-    say_byte_order(out, own.byte_order)
-    x, z = points[:, 0] + survey.frame.line_origin, points[:, 1]
-    shape = " x ".join(map(str, data.traces.shape[:-1]))
-    print(
-        shown(
-            f"{out}: {shape} traces of {data.traces.shape[-1]} samples, at x = {x[0]:.8g} to "
-            f"{x[-1]:.8g} m and z = {z.min():.4g} to {z.max():.4g} m"
-        )
-    )
 
 
 def _datum(
-    own: RedatumConfig, survey: Survey, model: MacroModel, max_frequency: float
-) -> Float[np.ndarray, "point 2"]:
-    """Evenly spaced local points on the datum, by default close enough not to alias any dip."""
-    (left, right), origin = x_range(own, survey), survey.frame.line_origin
+    own: RedatumConfig, survey: Survey, model: MacroModel, max_frequency: float, period: float
+) -> tuple[Float[np.ndarray, "point dim"], tuple[int, ...]]:
+    """Evenly spaced local points on the datum, in rows along x, and the shape of their grid.
+
+    By default those of a line alias no dip. Over an area they are half a dominant wavelength apart.
+    """
+    if model.knots.rows > 1:
+        spacing = own.dx or round_step(period * float(np.exp(np.min(model.log_velocity))) / 2)
+        along, across = local_axes(own, survey, spacing)
+        x = np.add.outer(1j * across, along)
+        datum = position(x.ravel(), datum_depths(own, model, x.ravel()))
+        require_below(datum[:, -1], survey)
+        return datum, x.shape
+    (left, right), origin = ranges(own, survey)[0], survey.frame.line_origin
     if own.datum_table is not None:
         given = read_table(own.datum_table, required=("x", "z"), aliases={"depth": "z"})
         order = np.argsort(given["x"])
@@ -117,10 +154,14 @@ def _datum(
     probes = jnp.asarray(points(np.linspace(left, right, 64)))
     shortest = float(model.velocity(probes).min()) / max_frequency
     datum = points(
-        axis((left, right), own.dx or round_step(shortest / (2 if own.prestack else 4)), "x")
+        axis(
+            (left, right),
+            own.dx or round_step(shortest / (2 if own.prestack or own.inverse else 4)),
+            "x",
+        )
     )
     require_below(datum[:, -1], survey)
-    return datum
+    return datum, (len(datum),)
 
 
 def _table(

@@ -15,7 +15,7 @@ from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, horizontal, parts
 from jaxvel.operators import RayOperator
-from jaxvel.redatuming.kirchhoff.imaging import image_chunks
+from jaxvel.redatuming.kirchhoff.columns import image_chunks
 from jaxvel.redatuming.kirchhoff.panel import stack_power
 from jaxvel.solvers import Problem
 from jaxvel.survey.signals import ramp

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvel.app.config.building import build_solver, solver_defaults
+from jaxvel.app.config.building import build_solver, for_wave, solver_defaults
 from jaxvel.app.config.files import config_text
 from jaxvel.app.config.inputs import Inputs, load_inputs
 from jaxvel.app.config.schema import CompareConfig, Config, SolverConfig
@@ -52,6 +52,7 @@ def compare_config(
     folder = OutputFolder(out, "comparison", FILES, overwrite=overwrite, resume=resume)
     plan = config.compare or CompareConfig()
     config = config.model_copy(update={"out": None, "compare": plan})
+    config = for_wave(config)
     methods = list(_methods(config.solver, plan))
     with resumable():
         inputs = load_inputs(config, Stopwatch())

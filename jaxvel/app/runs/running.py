@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxvel.app.cluster import from_first, joined
-from jaxvel.app.config.building import build_solver, resolved_solver
+from jaxvel.app.config.building import build_solver, for_wave, resolved_solver
 from jaxvel.app.config.files import config_text
 from jaxvel.app.config.inputs import Inputs, load_inputs
 from jaxvel.app.config.processing import step_rows
@@ -57,6 +57,7 @@ def run_config(
 def _run(config: Config, out: Path, overwrite: bool, resume: bool) -> int:
     clock = Stopwatch()
     folder = OutputFolder(out, "run", RUN_FILES, overwrite=overwrite, resume=resume)
+    config = for_wave(config)
     changes = {"solver": resolved_solver(config.solver), "out": None, "compare": None}
     config = config.model_copy(update=changes)
     solver = build_solver(config.solver)

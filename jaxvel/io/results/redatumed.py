@@ -66,7 +66,12 @@ def write_redatumed(path: str | Path, data: Redatumed, *, byte_order: str = "lit
     ):
         raise InputError(f"{shown(path)} would round positions by over {error:.2g} m; write .npz")
 
+    apart = x[receiver] - x[source]
     ends = {"source": xy[source], "receiver": xy[receiver], "cdp": (xy[source] + xy[receiver]) / 2}
+    cdp = source + receiver if data.prestack else source
+    if data.prestack and np.iscomplexobj(x):
+        cells = np.round((x[source] + x[receiver]) / (10 * error))
+        cdp = np.unique(cells.imag + 1j * cells.real, return_inverse=True)[1]
     headers = {
         **{
             f"{end}_{axis}": factor * v[:, k]
@@ -78,10 +83,10 @@ def write_redatumed(path: str | Path, data: Redatumed, *, byte_order: str = "lit
         "source_depth": upward * z[source],
         "receiver_elevation": upward * (data.frame.datum - z[receiver]),
         "elevation_scalar": scalar_for(upward),
-        "offset": (x[receiver] - x[source]).real,
+        "offset": np.abs(apart) if np.iscomplexobj(apart) else apart,
         "shot": source + 1,
         "channel": receiver + 1 if data.prestack else 1,
-        "cdp": source + receiver + 1 if data.prestack else source + 1,
+        "cdp": cdp + 1,
         "trace_kind": 1,
     }
     write_traces(

@@ -68,6 +68,16 @@ class ReadOptions(BaseModel):
         description="2 treats the stations as a line however crooked, and 3 as an areal survey. "
         "By default their layout decides.",
     )
+    component: Literal["vertical", "inline"] | None = Field(
+        default=None,
+        description="Which geophones of multi-component records to read. By default hydrophones, "
+        "or else the vertical ones.",
+    )
+    force: Literal["vertical", "inline"] | None = Field(
+        default=None,
+        description="Which sources to read, if they push in several directions; by default the "
+        "vertical ones.",
+    )
 
     @field_validator("header_bytes")
     @classmethod

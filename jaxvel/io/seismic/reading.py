@@ -118,7 +118,7 @@ def _assemble(
     traces: Traces, options: ReadOptions, screen: bool, facts: dict[str, Any], warn: Warn
 ) -> Survey:
     """Build the survey, noting the fields of its `Description` in `facts` as they are known."""
-    name, found = traces.name, screening.screen(traces, by_samples=screen)
+    name, found = traces.name, screening.screen(traces, options, by_samples=screen)
     facts.update(
         traces=len(found.samples),
         samples=found.samples.shape[1],

@@ -8,10 +8,14 @@ import numpy as np
 from jaxvel.errors import InputError
 from jaxvel.io.geometry.positions import Mask
 from jaxvel.io.seismic.access import LazySamples, in_blocks
+from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.seismic.traces import Traces
 
 # SEG-Y trace identification codes. Of several components, the first listed is the one used.
 _UNSPECIFIED, _DEAD, _COMPONENTS = (0, 1), (2, 3), (11, 12, 15)
+_GEOPHONES = {"vertical": (12, 15), "inline": (14, 17)}  # as planted, or rotated
+# SEG-Y's source types: vibratory, impulsive and distributed.
+_FORCES = {"vertical": (0, 1, 4, 7), "inline": (3, 6, 9)}
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,20 @@ class Screening:
     blank: bool
 
 
-def screen(traces: Traces, *, by_samples: bool = True) -> Screening:
+def components(traces: Traces) -> list[tuple[str, str]]:
+    """The pairs of a geophone's and a source's direction that the traces hold."""
+    kind, source = traces.word("trace_kind"), traces.word("source_kind")
+    return [
+        (geophone, force)
+        for geophone, codes in _GEOPHONES.items()
+        for force, types in _FORCES.items()
+        if (np.isin(kind, codes) & np.isin(source, types)).any()
+    ]
+
+
+def screen(
+    traces: Traces, options: ReadOptions | None = None, *, by_samples: bool = True
+) -> Screening:
     """Sort traces by their identification code and, block by block, by their samples."""
     count, length = traces.samples.shape
     samples = LazySamples((count, length), jnp.result_type(float), traces.samples.__getitem__)
@@ -39,12 +56,27 @@ def screen(traces: Traces, *, by_samples: bool = True) -> Screening:
         values = samples[rows[block]]
         with np.errstate(invalid="ignore"):  # a signalling NaN
             finite[block], silent[block] = np.isfinite(values).all(axis=1), ~values.any(axis=1)
-    kind = traces.word("trace_kind")
-    component = [code for code in _COMPONENTS if code in kind][:1]
-    auxiliary = ~np.isin(kind, (*_UNSPECIFIED, *_DEAD, *component))
+    kind, auxiliary = traces.word("trace_kind"), ~_wanted(traces, options or ReadOptions())
     dead = ~auxiliary & (np.isin(kind, _DEAD) | silent)
     nan = ~auxiliary & ~dead & ~finite
     return Screening(samples, ~(auxiliary | dead | nan), dead, auxiliary, nan, bool(silent.all()))
+
+
+def _wanted(traces: Traces, options: ReadOptions) -> Mask:
+    kind, source = traces.word("trace_kind"), traces.word("source_kind")
+    codes = _COMPONENTS if options.component is None else _GEOPHONES[options.component]
+    component = [code for code in codes if code in kind][:1]
+    pushes = np.isin(source, _FORCES[options.force or "vertical"])
+    if (options.component and not component) or (options.force and not pushes.any()):
+        raise InputError(
+            f"{traces.name} has no such traces; mark vertical and in-line geophones 12 and 14 in "
+            "byte 29, and in-line sources 3 in byte 217, or move trace_kind and source_kind with "
+            "--header-byte"
+        )
+    wanted = np.isin(kind, (*(() if options.component else _UNSPECIFIED), *_DEAD, *component))
+    # Few files fill the source's word in, so by default it counts only beside the geophones' codes.
+    is_mixed = len({force for _, force in components(traces)}) > 1
+    return wanted & pushes if options.force or is_mixed else wanted
 
 
 def require_live(screening: Screening, name: str) -> None:

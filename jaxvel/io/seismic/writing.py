@@ -1,6 +1,7 @@
 """Shot records to files."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +21,16 @@ from jaxvel.io.seismic.segy.encoding import (
 from jaxvel.io.seismic.traces import require_room
 from jaxvel.io.text import shown
 from jaxvel.model.horizontal import horizontal
-from jaxvel.survey import Survey
+from jaxvel.survey import Components, Survey
 from jaxvel.survey.storage import take
 
 _POSITION_ERROR = 1e-3  # of the largest offset: the most that rounding may move a station
+_CODES = {"vertical_force": 1, "inline_force": 3}, (12, 14)  # of sources, and of geophones
 
 
-def write_survey(path: str | Path, survey: Survey, *, byte_order: str = "little") -> None:
+def write_survey(
+    path: str | Path, survey: Survey | Components, *, byte_order: str = "little"
+) -> None:
     """Write the live traces in map coordinates and metres, atomically.
 
     The suffix chooses the format: .sgy or .segy, .su, or .npz. Only .npz holds every sample
@@ -34,13 +38,21 @@ def write_survey(path: str | Path, survey: Survey, *, byte_order: str = "little"
     that of SU: "big" suits Seismic Unix as it is built by default.
     """
     suffix = suffix_of(path, (*SEGY_SUFFIXES, SU_SUFFIX, ".npz"))
+    codes: dict[str, Any] = {}
+    each = [survey] if isinstance(survey, Survey) else survey.surveys
+    if isinstance(survey, Components):
+        forces = [code for key, code in _CODES[0].items() if getattr(survey, key)]
+        codes = {"source_kind": np.repeat(forces, 2), "trace_kind": np.tile(_CODES[1], len(forces))}
+    survey = each[0]
     shot, channel = np.nonzero(np.asarray(survey.live))
     if not len(shot) or np.iscomplexobj(survey.traces):
         raise InputError(
             f"the survey for {shown(path)} has no real, live traces; give one that has"
         )
-    require_room(shown(path), len(shot), survey.traces.shape[-1])
-    samples = take(survey.traces, shot * survey.live.shape[1] + channel)
+    require_room(shown(path), len(each) * len(shot), survey.traces.shape[-1])
+    samples = np.concatenate([take(v.traces, shot * v.live.shape[1] + channel) for v in each])
+    codes = {key: np.repeat(values, len(shot)) for key, values in codes.items()}
+    shot, channel = np.tile(shot, len(each)), np.tile(channel, len(each))
     stations = np.stack(
         [
             np.asarray(survey.source_station)[shot],
@@ -58,13 +70,13 @@ def write_survey(path: str | Path, survey: Survey, *, byte_order: str = "little"
     if suffix == ".npz":
         arrays = {"traces": samples, "dt": survey.dt, "t0": survey.t0, "version": npz.VERSION}
         with atomic_write(path) as temporary, open(temporary, "wb") as file:
-            np.savez(file, **(arrays | columns))  # type: ignore[arg-type]
+            np.savez(file, **(arrays | columns | codes))  # type: ignore[arg-type]
         return
 
     noise = float(np.spacing(np.abs(np.asarray(survey.stations)).max()))
     headers = _length_words(columns, max(noise, 1e-9), positions.distances.max(), path)
     sign = np.where(local[1, :, 0] < local[0, :, 0], -1, 1) if local.shape[-1] == 2 else 1
-    headers |= {"shot": shot + 1, "channel": channel + 1, "trace_kind": 1}
+    headers |= {"shot": shot + 1, "channel": channel + 1, "trace_kind": 1, **codes}
     headers["offset"] = sign * positions.distances
     interval, delay = survey.dt * 1e6, survey.t0 * 1e3
     if not 1 <= round(interval) <= LARGEST_SHORT or abs(interval / round(interval) - 1) > 1e-6:

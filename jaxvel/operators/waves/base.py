@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -13,12 +13,12 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int, PyTree
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import require_line
+from jaxvel.model.horizontal import corners, horizontal, require_line
 from jaxvel.model.layers import require_isotropic
 from jaxvel.operators.base import AbstractOperator, Arrivals
 from jaxvel.operators.rays.fan import RayOperator
 from jaxvel.operators.tables import tabulate
-from jaxvel.operators.waves.hankel import hankel
+from jaxvel.operators.waves.hankel import hankel, phasor
 from jaxvel.survey import Scales, Survey
 
 _TONES = 0.8, 1.0, 1.2  # of the dominant frequency; their mean holds back later arrivals
@@ -30,7 +30,7 @@ _guided_rays = jax.jit(_FAN.guided_times)
 
 
 class Green(eqx.Module):
-    """The Green's function of a line source at one frequency: (∇² + ω²/v²) G = -δ.
+    """The Green's function of a line source, or in 3-D of a point: (∇² + ω²/v²) G = -δ.
 
     Attributes:
         pressure: G between each depth point and each station.
@@ -50,13 +50,13 @@ class AbstractWaves(eqx.Module):
 
 
 class AbstractWaveOperator(AbstractOperator):
-    """An operator with a wave field, for lines only. Build one with `for_survey`.
+    """An operator with a wave field. Build one with `for_survey`.
 
     A subclass supplies `waves`. Its arrival times are then the phase of that field, and its
     amplitudes the modulus, averaged over three frequencies around the dominant one. Rays choose
     the cycle, carry both from the stations' mean level to each station, and give the directions.
     Stations below the top layer are refused; under `jit` their times are NaN. Anisotropy is
-    refused too.
+    refused too. In 3-D only an `_areal` operator serves, with its field and no arrival times.
 
     Attributes:
         frequency: The dominant frequency, Hz.
@@ -69,6 +69,7 @@ class AbstractWaveOperator(AbstractOperator):
     velocity: float = eqx.field(static=True, kw_only=True)
     extent: tuple[float, float] = eqx.field(static=True, kw_only=True)
     depth: float = eqx.field(static=True, kw_only=True)
+    _areal: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         sizes = self.frequency, self.velocity, self.depth, self.extent[1] - self.extent[0]
@@ -87,13 +88,13 @@ class AbstractWaveOperator(AbstractOperator):
 
         It reaches the model's deepest boundary, or `depth` (m) if that is given.
         """
-        require_line(survey.stations)
+        cls._check_layout(survey.stations)
         require_isotropic(model, cls.__name__)
-        x = np.asarray(survey.stations, float)[:, 0]
+        places = horizontal(np.asarray(survey.stations, float))
+        x = places.real
         wavelength = float(np.exp(np.min(model.log_velocity))) * scales.period
         depth = float(np.max(model.depth) if depth is None else depth)
-        along = np.linspace(x.min(), x.max(), 64)
-        sampled = model.sample(along, np.linspace(0, depth, 64))
+        sampled = model.sample(np.linspace(*corners(places), 64), np.linspace(0, depth, 64))
         return cls(
             frequency=1 / scales.period,
             velocity=float(sampled.min()),
@@ -101,12 +102,17 @@ class AbstractWaveOperator(AbstractOperator):
             depth=depth,
         )
 
+    @classmethod
+    def _check_layout(cls, stations: ArrayLike) -> None:
+        if not cls._areal:
+            require_line(stations, work=cls.__name__)
+
     @abstractmethod
     def waves(
         self,
         model: MacroModel,
-        points: Float[Array, "point 2"],
-        stations: Float[Array, "station 2"],
+        points: Float[Array, "point dim"],
+        stations: Float[Array, "station dim"],
         layer: Int[Array, " point"],
         max_frequency: float,
     ) -> AbstractWaves:
@@ -125,7 +131,7 @@ class AbstractWaveOperator(AbstractOperator):
         require_isotropic(model, type(self).__name__)
         if any(isinstance(v, jax.core.Tracer) for v in (model.depth, stations)):
             return
-        require_line(stations)
+        self._check_layout(stations)
         with jax.ensure_compile_time_eval():
             buried = int(_buried(model, jnp.asarray(stations)).sum(axis=-1).max())
         if buried:
@@ -221,20 +227,23 @@ class AbstractWaveOperator(AbstractOperator):
 def field_over_rays(
     operator: AbstractWaveOperator,
     model: MacroModel,
-    points: Float[Array, "point 2"],
-    stations: Float[Array, "station 2"],
+    points: Float[Array, "point dim"],
+    stations: Float[Array, "station dim"],
     layer: Int[Array, "*#point"],
     frequencies: Float[np.ndarray, " frequency"],
     time: Float[Array, "point station"] | None = None,
 ) -> Complex[Array, "frequency point station"]:
-    """G / (-i/4 H₀(ω time)): the field over that of a homogeneous medium with the rays' time."""
+    """The field over that of a homogeneous medium with the rays' time: G / (-i/4 H₀(ω time))."""
     layer = jnp.broadcast_to(layer, len(points))
     rays = _FAN.traveltimes(model, points, stations, layer) if time is None else time
     waves = operator.waves(model, points, stations, layer, float(frequencies.max()))
 
     @jax.checkpoint
     def one(frequency: Array) -> Array:
-        plain = -0.25j * hankel(0, 2 * jnp.pi * frequency * rays)
+        phase = 2 * jnp.pi * frequency * rays
+        plain = -0.25j * hankel(0, phase)
+        if points.shape[-1] == 3:
+            plain = phasor(phase) / (4 * jnp.pi * operator.velocity * rays)
         return waves.green(frequency).pressure * plain.conj() / (plain.real**2 + plain.imag**2)
 
     return lax.map(one, jnp.asarray(frequencies, rays.dtype))
@@ -242,7 +251,7 @@ def field_over_rays(
 
 @jax.jit
 def _buried(model: MacroModel, stations: Array) -> Array:
-    x, z = stations[..., 0], stations[..., 1]
+    x, z = horizontal(stations), stations[..., -1]
     return jnp.maximum(z, z.mean(axis=-1, keepdims=True)) > model.boundary(0, x)[0]
 
 

@@ -18,7 +18,7 @@ from scipy import fft
 from jaxvel.processing.multiples.water import Water
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import Records, Shots
-from jaxvel.survey.signals import ramp
+from jaxvel.survey.signals import between_samples, ramp
 
 _HIGHEST = 3.5  # times the dominant frequency
 
@@ -104,7 +104,9 @@ class Spread:
             # Ahead of the direct wave the shift stays what it is there.
             time = np.maximum(self.times - delay, wanted[rows[moved], None] / velocity)
             shift = np.sqrt(np.maximum(time**2 + change[moved, None], 0)) - time
-            values[moved] = _cubic(values[moved], np.arange(len(self.times)) + shift / self.dt)
+            values[moved] = between_samples(
+                values[moved], np.arange(len(self.times)) + shift / self.dt
+            )
             out[rows] += weight[rows, None] * values
         return out
 
@@ -148,14 +150,3 @@ class Predictor:
             total[:-k] += behind * legs[node - k, k:]
             total[:-k] += taper[k] * first[k:] * legs[node : node + count - k, k]
         return spread.recorded(total, shot)
-
-
-def _cubic(traces: Record, at: Float[np.ndarray, "channel time"]) -> Record:
-    """Catmull-Rom interpolation at fractional samples; 0 outside."""
-    padded = np.pad(traces, ((0, 0), (3, 4)))
-    at = np.clip(at, -2, traces.shape[1] + 1).astype(np.float32) + 3
-    whole = at.astype(np.int32)
-    u = at - whole.astype(np.float32)
-    index = whole + padded.shape[1] * np.arange(len(traces))[:, None]
-    a, b, c, d = (padded.take(index + k, mode="clip") for k in range(-1, 3))
-    return b + u / 2 * (c - a + u * (2 * a - 5 * b + 4 * c - d + u * (3 * (b - c) + d - a)))

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxvel.processing.base import AbstractStep, Finding, Processed
 from jaxvel.processing.corrections import Subtraction
+from jaxvel.processing.elastic.decomposition import Decomposition
 from jaxvel.processing.multiples.matching import convolved, locally_matched, matching_filter
 from jaxvel.processing.multiples.prediction import Predictor, Spread
 from jaxvel.processing.multiples.water import Water, find_water
@@ -68,17 +69,21 @@ class Multiples(AbstractStep):
 
     def fit(self, records: Processed) -> Finding:
         survey, scales = records.survey, records.scales
-        water = find_water(survey, scales) if scales.receiver_spacing else None
+        solid = records.details(Decomposition.name)
+        if solid is not None and "multiples_share" in records.findings[Decomposition.name].figures:
+            return Finding("the decomposition has removed them")
+        water = find_water(survey, scales, solid) if scales.receiver_spacing else None
         if water is None:
             return Finding(
                 "the first arrivals show no uniform top layer, as of water", skipped=True
             )
         step = _bounce_step(water, scales)
-        match = _fitted(survey, scales, water, step, self.forced)
+        match = _fitted(survey, scales, water, step, self.forced or solid is not None)
         if match is None:
             return Finding("the records end before the first surface multiple", skipped=True)
         figures = {"first_correlation": match.first, "later_correlation": match.later}
-        if not self.forced and not match.is_real:
+        # A solid's free surface is known to be there, but its conversions are not predicted.
+        if not (self.forced or (match.first > _FIRST / 2 if solid else match.is_real)):
             return Finding("the predicted surface multiples are not in the records", None, figures)
 
         sides = [Spread(survey, water, side, step, np.inf) for side in (1, -1)]
@@ -89,7 +94,7 @@ class Multiples(AbstractStep):
             return Finding(doubt, None, figures, True, f"{doubt}; use fewer channels or samples")
         noise = _multiples(survey, sides, match, size)
         figures |= {"floor_time": float(np.median(water.floor))}
-        if water.delay is not None:
+        if water.delay is not None and solid is None:
             figures["water_velocity"] = water.velocity
         message = (
             f"surface multiples were subtracted, under a floor at {figures['floor_time']:.3g} s; "

@@ -49,8 +49,15 @@ class SeaFloor:
     velocity: float
 
 
-def find_water(survey: Survey, scales: Scales) -> Water | None:
-    """The top layer, if a direct wave keeps its shape, or the strongest event is a reflection."""
+def find_water(survey: Survey, scales: Scales, solid: float | None = None) -> Water | None:
+    """The top layer, if a direct wave keeps its shape, or the strongest event is a reflection.
+
+    For waves that were decomposed at the free surface of a `solid`, give their velocity there.
+    """
+    if solid is not None:
+        water = Water(solid, 0.0, np.zeros(0), scales.period, True)
+        floor = _floor(survey, water, _STRONG, earliest=3)[1]
+        return None if floor is None else replace(water, floor=floor)
     events, period = first_events(survey, scales), scales.period
     line, is_uniform = direct_wave(events) or (None, False)
     if line is not None and is_uniform:
@@ -99,11 +106,14 @@ def find_sea_floor(records: Processed) -> SeaFloor | None:
     return None if is_broken else SeaFloor(x, times, velocity)
 
 
-def _floor(survey: Survey, water: Water, faintest: float) -> tuple[np.ndarray, np.ndarray | None]:
+def _floor(
+    survey: Survey, water: Water, faintest: float, earliest: float = 1
+) -> tuple[np.ndarray, np.ndarray | None]:
     """For each shot, the midpoint of its nearest traces and the time of their first reflection.
 
     That is the first peak of the envelope along the layer's hyperbolas that has the `faintest`
     share of the strongest one's height and, unless it is strong, is coherent after a quiet time.
+    It is sought from the `earliest` number of periods.
     """
     period, stations = water.period, np.asarray(survey.stations, float)[:, 0]
     offsets = np.where(np.asarray(survey.live), host_offsets(survey), np.inf)
@@ -111,7 +121,7 @@ def _floor(survey: Survey, water: Water, faintest: float) -> tuple[np.ndarray, n
         stations[np.asarray(v)] for v in (survey.source_station, survey.receiver_station)
     )
     times = survey.t0 + survey.dt * np.arange(survey.traces.shape[-1]) - (water.delay or 0)
-    vertical = np.arange(period, times[-1], period / 24)
+    vertical = np.arange(earliest * period, times[-1], period / 24)
 
     def pick(traces: np.ndarray, shot: int) -> tuple[float, float]:
         near = np.argsort(offsets[shot], kind="stable")[:_NEAREST]

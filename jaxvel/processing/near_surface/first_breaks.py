@@ -10,6 +10,7 @@ from scipy import ndimage
 from jaxvel.processing.base import AbstractStep, Finding, Processed
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import host_offsets, measure_shots
+from jaxvel.survey.signals import between_samples
 
 _ABRUPT = 6.0  # ratio of the energies after and before an onset; noise seldom reaches it
 _FAINTEST = 0.01  # of the largest amplitude in the next two periods; less is only a precursor
@@ -107,7 +108,7 @@ def _onsets(traces: np.ndarray, allowed: np.ndarray, period: float, strong: bool
     rough, rows = peaks.argmax(axis=1), np.arange(len(traces))
 
     fine = rough[:, None] + period * np.arange(-_FINE // 2, _FINE) / _FINE
-    lobe = ndimage.map_coordinates(traces, np.broadcast_arrays(rows[:, None], fine), mode="nearest")
+    lobe = between_samples(traces, fine.clip(0, count - 1))
     size = np.abs(lobe)
     least = np.maximum(_FIRST_LOBE * size.max(axis=1), 3 * np.sqrt(noise[rows, rough]))
     crest = (size[:, 1:] <= size[:, :-1]) & (size[:, :-1] > least[:, None])

@@ -1,6 +1,6 @@
 """Redatuming in the frequency domain (Kinneging 14 to 17).
 
-With F the matched inverse of the Rayleigh II matrix and P the data matrix, the response at the
+With F the inverse of the Rayleigh II matrix and P the data matrix, the response at the
 datum is X = F P Fᵀ: what the survey's sources and receivers would have recorded there. Summing the
 records' contributions one by one (17a to 17d) gives the same X.
 """
@@ -15,22 +15,20 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxvel.errors import InputError
-from jaxvel.model.horizontal import require_line
 from jaxvel.operators import OperatorTable
-from jaxvel.operators.waves.hankel import phasor
+from jaxvel.redatuming.frequency.inverse import Inverse, InverseOperator
 from jaxvel.redatuming.frequency.spectra import (
     Band,
     Parts,
     by_station,
-    in_memory,
     joined,
-    line_weights,
     product,
-    ray_taper,
     weighted_records,
 )
+from jaxvel.redatuming.weights import position_weights
 from jaxvel.survey import Frame, Survey
-from jaxvel.survey.memory import require_memory
+from jaxvel.survey.blocks import in_parts
+from jaxvel.survey.memory import memory_budget, require_memory
 
 _CHUNK_BYTES = 1 << 28
 _SPARSEST = 8  # stations for each channel, beyond which the data matrix is mostly zeros
@@ -85,11 +83,13 @@ def redatum(
     by_shot: bool | None = None,
     max_angle: float = 60.0,
     delay: Float[Array, "point station"] | None = None,
+    inverse: Inverse = "matched",
+    memory: float | None = None,
 ) -> Redatumed:
-    """Move sources and receivers to the table's points.
+    """Move sources and receivers to the table's points, below a line or an area.
 
-    Linear in the traces, and differentiable in them and in the table. Frequencies are taken in
-    chunks, so the memory needed beyond the input, the table and the output is bounded.
+    Linear in the traces, and differentiable in them and in the table. Frequencies and shots are
+    taken in chunks, so the memory needed beyond the input, the table and the output is bounded.
 
     Args:
         survey: The records, with the direct wave muted. Of analytic traces the real part is used.
@@ -102,6 +102,10 @@ def redatum(
             (14a, 16). The result is the same. It is the default when shots share few stations.
         max_angle: Waves further than this from the vertical at the datum are left out, degrees.
         delay: Added to the operator's traveltimes, s, such as that of `residual_moveout`.
+        inverse: The `matched` filter (Cox 2.11), or the `least-squares` inverse (2.10), which also
+            undoes transmission losses and the aperture's edges. It needs a datum that is
+            sampled without aliasing, and is wider than the target.
+        memory: Bytes that the records may take at one time; by default half the machine's.
     """
     dt = survey.dt if dt is None else dt
     if not (0 <= duration < math.inf and 0 < dt < math.inf):
@@ -116,18 +120,24 @@ def redatum(
     (shots, channels, samples), stations = survey.traces.shape, len(survey.stations)
     by_shot = stations > _SPARSEST * channels if by_shot is None else by_shot
     lags, points = math.floor(duration / dt + 1e-6) + 1, len(table.points)
-    inputs, outputs = shots * (channels if by_shot else stations), points ** (1 + prestack)
-    word = table.points.dtype.itemsize
+    word, rows = table.points.dtype.itemsize, channels if by_shot else stations
+    most = int(np.clip(memory_budget(memory) / (4 * word * rows * samples), 1, shots))
+    inputs, outputs = most * rows, points ** (1 + prestack)
+    normal = 16 * points**2 * (inverse != "matched")
     require_memory(
-        word * (2 * inputs * samples + 3 * outputs * lags) + 2 * _CHUNK_BYTES,
+        word * (2 * inputs * samples + 3 * outputs * lags + normal) + 2 * _CHUNK_BYTES,
         what=f"redatuming to {outputs:,} traces of {lags:,} samples",
         cure="use fewer points or a shorter duration",
     )
     chunks = spectrum.in_chunks(_CHUNK_BYTES // (2 * word * (inputs + outputs)))
     times = dt * jnp.arange(lags, dtype=table.points.dtype)
-    taper = ray_taper(table.arrivals, max_angle)
-    traces = _redatum(in_memory(survey), table, chunks, times, delay, taper, prestack, by_shot)
-    return Redatumed(traces, table.points, dt, survey.frame)
+    operator = InverseOperator.of(table, max_angle, delay, inverse)
+    shares = position_weights(survey.sources, survey.live.any(axis=1), _SHOT_EDGE)
+    traces = sum(
+        _redatum(part, operator, shares[own], chunks, times, prestack, by_shot)
+        for own, part in in_parts(survey, most)
+    )
+    return Redatumed(jnp.asarray(traces), table.points, dt, survey.frame)
 
 
 def require_below(depths: Float[ArrayLike, "*point"], survey: Survey) -> None:
@@ -142,7 +152,6 @@ def require_below(depths: Float[ArrayLike, "*point"], survey: Survey) -> None:
 
 def check_table(survey: Survey, table: OperatorTable, max_frequency: float) -> None:
     """Refuse a table that was developed for other stations, or for a lower band."""
-    require_line(survey.stations)
     ours, theirs = survey.stations, table.stations
     same = ours.shape == theirs.shape
     if same and not any(isinstance(v, jax.core.Tracer) for v in (ours, theirs)):
@@ -162,11 +171,10 @@ def check_table(survey: Survey, table: OperatorTable, max_frequency: float) -> N
 @eqx.filter_jit
 def _redatum(
     survey: Survey,
-    table: OperatorTable,
+    operator: InverseOperator,
+    shares: Array,
     chunks: Band,
     times: Array,
-    delay: Array | None,
-    taper: Array,
     prestack: bool,
     by_shot: bool,
 ) -> Array:
@@ -175,28 +183,20 @@ def _redatum(
     def add(total: Array, band: Band) -> tuple[Array, None]:
         spectra = band.analyse(records, dt=survey.dt, t0=survey.t0)
         responses = redatum_spectra(
-            survey,
-            table,
-            band.frequencies,
-            spectra,
-            taper,
-            delay,
-            prestack=prestack,
-            by_shot=by_shot,
+            survey, operator, shares, band.frequencies, spectra, prestack=prestack, by_shot=by_shot
         )
         return total + band.synthesise(responses, times), None
 
-    shape = (len(table.points),) * (1 + prestack)
+    shape = (len(operator.table.points),) * (1 + prestack)
     return lax.scan(jax.checkpoint(add), jnp.zeros((*shape, len(times)), times.dtype), chunks)[0]
 
 
 def redatum_spectra(
     survey: Survey,
-    table: OperatorTable,
+    operator: InverseOperator,
+    shares: Float[Array, " shot"],
     frequencies: Float[Array, " frequency"],
     spectra: Float[Array, "frequency 2 _ _"],
-    taper: Float[Array, "point station"],
-    delay: Float[Array, "point station"] | None,
     *,
     prestack: bool,
     by_shot: bool,
@@ -204,17 +204,13 @@ def redatum_spectra(
     """The frequency loop of `redatum`: build the operator, and apply it to both sides of the data.
 
     `spectra` holds the two parts of `weighted_records` if `by_shot`, and else of `by_station`.
+    `shares` is the length or area that each shot stands for.
     """
-    x, live = survey.sources[:, 0], survey.live.any(axis=1)
-    shares = line_weights(x, live, _SHOT_EDGE)
 
     @jax.checkpoint
     def one(inputs: tuple[Array, Array]) -> Array:
         frequency, data = inputs
-        forward = table.green(frequency).dipole * taper
-        if delay is not None:
-            forward *= phasor(2 * jnp.pi * frequency * delay)
-        inverse = lax.optimization_barrier((forward.real, -forward.imag))
+        inverse = operator(frequency)
         real, imaginary = (part[:, survey.source_station].T * shares[:, None] for part in inverse)
         if by_shot:
             return _shot_by_shot(survey, inverse, (real, imaginary), data, prestack)

@@ -21,38 +21,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 from scipy.fft import next_fast_len
-from scipy.spatial import KDTree
 
 from jaxvel.errors import InputError
 from jaxvel.model.horizontal import horizontal, position
 from jaxvel.operators.waves.hankel import hankel, phasor
+from jaxvel.redatuming.frequency.cables import Cables, find_cables
 from jaxvel.redatuming.frequency.datum import WRAP, Redatumed, require_below
 from jaxvel.redatuming.frequency.spectra import Band
 from jaxvel.redatuming.weights import angle_taper, edge_taper
 from jaxvel.survey import Survey
-from jaxvel.survey.memory import require_memory
-from jaxvel.survey.records import held
-from jaxvel.survey.storage import StoredTraces
+from jaxvel.survey.memory import memory_budget, require_memory
+from jaxvel.survey.storage import StoredTraces, take
 
 _CHUNK_BYTES = 1 << 26
 _EDGE = 0.1  # share of a cable that is tapered at each end
-_OFF_GRID = 0.1  # of the receiver spacing: how far a receiver may lie from its ideal place
 _CLEAR = 1.5  # aperture radii kept between a cable's periodic copies and the datum that it lights
-_CURE = "give straight, level, parallel cables with one receiver spacing"
-
-
-class _Cables(NamedTuple):
-    """Each cable of each shot, with positions as (x, y, z) in axes that follow the cables.
-
-    Attributes:
-        rows: The trace at each step along the cable, counted through all shots; -1 for none.
-        first: Position of the first step, m.
-        source: Position of the source, m.
-    """
-
-    rows: np.ndarray
-    first: np.ndarray
-    source: np.ndarray
 
 
 class _Grid(NamedTuple):
@@ -73,6 +56,7 @@ def redatum_marine(
     band: tuple[float, float],
     duration: float,
     max_angle: float = 80.0,
+    memory: float | None = None,
 ) -> Redatumed:
     """Zero-offset data on a level datum, from shots into one or more parallel cables.
 
@@ -89,13 +73,34 @@ def redatum_marine(
         duration: The time of the last output sample, s.
         max_angle: Waves further than this from the vertical are left out, degrees. Less is
             faster, but the taper over the last quarter of the angles leaves edge waves.
+        memory: Bytes that records from disk may take at one time; by default half the machine's.
 
     Returns:
         Points at the receiver spacing along the whole survey, for each of `across` in turn.
     """
-    lines = np.asarray(across, float)
-    _check(survey, velocity, depth, lines, duration, max_angle)
-    cables, heading, spacing = _find_cables(survey)
+    options = across, band, duration, max_angle, memory
+    traces, x = continue_cables(survey, [(velocity, depth)], *options)
+    places = jnp.asarray(position(x.ravel(), depth))
+    return Redatumed(traces[0].reshape(len(places), -1), places, survey.dt, survey.frame)
+
+
+def continue_cables(
+    survey: Survey,
+    levels: Sequence[tuple[Float[ArrayLike, ""], float]],
+    across: Float[ArrayLike, " line"] | Sequence[float],
+    band: tuple[float, float],
+    duration: float,
+    max_angle: float,
+    memory: float | None,
+) -> tuple[Float[Array, "level line x time"], Complex[np.ndarray, "line x"]]:
+    """`redatum_marine` to several levels, each a velocity and a depth; and the points' x + iy.
+
+    With a `duration` of 0 that is a migration.
+    """
+    lines, depth = np.asarray(across, float), max(depth for _, depth in levels)
+    for velocity, level in levels:
+        _check(survey, velocity, level, lines, duration, max_angle)
+    cables, heading, spacing = find_cables(survey)
     along = (horizontal(np.asarray(survey.stations, float)) / heading).real
     x = along.min() + spacing * np.arange(round(np.ptp(along) / spacing) + 1)
 
@@ -119,25 +124,30 @@ def redatum_marine(
     word = survey.stations.dtype.itemsize
     per_frequency = 2 * word * (2 * points + 8 * height * size)
     require_memory(
-        3 * word * points * lags + 2 * max(per_frequency, _CHUNK_BYTES),
+        3 * word * points * lags * len(levels) + 2 * max(per_frequency, _CHUNK_BYTES),
         what=f"redatuming to {points:,} traces of {lags:,} samples",
         cure="use fewer lines, a shorter duration or a smaller max_angle",
     )
     # Each cable's own origin, at the start of its window, keeps phases exact in single precision.
-    origin = position(x[column] + 1j * lines[0], depth)
-    traces = _redatum(
-        (held(survey) if isinstance(survey.traces, StoredTraces) else survey).traces,
-        _Cables(cables.rows, cables.first - origin, cables.source - origin),
-        np.stack([row, column], axis=1),
-        lines - lines[0],
-        jnp.asarray(velocity, float),
-        spectrum.in_chunks(_CHUNK_BYTES // per_frequency),
-        grid,
-        (survey.dt, survey.t0, lags),
-        max_angle,
-    )
-    places = position(heading * (x + 1j * lines[:, None]).ravel(), depth)
-    return Redatumed(traces.reshape(points, lags), jnp.asarray(places), survey.dt, survey.frame)
+    origin, corners = position(x[column] + 1j * lines[0], 0.0), np.stack([row, column], axis=1)
+    chunks, count = spectrum.in_chunks(_CHUNK_BYTES // per_frequency), len(cables.rows)
+    stored, total = isinstance(survey.traces, StoredTraces), jnp.zeros(())
+    most = memory_budget(memory) / (4 * word * steps * survey.traces.shape[-1]) if stored else count
+    groups = math.ceil(count / max(most, 1))
+    for wanted in np.arange(groups * math.ceil(count / groups)).reshape(groups, -1):
+        own, traces = np.minimum(wanted, count - 1), survey.traces
+        rows = np.where(wanted[:, None] < count, cables.rows[own], -1)
+        if stored:
+            traces = jnp.asarray(take(traces, np.maximum(rows, 0)))
+            rows = np.where(rows < 0, -1, np.arange(rows.size).reshape(rows.shape))
+        found = []
+        for velocity, level in levels:
+            ends = (v[own] - origin[own] - [0, 0, level] for v in (cables.first, cables.source))
+            geometry = Cables(rows, *ends), corners[own], lines - lines[0]
+            options: tuple = chunks, grid, (survey.dt, survey.t0, lags), max_angle
+            found.append(_redatum(traces, *geometry, jnp.asarray(velocity, float), *options))
+        total += jnp.stack(found)
+    return total, heading * (x + 1j * lines[:, None])
 
 
 def mixed_operator(
@@ -169,7 +179,7 @@ def _point_operator(k: Array, x: Array, y: Array, dz: Array, max_angle: float) -
 @eqx.filter_jit
 def _redatum(
     traces: Array,
-    cables: _Cables,
+    cables: Cables,
     corners: np.ndarray,
     lines: Array,
     velocity: Array,
@@ -184,7 +194,7 @@ def _redatum(
     x, steps = (grid.spacing * jnp.arange(count) for count in (width, cables.rows.shape[1]))
 
     @jax.checkpoint
-    def response(band: Band, cable: _Cables, row: Array) -> Complex[Array, "frequency line x"]:
+    def response(band: Band, cable: Cables, row: Array) -> Complex[Array, "frequency line x"]:
         k = 2 * jnp.pi * band.frequencies[:, None, None] / velocity
         y = lax.dynamic_slice_in_dim(lines, row, height)[:, None]
         live, (xr, yr, zr), (xs, ys, zs) = jnp.asarray(cable.rows) >= 0, cable.first, cable.source
@@ -236,59 +246,3 @@ def _check(
             f"the duration is {duration} and max_angle is {max_angle}; give seconds, and degrees "
             "between 0 and 90"
         )
-
-
-def _find_cables(survey: Survey) -> tuple[_Cables, complex, float]:
-    """The cables, their direction as a unit complex number, and the receiver spacing, m."""
-    live, stations = np.asarray(survey.live), np.asarray(survey.stations, float)
-    if live.sum(axis=1).max() < 3:
-        raise InputError(f"no shot has three live receivers; {_CURE}")
-    (shot, _), rows = np.nonzero(live), np.flatnonzero(live)
-    receivers = stations[np.asarray(survey.receiver_station)[live]]
-    place = horizontal(receivers)
-
-    # Nearest neighbours in the fullest shot give a first direction and spacing.
-    fullest = np.unique(place[shot == live.sum(axis=1).argmax()])
-    if len(fullest) < 3:
-        raise InputError(f"the receivers of a shot lie above one another; {_CURE}")
-    plan = np.c_[fullest.real, fullest.imag]
-    nearest = fullest[KDTree(plan).query(plan, k=2)[1][:, 1]] - fullest
-    spacing = float(np.median(np.abs(nearest)))
-    turned = place / _axis(nearest[np.abs(nearest) < 1.25 * spacing])
-
-    order = np.lexsort((turned.imag, shot))
-    new = (np.diff(shot[order]) != 0) | (np.diff(turned.imag[order]) > spacing / 2)
-    cable = np.empty(len(rows), int)
-    cable[order] = np.r_[0, np.cumsum(new)]
-    order = np.lexsort((turned.real, cable))
-    starts, fold = np.flatnonzero(np.r_[True, new]), np.bincount(cable)
-    if len(fold) > len(rows) / 3:
-        raise InputError(f"the receivers of a shot do not lie in rows; {_CURE}")
-    cable, rows, place, z = cable[order], rows[order], place[order], receivers[order, 2]
-    step = np.r_[0, np.cumsum(np.round(np.diff(turned.real[order]) / spacing))].astype(int)
-    step -= step[starts][cable]
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, starts) / fold
-
-    centred = step - mean(step)[cable]
-    stride = (centred @ place) / max(centred @ centred, 1)  # least squares, over all cables
-    first, level = mean(place - stride * step), mean(z)
-    error = np.hypot(np.abs(place - first[cable] - stride * step), z - level[cable])
-    if error.max() > _OFF_GRID * spacing or ((np.diff(step) == 0) & (np.diff(cable) == 0)).any():
-        raise InputError(
-            f"receivers {spacing:.3g} m apart lie up to {error.max():.3g} m from an even row, or "
-            f"share a place in it, in shot {rows[error.argmax()] // live.shape[1] + 1}; {_CURE}"
-        )
-    heading = complex(stride / abs(stride))
-    table = np.full((len(fold), step.max() + 1), -1)
-    table[cable, step] = rows
-    sources = stations[np.asarray(survey.source_station)[rows[starts] // live.shape[1]]]
-    source = position(horizontal(sources) / heading, sources[:, 2])
-    return _Cables(table, position(first / heading, level), source), heading, float(abs(stride))
-
-
-def _axis(vectors: np.ndarray) -> complex:
-    """The mean direction of vectors, whatever their signs: towards greater x, or else greater y."""
-    angle = np.angle((vectors**2).sum()) / 2
-    return complex(np.exp(1j * (angle + np.pi * (angle < 1e-3 - np.pi / 2))))

@@ -1,7 +1,7 @@
 """Depth migration in the frequency domain: of shot records, and of a redatumed target zone."""
 
-from collections.abc import Callable
-from typing import Any, Literal, get_args
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import require_line
+from jaxvel.model.horizontal import position
 from jaxvel.operators import AbstractOperator, OperatorTable, RayOperator, develop
 from jaxvel.operators.development import check_reach
 from jaxvel.operators.tables import tabulate
@@ -21,16 +21,15 @@ from jaxvel.redatuming.frequency.datum import WRAP, Redatumed
 from jaxvel.redatuming.frequency.spectra import (
     Band,
     by_station,
-    in_memory,
     joined,
-    line_weights,
     product,
     ray_taper,
 )
+from jaxvel.redatuming.kirchhoff.shots import Imaging, check_imaging
+from jaxvel.redatuming.weights import position_weights
 from jaxvel.survey import Survey
-from jaxvel.survey.memory import require_memory
-
-Imaging = Literal["deconvolution", "correlation"]
+from jaxvel.survey.blocks import in_parts
+from jaxvel.survey.memory import memory_budget, require_memory
 
 _RAYS = RayOperator()
 _POINTS = 768  # imaged at a time
@@ -49,6 +48,7 @@ def migrate_shots(
     imaging: Imaging = "deconvolution",
     max_angle: float = 60.0,
     progress: Callable[[int, int], None] | None = None,
+    memory: float | None = None,
 ) -> Float[Array, "x z"]:
     """Prestack migration by single-shot-record inversion (Wapenaar and Berkhout 1a to 1c).
 
@@ -60,7 +60,7 @@ def migrate_shots(
     Args:
         survey: The records, with the direct wave muted. Of analytic traces the real part is used.
         model: The macro model.
-        x: Positions of the image's columns, m. Like `z`, they cannot be traced.
+        x: Positions of the image's columns, m; x + iy in 3-D. Like `z`, they cannot be traced.
         z: Increasing depths, m.
         band: Lowest and highest frequency, Hz.
         operator: The extrapolation operator.
@@ -68,49 +68,44 @@ def migrate_shots(
         max_angle: Waves further than this from the vertical at an image point are left out,
             degrees. With a depth-stepping operator that holds for the source's waves alone.
         progress: Called with the number of pieces done, and their total.
+        memory: Bytes that the records may take at one time; by default half the machine's.
     """
-    if imaging not in get_args(Imaging):
-        raise InputError(f"imaging is {imaging!r}; choose {' or '.join(get_args(Imaging))}")
-    require_line(survey.stations)
+    check_imaging(imaging)
     x, z, points = _image_grid(x, z, operator)
+    operator.check_stations(model, survey.stations)
     (shots, _, samples), stepping = (
         survey.traces.shape,
         isinstance(operator, AbstractSteppingOperator),
     )
-    require_memory(
-        16 * len(survey.stations) * shots * samples + 64 * len(points) * (shots if stepping else 1),
-        what=f"migrating {shots:,} shots to {len(points):,} points",
-        cure="use a coarser grid, or migrate, which needs no data matrix",
-    )
+    each = 16 * len(survey.stations) * samples + 64 * len(points) * stepping
+    most = int(np.clip(memory_budget(memory) / each, 1, shots))
+    require_memory(each, what=f"migrating a shot to {len(points):,} points", cure="use fewer")
     period = WRAP * (survey.dt * samples + abs(survey.t0))
     spectrum, top = Band.spanning(band, dt=survey.dt, period=period), min(band[1], 0.5 / survey.dt)
-    survey = in_memory(survey)
-    spectra = _data_matrices(survey, spectrum)
+    size = len(points) if stepping else min(_POINTS, len(points))
+    count, total = -(-len(points) // size), jnp.zeros(())
 
-    if isinstance(operator, AbstractSteppingOperator):
-        rays = tabulate(_RAYS, model, points, survey.sources)
-        taper = ray_taper(rays, max_angle)
-        levels = _Levels.down_to(z, 0.0, operator, top)
-        return _continued_shots(
-            survey, model, operator, spectrum, spectra, x, levels, points, taper, top, imaging
-        )
+    def pieces(part: Survey, spectra: Array) -> Iterator[Array]:
+        if isinstance(operator, AbstractSteppingOperator):
+            taper = ray_taper(tabulate(_RAYS, model, points, part.sources), max_angle)
+            grid = x, _Levels.down_to(z, 0.0, operator, top), points, taper
+            image = _continued_shots(part, model, operator, spectrum, spectra, *grid, top, imaging)
+            yield image.T.ravel()
+            return
+        for piece in range(count):
+            rows = np.minimum(size * piece + np.arange(size), len(points) - 1)
+            table = develop(operator, model, points[rows], part.stations, max_frequency=top)
+            yield _tabled_shots(part, table, spectrum, spectra, max_angle, imaging)
 
-    size = min(_POINTS, len(points))
-    pieces, count = [], -(-len(points) // size)
-    for piece in range(count):
-        rows = np.minimum(size * piece + np.arange(size), len(points) - 1)
-        table = develop(
-            operator,
-            model,
-            points[rows],
-            survey.stations,
-            max_frequency=top,
-        )
-        pieces.append(_tabled_shots(survey, table, spectrum, spectra, max_angle, imaging))
-        if progress is not None:
-            jax.block_until_ready(pieces[-1])
-            progress(piece + 1, count)
-    return jnp.concatenate(pieces)[: len(points)].reshape(len(z), len(x)).T
+    for number, (_, part) in enumerate(in_parts(survey, most)):
+        done = []
+        for piece in pieces(part, _data_matrices(part, spectrum)):
+            done.append(piece)
+            if progress is not None:
+                jax.block_until_ready(piece)
+                progress(number * count + len(done), count * -(-shots // most))
+        total += jnp.concatenate(done)
+    return total[: len(points)].reshape(len(z), len(x)).T
 
 
 def migrate_target(
@@ -158,18 +153,19 @@ def migrate_target(
 
 def _image_grid(x: ArrayLike, z: ArrayLike, operator: AbstractOperator) -> tuple[np.ndarray, ...]:
     """The two axes, and their points in order of depth."""
-    x, z = (np.asarray(v, jnp.result_type(float)) for v in (x, z))
+    x, z = (
+        np.asarray(v, jnp.result_type(complex if np.iscomplexobj(v) else float)) for v in (x, z)
+    )
     usable = all(v.ndim == 1 and v.size and np.isfinite(v).all() for v in (x, z))
     if not (usable and (np.diff(z) > 0).all()):
         raise InputError("an image's x and z must be lists of finite positions, with z increasing")
     what = f"an image of {len(x):,} x {len(z):,} points"
     require_memory(64 * len(x) * len(z), what=what, cure="use a coarser grid")
-    points = np.stack(np.meshgrid(x, z), axis=-1).reshape(-1, 2)
+    points = position(x, z[:, None]).reshape(len(x) * len(z), -1)
     check_reach(operator, points)
     return x, z, points
 
 
-@jax.jit
 @jax.jit
 def _data_matrices(survey: Survey, band: Band) -> Float[Array, "frequency 2 station shot"]:
     return band.analyse(by_station(survey), dt=survey.dt, t0=survey.t0)
@@ -177,13 +173,19 @@ def _data_matrices(survey: Survey, band: Band) -> Float[Array, "frequency 2 stat
 
 def _floor(survey: Survey, model: MacroModel, points: Array) -> Float[Array, "point shot"]:
     distance = jnp.linalg.norm(points[:, None] - survey.sources, axis=-1)
-    return _FLOOR * model.velocity(points)[:, None] / (distance + 1e-6 * distance.max())
+    distance += 1e-6 * distance.max()
+    scale = 1 / distance if points.shape[-1] == 3 else model.velocity(points)[:, None]
+    return _FLOOR * scale / distance
+
+
+def _spike(survey: Survey, frequency: Array) -> Array | float:
+    """The factor that makes a Green's function a spike in the far field."""
+    return 4 * jnp.pi if survey.stations.shape[1] == 3 else jnp.sqrt(16j * jnp.pi**2 * frequency)
 
 
 def _image(
-    received: Array, green: Array, frequency: Array, taper: Array, floor: Array, imaging: Imaging
+    received: Array, source: Array, taper: Array, floor: Array, imaging: Imaging
 ) -> Float[Array, " point"]:
-    source = jnp.sqrt(16j * jnp.pi**2 * frequency) * green
     ratio = (received * source.conj()).real * taper
     if imaging == "deconvolution":
         ratio /= source.real**2 + source.imag**2 + floor
@@ -208,9 +210,8 @@ def _tabled_shots(
         green = table.green(frequency)
         inverse = green.dipole.real * taper, -green.dipole.imag * taper
         received = joined(product(inverse, (data[0], data[1])))
-        return _image(
-            received, green.pressure[:, source], frequency, taper[:, source], floor, imaging
-        )
+        wave = _spike(survey, frequency) * green.pressure[:, source]
+        return _image(received, wave, taper[:, source], floor, imaging)
 
     return band.weights @ lax.map(one, (band.frequencies, spectra))
 
@@ -281,9 +282,8 @@ def _continued_shots(
                 fields, grid, grid.slab(model, top, thickness, model.layers), thickness
             )
             green, reversed_ = jnp.split(resample(fields).T, 2, axis=1)
-            return fields, _image(
-                reversed_.conj(), green, frequency, tapers[row], floors[row], imaging
-            )
+            wave = _spike(survey, frequency) * green
+            return fields, _image(reversed_.conj(), wave, tapers[row], floors[row], imaging)
 
         fields = jnp.fft.fft(jnp.concatenate([sources, records])) / grid.cell
         return lax.scan(descend, fields, (*levels.slabs(start), rows))[1][levels.rows]
@@ -303,7 +303,7 @@ def _continued_target(
 ) -> Array:
     along, depth = data.points.T
     live = jnp.ones(len(along), bool)
-    weight = line_weights(along, live, _DATUM_EDGE)
+    weight = position_weights(data.points, live, _DATUM_EDGE)
     spectra = band.analyse(data.zero_offset * weight[:, None], dt=data.dt, t0=0.0)
     # Each trace joins the field on the first level below its point.
     level = jnp.searchsorted(levels.depths, depth)

@@ -1,20 +1,19 @@
 """Shot records as one matrix for each frequency, and the weights of the sums over them."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxvel.errors import InputError
 from jaxvel.operators import Arrivals
 from jaxvel.operators.waves.hankel import phasor
 from jaxvel.redatuming.weights import (
     angle_taper,
-    edge_taper,
-    line_shares,
     receiver_weights,
     widest_angle,
 )
@@ -52,8 +51,7 @@ class Band(eqx.Module):
                 f"give a band and a duration that make 1 to {_MOST_FREQUENCIES:,}"
             )
         frequencies = jnp.asarray(np.arange(first, last) / period)
-        inside = jnp.minimum(frequencies / low - 1, 1 - frequencies / high)
-        return Band(frequencies, 2 / period * ramp(inside / _ROLL_OFF))
+        return Band(frequencies, 2 / period * band_taper(frequencies, low, high))
 
     def in_chunks(self, most: int) -> "Band":
         """The same band in equal chunks of at most `most`, filled up with zero weights."""
@@ -87,6 +85,11 @@ class Band(eqx.Module):
         return jnp.stack([wave.real, wave.imag], axis=1)
 
 
+def band_taper(frequencies: Float[Any, "*shape"], low: float, high: float) -> Float[Any, "*shape"]:
+    """1 between two corners, Hz, fading to 0 at each."""
+    return ramp((frequencies / low - 1) / _ROLL_OFF) * ramp((1 - frequencies / high) / _ROLL_OFF)
+
+
 def product(left: Parts, right: Parts) -> Parts:
     """A complex matrix product from three real ones (Gauss), which a CPU does much faster."""
 
@@ -101,12 +104,6 @@ def product(left: Parts, right: Parts) -> Parts:
 def joined(parts: Parts | Float[Array, "2 *shape"]) -> Complex[Array, "*shape"]:
     """The complex array with these parts."""
     return lax.complex(parts[0], parts[1])
-
-
-def line_weights(x: Float[Array, " end"], live: Bool[Array, " end"], share: float) -> Array:
-    """The length that each of some ordered positions stands for, tapered over `share` of them."""
-    low, high = jnp.where(live, x, x.max()).min(), jnp.where(live, x, x.min()).max()
-    return line_shares(x, live) * edge_taper(x, low, high, (high - low) / len(x), share)
 
 
 def in_memory(survey: Survey) -> Survey:

@@ -1,8 +1,8 @@
 """CDP gathers, image gathers and depth images, from one redatuming."""
 
 import math
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +12,25 @@ from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import position
 from jaxvel.operators import AbstractOperator, Arrivals, RayOperator
 from jaxvel.operators.tables import tabulate
+from jaxvel.redatuming.frequency.spectra import in_memory
+from jaxvel.redatuming.kirchhoff.columns import image_columns
 from jaxvel.redatuming.kirchhoff.gathers import CdpGathers
-from jaxvel.redatuming.kirchhoff.shots import Extrapolator, prepare_records, redatum_shots
-from jaxvel.redatuming.streaming import Chunk, Chunks
+from jaxvel.redatuming.kirchhoff.shots import (
+    Extrapolator,
+    Imaging,
+    check_imaging,
+    prepare_records,
+    redatum_shots,
+)
 from jaxvel.redatuming.weights import widest_angle
 from jaxvel.survey import Survey
-from jaxvel.survey.memory import require_memory
+from jaxvel.survey.blocks import in_parts
+from jaxvel.survey.memory import memory_budget, require_memory
 
 _RAYS = RayOperator()
-_TABLE_ENTRIES = 6_000_000  # stations times points in one piece of an image
+_TABLE_ROWS = 40
+_MOST_SHOTS = 256  # migrated together; more would pair most with columns out of their reach
+_ROUNDED = 32
 
 
 def cdp_gathers(
@@ -107,133 +117,72 @@ def migrate(
     *,
     operator: AbstractOperator = _RAYS,
     max_angle: float = 60.0,
+    anti_alias: bool = True,
+    imaging: Imaging = "deconvolution",
+    table_spacing: float | None = None,
+    memory: float | None = None,
 ) -> Inexact[Array, "x z"]:
-    """The prestack depth image: the CDP stack at t = 0 on a grid."""
-    return image_columns(survey, model, x, z, operator, max_angle)
+    """The prestack Kirchhoff depth image: the CDP stack at t = 0 on a grid.
 
-
-def image_columns(
-    survey: Survey,
-    model: MacroModel,
-    x: Float[ArrayLike, " x"],
-    z: Float[ArrayLike, "*#x z"],
-    operator: AbstractOperator,
-    max_angle: float,
-    *,
-    time: float = 0.0,
-    stack: bool = True,
-    layer: Array | int | None = None,
-    stride: int = 1,
-) -> Inexact[Array, "*shot x z"]:
-    """Image columns of evenly spaced depths, a few at a time.
-
-    The operator is computed at every `stride`-th depth and interpolated between; `layer` is that
-    of `AbstractOperator`.
+    Args:
+        survey: The records, with the direct wave muted; in memory or on disk.
+        model: The macro model.
+        x: Positions of the image's columns, m; x + iy in 3-D.
+        z: Depths, m.
+        operator: The extrapolation operator.
+        max_angle: Rays further from the vertical at an image point are left out, degrees.
+        anti_alias: Whether to filter each trace down to the band that its spacing can carry.
+        imaging: The imaging condition; see `migrate_shots`.
+        table_spacing: Along an evenly spaced axis the operator is computed about this far apart,
+            and interpolated, m. By default it is a fortieth of the greatest depth; 0 is exact.
+        memory: Bytes that the records may take at one time; by default half the machine's.
     """
-    xp = jnp if any(isinstance(v, jax.core.Tracer) for v in (x, z)) else np
-    columns, depths = xp.asarray(x, model.knots.start.dtype), xp.asarray(z, model.depth.dtype)
-    count, samples = len(columns), depths.shape[-1]
-    size = 16 * count * samples * (1 if stack else len(survey.traces))
-    require_memory(size, what=f"an image of {count} x {samples} points", cure="use a coarser grid")
-    grid = position(columns[:, None], depths)
-    coarse = np.unique(np.append(np.arange(0, samples, stride), samples - 1))
-    spread = np.array([np.interp(np.arange(samples), coarse, row) for row in np.eye(len(coarse))])
+    check_imaging(imaging)
+    options: dict[str, Any] = {"anti_alias": anti_alias, "imaging": imaging}
+    if any(isinstance(v, jax.core.Tracer) for v in (x, z)):
+        return image_columns(survey, model, x, z, operator, max_angle, **options)
+    x, z = np.asarray(x), np.asarray(z)
+    spacing = np.abs(z).max() / _TABLE_ROWS if table_spacing is None else table_spacing
+    down = _stride(z, spacing) if z[-1] > z[0] else 1
+    options["strides"] = _stride(x, spacing) if down > 1 else 1, down
+    shots, channels, samples = survey.traces.shape
+    most = int(np.clip(memory_budget(memory) / (32 * channels * samples), 1, _MOST_SHOTS))
+    if isinstance(survey.stations, jax.core.Tracer) or shots <= most:
+        return image_columns(in_memory(survey), model, x, z, operator, max_angle, **options)
 
-    records, pieces = prepare_records(survey), []
-    width = -(-count // -(-count * samples * len(survey.stations) // _TABLE_ENTRIES))
-    for start in range(0, count, width):
-        points = grid[np.arange(start, start + width) % count][:, coarse].reshape(
-            -1, grid.shape[-1]
-        )
-        table = tabulate(operator, model, points, survey.stations, layer)
-        widest, lag = (np.asarray(v, depths.dtype) for v in (widest_angle(max_angle), time))
-        pieces.append(_image_piece(records, table, spread, widest, lag, stack))
-    return _joined(pieces, count)
-
-
-@jax.jit(static_argnums=1)
-def _joined(pieces: list[Array], count: int) -> Array:
-    return jnp.concatenate(pieces, axis=-2)[..., :count, :]
+    image = jnp.zeros((len(x), len(z)), survey.traces.dtype)
+    reach = 2 * np.abs(z).max() * math.tan(min(widest_angle(max_angle), 1.5))
+    for _, whole in in_parts(survey, most):
+        part = _with_own_stations(whole)
+        own = _within_reach(x, np.asarray(part.stations), reach, options["strides"][0])
+        found = image_columns(part, model, x[own], z, operator, max_angle, **options)
+        image = image.at[own].add(found)
+    return image
 
 
-def image_chunks(
-    chunks: Chunks,
-    model: MacroModel,
-    x: Inexact[np.ndarray, " x"],
-    z: Float[np.ndarray, "*#x z"],
-    operator: AbstractOperator,
-    max_angle: float,
-    *,
-    reach: float,
-    stack: bool = True,
-    layer: int | None = None,
-    stride: int = 1,
-    real: bool = True,
-    every: int = 1,
-) -> Inexact[np.ndarray, "*shot x z"]:
-    """`image_columns` of the gained records, each shot imaged within `reach` of its midpoints.
-
-    For a quick look, a stack may take only `every` so many shots.
-    """
-    z, near = np.broadcast_to(z, (len(x), z.shape[-1])), chunks.reached(x, reach)
-    shots = () if stack else (len(chunks.reflections.mute) + 1,)  # the last takes the padding
-    image = np.zeros((*shots, *z.shape), np.float32 if real else np.complex64)
-    options = (
-        operator,
-        max_angle,
-        stack,
-        None if layer is None else np.array(layer),
-        stride,
-        real,
-        every,
-    )
-    for batch in chunks:
-        parts = batch.run(
-            _image_chunk, [(x[near[n]], z[near[n]]) for n in batch.numbers], model, *options
-        )
-        for number, part in zip(batch.numbers, parts, strict=True):
-            image[near[number] if stack else np.ix_(chunks.shots[number], near[number])] += part
-    return image if stack else image[:-1]
+def _stride(axis: np.ndarray, spacing: float) -> int:
+    steps = np.diff(axis)
+    if axis.ndim != 1 or not steps.any() or np.abs(steps - steps[0]).max() > 1e-3 * abs(steps[0]):
+        return 1
+    return max(round(spacing / abs(steps[0])), 1)
 
 
-def _image_chunk(
-    chunk: Chunk,
-    grid: tuple[Array, Array],
-    model: MacroModel,
-    operator: AbstractOperator,
-    max_angle: float,
-    stack: bool,
-    layer: Array | None,
-    stride: int,
-    real: bool,
-    every: int,
-) -> Array:
-    survey = chunk.reflections.gained(not real, every)
-    return image_columns(
-        survey, model, *grid, operator, max_angle, stack=stack, layer=layer, stride=stride
-    )
+def _with_own_stations(part: Survey) -> Survey:
+    """Without the stations of other shots. Their number is rounded up, to share programs."""
+    ends = np.column_stack([part.source_station, part.receiver_station])
+    used, index = np.unique(ends, return_inverse=True)
+    index = index.reshape(ends.shape).astype(np.int32)
+    stations = np.asarray(part.stations)[np.resize(used, _ROUNDED * -(-len(used) // _ROUNDED))]
+    geometry = jax.device_put((stations, index[:, 0], index[:, 1:], part.live))
+    return Survey(part.traces, *geometry, dt=part.dt, t0=part.t0)  # type: ignore[misc]
 
 
-@eqx.filter_jit
-def _image_piece(
-    records: Survey,
-    table: Arrivals,
-    spread: Array | np.ndarray,
-    widest: ArrayLike,
-    time: ArrayLike,
-    stack: bool,
-) -> Array:
-    def refine(field: Array) -> Array:
-        columns, kind = field.reshape(-1, len(spread)), table.time.dtype
-        fine = jnp.matmul(columns.astype(kind), spread.astype(kind), precision="highest")
-        return (
-            (fine if field.dtype == kind else jnp.rint(fine))
-            .astype(field.dtype)
-            .reshape(len(field), -1)
-        )
-
-    extrapolator = Extrapolator.from_arrivals(records, table, widest)
-    if spread.shape[0] < spread.shape[1]:
-        extrapolator = jax.tree.map(refine, extrapolator)
-    image = redatum_shots(records, extrapolator, first_lag=time, stack=stack)
-    return image.reshape(*image.shape[:-2], -1, spread.shape[1])
+def _within_reach(x: np.ndarray, stations: np.ndarray, reach: float, stride: int) -> slice:
+    """A run of the columns that holds all those within `reach` of a line's stations."""
+    if np.iscomplexobj(x):
+        return slice(None)
+    near = np.flatnonzero((x > stations[:, 0].min() - reach) & (x < stations[:, 0].max() + reach))
+    first, last = near[[0, -1]] if len(near) else (0, 0)
+    count = _ROUNDED * stride * ((last - first) // (_ROUNDED * stride) + 1) + stride + 1
+    start = max(min(first, len(x) - count), 0) // stride * stride
+    return slice(start, start + count + stride)

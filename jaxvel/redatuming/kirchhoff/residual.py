@@ -6,16 +6,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxvel.model.horizontal import require_line
 from jaxvel.operators import OperatorTable
 from jaxvel.redatuming.frequency.datum import check_table
-from jaxvel.redatuming.frequency.spectra import in_memory
-from jaxvel.redatuming.kirchhoff.imaging import cdp_gathers
+from jaxvel.redatuming.kirchhoff.imaging import redatum_to_points
 from jaxvel.survey import Reflections
+from jaxvel.survey.blocks import in_parts
 from jaxvel.survey.signals import ramp
 
 _WINDOW = 2.5  # periods on each side of t = 0 within which the reflection is sought
 _REACH = 2.0  # the largest moveout, in periods at 45 degrees
 _TRIALS = 81
+_SHOTS = 128  # read at a time
 _BLUR = 2.0  # wavelengths along the datum over which the evidence is pooled
 _COHERENT = 0.25, 0.5  # semblance over which the correction fades in
 
@@ -48,12 +50,15 @@ def residual_moveout(
         table: From `develop`, with its points in order of x.
         max_angle: As in `cdp_gathers`, degrees.
     """
-    survey, period = in_memory(reflections.survey), float(reflections.period)
+    survey, period = reflections.survey, float(reflections.period)
+    require_line(survey.stations, work="the residual moveout of a datum")
     check_table(survey, table, 0.0)
-    gathers = cdp_gathers(
-        survey, table.model, table.points, max_lag=2 * _WINDOW * period, max_angle=max_angle
-    )
-    return _scan(gathers.traces, gathers.lags, table, survey.source_station, reflections.period)
+    parts = [
+        redatum_to_points(part, table.arrivals, table.points, 2 * _WINDOW * period, max_angle)
+        for _, part in in_parts(survey, _SHOTS)
+    ]
+    traces = jnp.concatenate([part.traces for part in parts], axis=1)[:, : len(survey.live)]
+    return _scan(traces, parts[0].lags, table, survey.source_station, reflections.period)
 
 
 @jax.jit

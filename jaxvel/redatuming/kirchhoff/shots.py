@@ -1,10 +1,13 @@
 """Shot-record redatuming over the whole spread (Cox 2.18, 2.19)."""
 
+from typing import Literal, get_args
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from jaxvel.errors import InputError
 from jaxvel.model.horizontal import horizontal
 from jaxvel.operators import Arrivals
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
@@ -12,7 +15,15 @@ from jaxvel.redatuming.weights import angle_taper, channel_spacing, receiver_wei
 from jaxvel.survey import Survey
 from jaxvel.survey.signals import filtered, ramp
 
+Imaging = Literal["deconvolution", "correlation"]
+
 _BANDS = 4  # triangle filters of half-width 1, 2, 4 and 8 samples
+
+
+def check_imaging(imaging: str) -> None:
+    """Refuse an unknown imaging condition."""
+    if imaging not in get_args(Imaging):
+        raise InputError(f"imaging is {imaging!r}; choose {' or '.join(get_args(Imaging))}")
 
 
 class Extrapolator(eqx.Module):
@@ -31,8 +42,15 @@ class Extrapolator(eqx.Module):
     band: Int[Array, "station point"] | None = None
 
     @staticmethod
-    @jax.jit
-    def from_arrivals(survey: Survey, arrivals: Arrivals, widest: ArrayLike) -> "Extrapolator":
+    @jax.jit(static_argnames=("anti_alias", "imaging"))
+    def from_arrivals(
+        survey: Survey,
+        arrivals: Arrivals,
+        widest: ArrayLike,
+        *,
+        anti_alias: bool = True,
+        imaging: Imaging = "deconvolution",
+    ) -> "Extrapolator":
         """Weights for rays within `widest` radians of the vertical at the depth point.
 
         With them a plane reflector's CDP trace is the recorded wavelet times its reflection
@@ -47,16 +65,16 @@ class Extrapolator(eqx.Module):
             / survey.dt
         )
         band = jnp.clip(jnp.round(jnp.log2(step + 1e-9)), 0, _BANDS - 1).astype(jnp.int32)
-        receiver = (
-            arrivals.amplitude
-            * jnp.abs(slowness[..., -1])
-            * ramp(3 - step / 2 ** (_BANDS - 2) / 1.5)
-        )
+        receiver = taper * arrivals.amplitude * jnp.abs(slowness[..., -1])
+        if anti_alias:
+            receiver *= ramp(3 - step / 2 ** (_BANDS - 2) / 1.5)
         floor = 0.01 / arrivals.time
         if direction.shape[-1] == 3:
             floor *= (slowness**2).sum(axis=-1) / arrivals.time
-        source = arrivals.amplitude / (arrivals.amplitude**2 + floor)
-        return Extrapolator(arrivals.time.T, (taper * receiver).T, (taper * source).T, band.T)
+        source = taper * arrivals.amplitude
+        if imaging == "deconvolution":
+            source /= arrivals.amplitude**2 + floor
+        return Extrapolator(arrivals.time.T, receiver.T, source.T, band.T if anti_alias else None)
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""The midpoint solvers: Dix, Hubral, and Hubral after velocity replacement."""
+"""The midpoint solvers: Dix, Hubral, Hubral after velocity replacement, and deformation."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -11,18 +11,22 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jaxvel.cmp import CmpGathers, Picks, hubral, measure_events
+from jaxvel.cmp.deformation import true_moment
 from jaxvel.cmp.moveout import check_stretch
 from jaxvel.cmp.replacement import measure_after_replacement
 from jaxvel.cmp.sorting import full_fold_width, sort_traces
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import require_line
+from jaxvel.model.layers import interval_sizes
 from jaxvel.solvers.base import AbstractSolver, Schedule, Stage, Update
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.ties import fit_ties
 from jaxvel.solvers.view import View
 
 _MIDPOINTS = 32
+_WIDEST = 4  # full-fold widths in a supergather; so a long line's traces need not all be read
+_DOUBT = 0.03  # of a log interval velocity from stacking velocities, against a well
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,8 @@ class HorizonPicks:
 def pick_horizons(problem: Problem, *, stretch: float) -> HorizonPicks:
     """Measure the problem's horizons on 32 supergathers that cover the lit part of the line."""
     reflections, horizons, (left, right) = problem.reflections, problem.horizons, problem.lit
-    width = max(full_fold_width(reflections.survey), (right - left) / _MIDPOINTS)
+    width = full_fold_width(reflections.survey)
+    width = min(max(width, (right - left) / _MIDPOINTS), _WIDEST * width or np.inf)
     x = left + (right - left) * (np.arange(_MIDPOINTS) + 0.5) / _MIDPOINTS
     # Without the gain, which would move the peak of a faint event beside a strong one.
     gathers = sort_traces(reflections.survey, reflections.mute, problem.scales.period, x, width)
@@ -83,8 +88,8 @@ class AbstractMidpointSolver(AbstractSolver):
     """Interval velocities at midpoints along a line, averaged; boundaries by map migration.
 
     A layer's velocity is the weighted median over the midpoints, or with `lateral_order` a robust
-    polynomial. Bounds and given gradients are kept; well ties and the problem's choice of
-    `boundaries` act only in the final stage of a solver that follows in a `Hybrid`. Scans
+    polynomial. Bounds, given gradients and well ties are honoured. The problem's choice of
+    `boundaries` acts only in the final stage of a solver that follows in a `Hybrid`. Scans
     of midpoint gathers are not counted in `passes`, since their cost is no fixed share of a pass.
 
     Attributes:
@@ -120,6 +125,9 @@ class AbstractMidpointSolver(AbstractSolver):
                 velocity = _along_the_line(problem, measured, layer, squared, known)
                 model = problem.within_bounds(_with_velocity(model, measured, layer, velocity))
             model = problem.map_migrated(model, range(layer, layer + 1))
+        for _ in range(2 * bool(problem.priors.wells)):
+            model = _tied(problem, model, np.flatnonzero(free[:, 0]))
+            model = problem.map_migrated(problem.within_bounds(model), stage.layers)
         return Update(model.continued(), passes=0.0)
 
 
@@ -175,6 +183,66 @@ class ReplacementUpdate(AbstractMidpointSolver):
         moment = picks.velocities[:, 0] ** 2 * picks.times[:, 0]
         squared = ray.squared_velocity(jnp.asarray(measured.times[:, layer], float), moment)
         return np.maximum(np.asarray(squared, float), 0), np.asarray(picks.found[:, 0])
+
+
+class DeformationUpdate(AbstractMidpointSolver):
+    """Hyperbolic deformation (González-Serrano and Claerbout), which takes layers to be level.
+
+    Each gather is deformed with the layers above and the layer's own velocity, and the event's
+    departure from a hyperbola of that velocity corrects it. Unlike Dix's formula that holds at
+    wide angles too, so `stretch` limits only the first estimate.
+    """
+
+    @property
+    def name(self) -> str:
+        return "deformation"
+
+    def squared_velocities(
+        self, measured: HorizonPicks, model: MacroModel, layer: int
+    ) -> tuple[Float[np.ndarray, " gather"], Bool[np.ndarray, " gather"]]:
+        squared, known = _plane_layers(replace(measured, time_dips=0 * measured.time_dips), layer)
+        if not (known & (squared > 0)).any():
+            return squared, known
+        gathers, period = measured.gathers, measured.gathers.period
+        own = np.maximum(np.diff(measured.times, prepend=0), period / 100)
+        velocities = np.divide(*interval_sizes(model, np.asarray(gathers.x))).T
+        velocities[:, layer] = np.sqrt(np.median(squared[known & (squared > 0)]))
+        above = (velocities**2 * own)[:, :layer].sum(axis=1)
+        # A dip delays each trace of a supergather as a change of its stations' depth would.
+        late = measured.time_dips[:, layer, None] * np.asarray(gathers.aside) * velocities[:, :1]
+        gathers = replace(gathers, buried=gathers.buried - late.astype(gathers.buried.dtype))
+        for _ in range(2):
+            moment, _, found = true_moment(gathers, own.cumsum(axis=1), velocities, layer)
+            squared = np.maximum(moment - above, 0) / own[:, layer]
+            old = velocities[:, layer]
+            velocities[:, layer] = np.clip(np.sqrt(squared), 0.8 * old, 1.25 * old)
+        return squared, known & found
+
+
+def _tied(problem: Problem, model: MacroModel, free: np.ndarray) -> MacroModel:
+    """The `free` layers' velocities scaled to the wells in them, at fixed vertical times."""
+    rows, misses, number = (
+        [np.eye(model.layers) / _DOUBT],
+        [np.zeros(model.layers)],
+        np.arange(model.layers),
+    )
+    for well, x in zip(problem.priors.wells, problem.priors.well_positions, strict=True):
+        (thickness, time), k = (
+            (v[:, 0] for v in interval_sizes(model, np.array([x]))),
+            well.layer - 1,
+        )
+        above = thickness * (number <= k)
+        ties = (
+            (well.depth, above.sum(), above / above.sum()),
+            (well.velocity, thickness[k] / time[k], number == k),
+        )
+        for measured, present, row in ties:
+            if measured is not None and k in free:
+                rows.append(row[None] / well.relative_std)
+                misses.append(np.log([measured / present]) / well.relative_std)
+    step = np.zeros(model.layers + 1)
+    step[free] = np.linalg.lstsq(np.concatenate(rows)[:, free], np.concatenate(misses))[0]
+    return replace(model, log_velocity=model.log_velocity + step[:, None].astype(model.depth.dtype))
 
 
 def _plane_layers(measured: HorizonPicks, layer: int) -> tuple[np.ndarray, np.ndarray]:

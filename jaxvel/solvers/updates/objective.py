@@ -15,7 +15,7 @@ from jaxvel.redatuming.frequency.spectra import in_memory
 from jaxvel.redatuming.kirchhoff.depth_points import Outline
 from jaxvel.redatuming.kirchhoff.gathers import CdpTraces, Gathers
 from jaxvel.solvers.base import Stage
-from jaxvel.solvers.chain import Group, group_gathers, groups_of, padded_records, settled
+from jaxvel.solvers.chain.groups import OnBoundary, padded_records, settled
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.view import View, stacked
@@ -41,7 +41,7 @@ class Objective(eqx.Module):
     velocity_unit: Float[Array, "layer mode"]
     velocity_bounds: Float[Array, "2 layer mode"]
     frees_boundaries: Float[Array, ""]
-    chain: tuple[Survey, Group] | None
+    chain: tuple[Survey, OnBoundary] | None
 
     @staticmethod
     def build(
@@ -74,7 +74,7 @@ class Objective(eqx.Module):
         modes, unit, bounds, final = (np.asarray(v, model.depth.dtype) for v in arrays)
         layers = np.array([stage.layers.start, stage.layers.stop], np.int32)
         survey = in_memory(problem.reflections.survey) if exact else None
-        chain = None if survey is None else (survey, groups_of(view, survey))
+        chain = None if survey is None else (survey, OnBoundary.of(view, survey))
         fields: tuple = traces, outlines, view.rays, modes, layers, unit, bounds, final, chain
         return Objective(
             settled(problem.operator, model, problem.reflections.survey), loss, *fields
@@ -134,7 +134,7 @@ class Objective(eqx.Module):
                 traces = jax.tree.map(lambda v: v[layer], self.traces)
                 return traces.loss_in(self.operator, model, loss)
             group = jax.tree.map(lambda v: v[layer], self.chain[1])
-            return loss(group_gathers(self.operator, model, self.chain[0], padded, group))
+            return loss(group.gathers(self.operator, model, self.chain[0], padded))
 
         def add(layer: Array, total: tuple) -> tuple:
             return jax.tree.map(jnp.add, total, jax.value_and_grad(one)(fields, layer))

@@ -10,9 +10,9 @@ from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.refinement import is_blocky
 from jaxvel.solvers.result import Appraisal, Result
 from jaxvel.tomography.errors import BOX, Errors
-from jaxvel.tomography.update import Linearised
 
 _EVIDENT = 0.3  # share of the held-out misfit that a field must remove to be believed
+_DRAWN = 1.0, 1.0, 1.0
 _FLOORS = 0.003, 0.002  # of velocity and depth, for thin beds and the phase at wide angles
 _SHALLOWEST = 2.5  # wavelengths below the surface from which errors count
 _ROWS = 96
@@ -21,21 +21,22 @@ _sample = jax.jit(MacroModel.sample)
 
 def deviations(errors: Errors) -> Float[np.ndarray, "2 x z"]:
     """The relative standard deviations of velocity and depth, from all causes."""
-    drawn = errors.noise**2 + ndimage.uniform_filter(
+    drawn = errors.drawn(*_DRAWN) ** 2 + ndimage.uniform_filter(
         errors.halves**2 + errors.pending**2, (1, 5, 9)
     )
     return np.sqrt(drawn + errors.assumed**2 + np.reshape(_FLOORS, (2, 1, 1)) ** 2)
 
 
-def wants_field(linear: Linearised, errors: Errors) -> bool:
+def wants_field(errors: Errors) -> bool:
     """Whether a model of plain layers leaves moveout that a field would remove, held out or not."""
-    return errors.gain > _EVIDENT and not is_blocky(linear)
+    return not is_blocky(errors.linear) and errors.gain > _EVIDENT
 
 
 def appraise_line(
-    problem: Problem, result: Result, linear: Linearised, errors: Errors
+    problem: Problem, result: Result, errors: Errors, relative: Float[np.ndarray, "2 x z"] | None
 ) -> Appraisal:
-    """From the moveout of the whole image."""
+    """From the whole image, with these `deviations`; by default those of the plain layers."""
+    linear = errors.linear
     (x, z), found, grid = linear.unknowns.field.axes, linear.found, linear.found.grid
     base = np.asarray(result.model.depths(x.astype(np.float32)))[-1]
     lit = errors.lit & (z <= base[:, None] + z[1] - z[0])
@@ -50,8 +51,7 @@ def appraise_line(
     squares, weight = ndimage.gaussian_filter(sums, (0, 1, 2))
     moveout = np.where(weight > 0.02 * weight.mean(), np.sqrt(squares / (weight + 1e-30)), np.nan)
     depth = z - np.interp(x, grid.origins, grid.surface)[:, None]
-    relative = deviations(errors)
-    if result.model.blocky and not wants_field(linear, errors):
+    if relative is None:
         knot = np.abs(x[:, None] - result.uncertainty.x).argmin(axis=1)
         relative = _of_layers(result, z, grid.wavelength)[:, knot]
     return _appraisal(result.model, x, z, depth, grid.wavelength, lit, relative, moveout)

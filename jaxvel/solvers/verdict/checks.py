@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Appraisal, Result
-from jaxvel.solvers.verdict.appraisal import wants_field
-from jaxvel.tomography.errors import Errors, anisotropy_demand
+from jaxvel.tomography.errors import Errors
 from jaxvel.tomography.update import Linearised
 
 _FLAT, _BENT = 0.01, 0.12  # periods of moveout in the typical reflection: none, and too much
 _UNEXPLAINED = 0.35  # share of the strong events that are far from flat
 _ASTRAY = 0.3  # periods of moveout at which an event is that
+_FASTER = 0.3  # share of the events in some quarter of the image; no multiple is too fast
 _PENDING = 0.015  # rms change of velocity by which plain layers are too simple
 _HALVES = 0.04
 _ETA, _ETA_GAIN = 0.06, 0.25
@@ -37,41 +37,43 @@ class Findings:
 
 
 def check_line(
-    problem: Problem,
-    linear: Linearised,
-    errors: Errors,
-    appraisal: Appraisal,
-    smoothing: float,
-    blocky: bool,
+    problem: Problem, errors: Errors, appraisal: Appraisal, lacks_field: bool
 ) -> Findings:
-    """The moveout of the whole image, the halves of the offsets, and anisotropy."""
-    found, lit = linear.found, np.isfinite(appraisal.velocity_std)
+    """The moveout of the whole image, the halves of the offsets, and anisotropy.
+
+    `lacks_field` says that the layers are plain, and that held-out data call for more.
+    """
+    linear, lit = errors.linear, np.isfinite(appraisal.velocity_std)
+    found = linear.found
     lit |= not lit.any()
     base = np.interp(found.points.x, appraisal.x, (appraisal.z * lit).max(axis=1))
     moveout, weight = linear.rms(linear.lag), found.strength**2 * (found.points.z <= base) + 1e-12
     order = np.argsort(moveout)
     typical = moveout[order][np.searchsorted(np.cumsum(weight[order]), weight.sum() / 2)]
     astray = float(np.average(moveout > _ASTRAY, weights=weight))
-    halves, pending = (
-        float(np.sqrt(np.mean(v[0][lit] ** 2))) for v in (errors.halves, errors.pending)
-    )
-    eta, saved = (0.0, 0.0) if problem.anisotropy else anisotropy_demand(linear, smoothing)
     out = Findings()
-    out.measures = {
-        "residual_moveout": float(typical),
-        "unexplained_events": astray,
-        "offset_halves": halves,
-        "pending_update": pending,
-        "held_out_gain": errors.gain,
-        "eta": eta,
-        "eta_gain": saved,
-    }
-    if eta > _ETA and saved > _ETA_GAIN and typical > _FLAT:
+    out.measures = {"residual_moveout": float(typical), "unexplained_events": astray}
+    out.measures["faster_events"] = faster = _faster(linear, weight)
+
+    def size(name: str, change: np.ndarray) -> float:
+        out.measures[name] = float(np.sqrt(np.mean(change[0][lit] ** 2)))
+        return out.measures[name]
+
+    eta, saved = 0.0, 0.0
+    if typical > _FLAT and not problem.anisotropy:
+        eta, saved = out.measures["eta"], out.measures["eta_gain"] = errors.anisotropy_demand()
+    if lacks_field:
+        out.measures["held_out_gain"] = errors.gain
+    if eta > _ETA and saved > _ETA_GAIN:
         out.doubts.append(
             f"the moveout at long offsets demands anisotropy, with η near {eta:.2f}, so velocities "
             "and depths are too large; add --anisotropy, and --wells for δ"
         )
-    elif blocky and pending > _PENDING and typical > 2 * _FLAT and wants_field(linear, errors):
+    elif (
+        lacks_field
+        and typical > 2 * _FLAT
+        and (pending := size("pending_update", errors.pending)) > _PENDING
+    ):
         cure = (
             "drop --uniform-layers"
             if problem.uniform_layers
@@ -86,17 +88,32 @@ def check_line(
             f"the image's reflections still have {typical:.2f} periods of moveout, so the model is "
             "too simple or statics remain; see the map of residual moveout in the report"
         )
+    if faster > _FASTER:
+        out.doubts.append(
+            f"at some depth {faster:.0%} of the strong events are far faster than the model, which "
+            "may follow multiples there; give a faster --start-model, or name the primaries with "
+            "--picks"
+        )
     if astray > _UNEXPLAINED:
         out.doubts.append(
             f"{astray:.0%} of the strong events are far from flat, as multiples and converted "
             "waves are; remove them, or give a shorter record"
         )
-    if halves > _HALVES and typical > 2 * _FLAT:
+    if typical > 2 * _FLAT and (halves := size("offset_halves", errors.halves)) > _HALVES:
         out.doubts.append(
             f"near and far offsets give velocities {2 * halves:.0%} apart; check time zero and the "
             "geometry, or try --anisotropy"
         )
     return out
+
+
+def _faster(linear: Linearised, weight: np.ndarray) -> float:
+    """The greatest share, in any quarter by time, of events that bend up away from the model."""
+    found = linear.found
+    bend = (linear.jacobian.weight * linear.lag * found.points.gathers.angle**2).sum(axis=1)
+    astray, order = (bend < 0) & (linear.rms(linear.lag) > _ASTRAY / 2), np.argsort(found.time)
+    order = order[weight[order] > 1e-9] if (weight > 1e-9).sum() >= 8 else order
+    return max(float(np.average(astray[k], weights=weight[k])) for k in np.array_split(order, 4))
 
 
 def check_model(problem: Problem, result: Result, appraisal: Appraisal) -> Findings:

@@ -1,6 +1,7 @@
 """The result for a model with a smooth field."""
 
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage
 
 from jaxvel.analysis.focusing.losses import Alignment
@@ -8,9 +9,7 @@ from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.refinement import FLAT
 from jaxvel.solvers.result import Checkpoint, Result
 from jaxvel.solvers.uncertainty import Uncertainty
-from jaxvel.solvers.verdict.appraisal import deviations
 from jaxvel.tomography.boundaries import with_boundary
-from jaxvel.tomography.errors import Errors
 from jaxvel.tomography.imaging.precision import cast
 from jaxvel.tomography.unknowns import with_laws
 from jaxvel.tomography.update import Linearised
@@ -18,7 +17,9 @@ from jaxvel.tomography.update import Linearised
 _TIMING = 0.02  # periods of error in a boundary's time
 
 
-def field_result(problem: Problem, state: Checkpoint, linear: Linearised, errors: Errors) -> Result:
+def field_result(
+    problem: Problem, state: Checkpoint, linear: Linearised, spread: Float[np.ndarray, "2 x z"]
+) -> Result:
     """The model with its laws, its last boundary at the deepest reflections, and its error bars."""
     found, model = linear.found, linear.model
     points, fitted = found.points, linear.rms(linear.lag) < FLAT
@@ -28,7 +29,7 @@ def field_result(problem: Problem, state: Checkpoint, linear: Linearised, errors
         model = with_boundary(model, np.full(len(knots), deepest))
     model = cast(with_laws(model, problem.lit), problem.start.depth.dtype)
 
-    (x, z), spread = linear.unknowns.field.axes, deviations(errors)
+    x, z = linear.unknowns.field.axes
     tops, column = np.asarray(model.top_coefficients), (knots - x[0]) / (x[1] - x[0])
 
     def at(values: np.ndarray, depth: np.ndarray) -> np.ndarray:

@@ -7,12 +7,12 @@ import numpy as np
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.refinement import SMOOTHING, examine, flatness
 from jaxvel.solvers.result import Checkpoint, Result, Status
-from jaxvel.solvers.verdict.appraisal import appraise_layers, appraise_line
+from jaxvel.solvers.verdict.appraisal import appraise_layers, appraise_line, deviations, wants_field
 from jaxvel.solvers.verdict.checks import check_line, check_model
 from jaxvel.solvers.verdict.field import field_result
 from jaxvel.solvers.verdict.layers import layered_result
 from jaxvel.solvers.verdict.records import diagnose
-from jaxvel.tomography.errors import estimate_errors
+from jaxvel.tomography.errors import Errors
 from jaxvel.tomography.update import Linearised
 
 _CONFLICT = 4.0  # standard deviations between the model and a prior
@@ -32,34 +32,35 @@ def judge(
         state: The last good checkpoint.
         failure: Why the run diverged, if it did.
         phase_blind: Whether the solver ignored phase.
-        layered: The `examine`d model of the layered stages, if that is the final one.
+        layered: The `examine`d model of the layered stages, if that is known.
     """
-    linear, smoothing, notes = layered, SMOOTHING, []
-    if (progress := state.refinement) is not None:
-        linear, smoothing = examine(problem, state.model, progress), progress.smoothing
+    linear, progress, notes = layered, state.refinement, []
+    if progress is not None:
+        linear = examine(problem, state.model, progress)
         if linear is None or (flatness(linear) < progress.flatness and not problem.anisotropy):
             state = replace(state, model=progress.layered, settled=True, refinement=None)
-            linear, smoothing = examine(problem, state.model), SMOOTHING
+            linear = layered or examine(problem, state.model)
             notes.append("a smooth field made the gathers no flatter, so the layers stay uniform")
-    errors = None if linear is None else estimate_errors(linear, smoothing, problem.time_zero_std)
-    if errors is not None and progress is not None and state.refinement is None:
-        errors = replace(errors, gain=0.0)  # the field that one update promises has been tried
-    if state.refinement is not None and linear is not None and errors is not None:
-        result = field_result(problem, state, linear, errors)
-    else:
-        result = layered_result(problem, state, phase_blind)
 
     named = diagnose(problem.reflections, problem.section, problem.processing)
     doubts = list(named)
-    if problem.anisotropy and result.model.thomsen is None:
-        doubts.append("too few gathers stayed coherent to fit anisotropy, so this model has none")
-    if linear is None or errors is None:
+    if linear is None:
+        result = layered_result(problem, state, phase_blind)
         appraisal = appraise_layers(problem, result)
     else:
-        appraisal = appraise_line(problem, result, linear, errors)
-        found = check_line(problem, linear, errors, appraisal, smoothing, state.refinement is None)
-        appraisal = replace(appraisal, checks=appraisal.checks | found.measures)
-        doubts, notes = doubts + found.doubts, notes + found.cautions
+        smoothing = SMOOTHING if state.refinement is None else state.refinement.smoothing
+        errors = Errors(linear, smoothing, problem.time_zero_std)
+        lacks_field = progress is None and wants_field(errors)
+        if state.refinement is None:
+            result = layered_result(problem, state, phase_blind)
+            spread = deviations(errors) if lacks_field else None
+        else:
+            result = field_result(problem, state, linear, spread := deviations(errors))
+        appraisal = appraise_line(problem, result, errors, spread)
+        found = check_line(problem, errors, appraisal, lacks_field)
+        appraisal, doubts = replace(appraisal, checks=found.measures), doubts + found.doubts
+    if problem.anisotropy and result.model.thomsen is None:
+        doubts.append("too few gathers stayed coherent to fit anisotropy, so this model has none")
     found = check_model(problem, result, appraisal)
     doubts, notes = doubts + found.doubts, [*result.warnings, *notes, *found.cautions]
     if problem.priors.has_observations:

@@ -40,6 +40,7 @@ class PointGathers(eqx.Module):
     Attributes:
         x: The depth points' positions, m.
         z: Their depths, m.
+        slope: Their reflectors' dz/dx.
         stations: The x of each trace's specular source and receiver, m.
         vertical: How fast its two-way time grows as the point descends, s/m.
         spectra: The traces, ready for phase shifts.
@@ -48,6 +49,7 @@ class PointGathers(eqx.Module):
 
     x: Float[Array, " point"]
     z: Float[Array, " point"]
+    slope: Float[Array, " point"]
     stations: Float[Array, "point class 2"]
     vertical: Float[Array, "point class"]
     spectra: Complex[Array, "point class frequency"]
@@ -121,6 +123,9 @@ def _block(
         (duration - times[..., 1]) / period - 1
     )
     trust *= angle_taper(cosine, widest)
+    # An event that never leaves the mute's edge is what the mute has left of the direct wave.
+    clear = jnp.where(trust > 0.2, times[..., 1] - mute, 0).max(axis=1, keepdims=True)
+    trust *= ramp(2 * clear / period - 2)
     # Where the time hardly grows below a point, its reflection is near the critical angle.
     usual_ratio = below[:, :1] / above[:, :1]
     precritical = ramp((below / above / usual_ratio - 0.55) / 0.25)
@@ -143,7 +148,8 @@ def _block(
     axis = jnp.arange(-LAGS // 2, LAGS // 2) * period / _PER_PERIOD
     gathers = Gathers(spectra, axis, trust, angle, precritical, period)
     vertical = above / spacing[:, None]
-    return PointGathers(x, z, stations, vertical, spectra, with_traces(gathers, in_time(spectra)))
+    gathers = with_traces(gathers, in_time(spectra))
+    return PointGathers(x, z, slope, stations, vertical, spectra, gathers)
 
 
 def _specular(

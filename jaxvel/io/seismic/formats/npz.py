@@ -22,7 +22,7 @@ _POSITIONS = [
     for end in ("source", "receiver")
     for part in ("x", "y", "z", "elevation", "depth")
 ]
-_KNOWN = "traces", *_POSITIONS, "dt", "t0", "version"
+_KNOWN = "traces", *_POSITIONS, "dt", "t0", "version", "trace_kind", "source_kind"
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError),
     *(ValueError, TypeError, SyntaxError, RuntimeError),

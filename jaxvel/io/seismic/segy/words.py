@@ -44,6 +44,7 @@ TRACE_WORDS = {
     "delay": Word(109, "i2"),
     "dt": Word(117, "u2"),
     "time_scalar": Word(215, "i2"),
+    "source_kind": Word(217, "i2"),
 }
 SAMPLE_COUNT = Word(115, "u2")
 

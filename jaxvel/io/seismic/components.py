@@ -1,0 +1,84 @@
+"""Multi-component shot records from files."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import spatial
+
+from jaxvel.errors import InputError
+from jaxvel.io.seismic import screening
+from jaxvel.io.seismic.files import open_traces
+from jaxvel.io.seismic.options import ReadOptions
+from jaxvel.io.seismic.reading import read_and_describe, read_survey
+from jaxvel.model.horizontal import horizontal
+from jaxvel.survey import Components, Survey
+from jaxvel.survey.records import held
+from jaxvel.survey.storage import StoredTraces, take
+
+_SAME = 1e-3  # of the largest offset; traces whose ends lie closer than this belong together
+
+
+def read_components(
+    path: str | Path, options: ReadOptions | None = None, *, memory: float | None = None
+) -> Components:
+    """Read the vertical and in-line geophones of a line, for each direction of the source.
+
+    The arguments are those of `read_survey`. A channel is live only where all its components are.
+    """
+    options = options or ReadOptions()
+    traces = open_traces(path, options, screen=False)
+    found = screening.components(traces)
+    forces = [f for f in ("vertical", "inline") if {("vertical", f), ("inline", f)} <= set(found)]
+    forces = [force for force in forces if options.force in (None, force)]
+    if not forces:
+        raise InputError(
+            f"{traces.name} does not hold both vertical and in-line geophones; mark them 12 and 14 "
+            "in byte 29, or say where that word is with --header-byte trace_kind=BYTE"
+        )
+    surveys: list[Survey] = []
+    for force in forces:
+        for component in "vertical", "inline":
+            own = options.model_copy(update={"component": component, "force": force})
+            if surveys:  # whose doubts are those of the first
+                other = read_and_describe(path, own, memory=memory).survey
+                surveys.append(_on_channels_of(surveys[0], other, traces.name))
+            else:
+                surveys.append(read_survey(path, own, memory=memory))
+    live = np.all([survey.live for survey in surveys], axis=0)
+    surveys = [replace(survey, live=surveys[0].live & live) for survey in surveys]
+    pairs = {
+        f"{force}_force": (surveys[2 * k], surveys[2 * k + 1]) for k, force in enumerate(forces)
+    }
+    return Components(**pairs)
+
+
+def _on_channels_of(first: Survey, other: Survey, name: str) -> Survey:
+    """The other's traces, sorted into the first one's shots and channels."""
+
+    def ends(survey: Survey) -> np.ndarray:
+        places = survey.frame.to_map(horizontal(np.asarray(survey.stations, float)))
+        receivers = places[np.asarray(survey.receiver_station)]
+        sources = places[np.asarray(survey.source_station), None] + 0 * receivers
+        return np.concatenate([sources, receivers], axis=-1).reshape(-1, 4)
+
+    wanted, own = ends(first), np.flatnonzero(other.live)
+    distance, nearest = spatial.KDTree(ends(other)[own]).query(wanted)
+    found = distance <= _SAME * np.abs(wanted[:, :2] - wanted[:, 2:]).max()
+    alike = (first.dt, first.t0, first.traces.shape[-1]) == (
+        other.dt,
+        other.t0,
+        other.traces.shape[-1],
+    )
+    if not alike or found[np.ravel(first.live)].mean() < 0.5:
+        raise InputError(
+            f"the components of {name} differ in their positions or their time axes; give each the "
+            "same stations and samples"
+        )
+
+    def read(rows: np.ndarray) -> np.ndarray:
+        return take(other.traces, own[nearest[rows]]) * found[rows, None]
+
+    traces = StoredTraces(first.traces.shape, first.traces.dtype, read)  # type: ignore[arg-type]
+    survey = replace(first, traces=traces, live=found.reshape(first.live.shape))  # type: ignore[arg-type]
+    return survey if isinstance(first.traces, StoredTraces) else held(survey)

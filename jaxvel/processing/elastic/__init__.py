@@ -1,0 +1,1 @@
+"""Multi-component records: P and S waves, and their surface multiples."""
