@@ -11,6 +11,7 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import numpy as np
 from random_geology import CACHE, Case, geology_case
 from scipy.interpolate import RegularGridInterpolator
@@ -60,15 +61,25 @@ def main() -> None:
     given = parser.parse_args()
     solver = jaxvel.GradientUpdate() if given.solver == "gradient" else jaxvel.FocusingUpdate()
     print("| Line | Status | Real | Expected | Within bounds | Within two deviations |")
+    rows = []
     for name, case, options in cases(given):
         result = jaxvel.invert(jaxvel.Problem.from_survey(case.survey, **options), solver)
         real = np.array(case.truth.score(result.model, case.survey.frame))
         expected = np.array([result.appraisal.velocity_error, result.appraisal.depth_error])
         fair = (real <= 2 * expected + 0.2).all() and (expected <= 3 * real + 0.5).all()
         pairs = ("{:.2f} / {:.2f}".format(*pair) for pair in (real, expected))
-        covered = "{:.0f} / {:.0f}".format(*coverage(case, result))
+        rows.append([fair, *coverage(case, result), *real, *expected])
+        covered = "{:.0f} / {:.0f}".format(*rows[-1][1:3])
         cells = name, result.status, *pairs, "yes" if fair else "no", covered
         print(f"| {' | '.join(cells)} |", *result.warnings, flush=True)
+        if len(rows) % 6 == 0:
+            jax.clear_caches()  # every line has its own programs
+    table = np.array(rows)
+    print(f"{table[:, 0].sum():.0f} of {len(table)} lines are within the bounds")
+    print("within two deviations: {:.0f} / {:.0f} %".format(*table[:, 1:3].mean(axis=0)))
+    print(
+        "medians: real {:.2f} / {:.2f}, expected {:.2f} / {:.2f}".format(*np.median(table, 0)[3:])
+    )
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """Error maps of a line's model, from models that fit its moveout just as well.
 
 Each such model is one linearised update. It is driven by the residual moveout with its signs drawn
-afresh block by block, by a false curvature that an event keeps all along the line, and by
-roughness of the kind that the smoothing hides, in proportion to the roughness that it let through.
+afresh block by block, and by roughness of the kind that the smoothing hides, in proportion to the
+roughness that it let through.
 """
 
 from dataclasses import replace
@@ -57,17 +57,10 @@ class Errors:
         still = 0 * self._equations.prior.target
         return self._effect((equations or self._equations).solve(lag, still))
 
-    def drawn(self, scatter: float, curvature: float, roughness: float) -> Pair:
-        """The rms of the random updates, with these factors on their three causes."""
-        linear, left, prior, rng = (
-            self.linear,
-            self._left,
-            self._equations.prior,
-            np.random.default_rng(0),
-        )
-        found, grid = linear.found, linear.found.grid
-        shape = linear.jacobian.moveout(np.asarray(found.points.gathers.angle) ** 2)
-        shape *= (np.median(linear.rms(left)) / (linear.rms(shape) + 1e-9))[:, None]
+    def drawn(self, scatter: float, roughness: float) -> Pair:
+        """The rms of the random updates, with these factors on their two causes."""
+        found, left, prior = self.linear.found, self._left, self._equations.prior
+        grid, rng = found.grid, np.random.default_rng(0)
         band = (found.time // (2 * grid.period)).astype(int)
         column = ((found.points.x - grid.start) // (4 * grid.wavelength)).astype(int)
         block = band + (band.max() + 1) * column
@@ -75,7 +68,6 @@ class Errors:
         draws = []
         for _ in range(_DRAWS):
             lag = scatter * left * rng.choice([-1, 1], block.max() + 1)[block, None]
-            lag += curvature * shape * rng.normal(size=band.max() + 1)[band, None]
             rough = roughness * size * rng.normal(size=len(prior.target))
             draws.append(self._effect(self._equations.solve(lag, rough)))
         return np.sqrt(np.mean(np.square(draws), axis=0))

@@ -12,7 +12,10 @@ from jaxvel.solvers.result import Appraisal, Result
 from jaxvel.tomography.errors import BOX, Errors
 
 _EVIDENT = 0.3  # share of the held-out misfit that a field must remove to be believed
-_DRAWN = 1.0, 1.0, 1.0
+# The next three were set on the seeds that docs/accuracy.md names. A fit takes up most of its
+# errors, and the beds are far rougher than the field, so the first two are large.
+_SCATTER, _ROUGHNESS = 3.2, 22.0
+_DRAWN_DEPTH = 0.75  # the share of the drawn depth errors that real ones reach
 _FLOORS = 0.003, 0.002  # of velocity and depth, for thin beds and the phase at wide angles
 _SHALLOWEST = 2.5  # wavelengths below the surface from which errors count
 _ROWS = 96
@@ -21,10 +24,9 @@ _sample = jax.jit(MacroModel.sample)
 
 def deviations(errors: Errors) -> Float[np.ndarray, "2 x z"]:
     """The relative standard deviations of velocity and depth, from all causes."""
-    drawn = errors.drawn(*_DRAWN) ** 2 + ndimage.uniform_filter(
-        errors.halves**2 + errors.pending**2, (1, 5, 9)
-    )
-    return np.sqrt(drawn + errors.assumed**2 + np.reshape(_FLOORS, (2, 1, 1)) ** 2)
+    drawn = errors.drawn(_SCATTER, _ROUGHNESS) * np.reshape([1, _DRAWN_DEPTH], (2, 1, 1))
+    measured = ndimage.uniform_filter(errors.halves**2 + errors.pending**2, (1, 5, 9))
+    return np.sqrt(drawn**2 + measured + errors.assumed**2 + np.reshape(_FLOORS, (2, 1, 1)) ** 2)
 
 
 def wants_field(errors: Errors) -> bool:

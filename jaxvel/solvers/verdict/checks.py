@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Appraisal, Result
+from jaxvel.tomography.boundaries import distances
 from jaxvel.tomography.errors import Errors
 from jaxvel.tomography.update import Linearised
 
@@ -48,8 +49,7 @@ def check_line(
     lit |= not lit.any()
     base = np.interp(found.points.x, appraisal.x, (appraisal.z * lit).max(axis=1))
     moveout, weight = linear.rms(linear.lag), found.strength**2 * (found.points.z <= base) + 1e-12
-    order = np.argsort(moveout)
-    typical = moveout[order][np.searchsorted(np.cumsum(weight[order]), weight.sum() / 2)]
+    typical = typical_moveout(linear, weight)
     astray = float(np.average(moveout > _ASTRAY, weights=weight))
     out = Findings()
     out.measures = {"residual_moveout": float(typical), "unexplained_events": astray}
@@ -105,6 +105,18 @@ def check_line(
             "geometry, or try --anisotropy"
         )
     return out
+
+
+def is_bent(linear: Linearised) -> bool:
+    """Whether the reflections down to the last boundary are far from flat as a rule."""
+    above = distances(linear.model, linear.found)[-1] < 1
+    return typical_moveout(linear, linear.found.strength**2 * above + 1e-12) > _BENT / 2
+
+
+def typical_moveout(linear: Linearised, weight: np.ndarray) -> float:
+    """The weighted median of the gathers' moveout, in periods."""
+    moveout = linear.rms(linear.lag)
+    return float(np.quantile(moveout, 0.5, weights=weight, method="inverted_cdf"))
 
 
 def _faster(linear: Linearised, weight: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jaxvel.analysis.focusing.losses import Alignment
+from jaxvel.model import MacroModel
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.refinement import FLAT
 from jaxvel.solvers.result import Checkpoint, Result
@@ -29,6 +30,23 @@ def field_result(
         model = with_boundary(model, np.full(len(knots), deepest))
     model = cast(with_laws(model, problem.lit), problem.start.depth.dtype)
 
+    uncertainty, tops = layer_deviations(model, linear, spread), np.asarray(model.top_coefficients)
+    clear = points.z - 0.5 * found.grid.period / points.vertical[:, 0]
+    layer = (
+        clear
+        > np.array([np.interp(points.x, knots, row) for row in tops[1:-1]]).reshape(-1, len(clear))
+    ).sum(axis=0)
+    total, count = (np.bincount(layer, v, model.layers) for v in (found.moveout.coherence, None))
+    coherence = tuple((total / np.maximum(count, 1)).tolist())
+    loss = found.loss(Alignment())
+    return Result(model, "converged", (), (), uncertainty, loss, coherence, state.history)
+
+
+def layer_deviations(
+    model: MacroModel, linear: Linearised, spread: Float[np.ndarray, "2 x z"]
+) -> Uncertainty:
+    """Each layer's error bars, from the relative `deviations` on the field's nodes."""
+    knots, grid = np.asarray(model.knots.x), linear.found.grid
     x, z = linear.unknowns.field.axes
     tops, column = np.asarray(model.top_coefficients), (knots - x[0]) / (x[1] - x[0])
 
@@ -40,20 +58,8 @@ def field_result(
     upper, lower = (
         at(spread[0], tops[:-1] + share * np.diff(tops, axis=0)) for share in (0.25, 0.75)
     )
-    depth_std = np.hypot(
-        at(spread[1], tops[1:]) * tops[1:], _TIMING * found.grid.period * velocity / 2
-    )
+    depth_std = np.hypot(at(spread[1], tops[1:]) * tops[1:], _TIMING * grid.period * velocity / 2)
     slope_std = np.median(velocity * np.hypot(upper, lower), axis=1) / np.maximum(
-        np.diff(tops, axis=0).mean(axis=1) / 2, found.grid.wavelength
+        np.diff(tops, axis=0).mean(axis=1) / 2, grid.wavelength
     )
-    uncertainty = Uncertainty(knots, velocity * (upper + lower) / 2, depth_std, slope_std)
-
-    clear = points.z - 0.5 * found.grid.period / points.vertical[:, 0]
-    layer = (
-        clear
-        > np.array([np.interp(points.x, knots, row) for row in tops[1:-1]]).reshape(-1, len(clear))
-    ).sum(axis=0)
-    total, count = (np.bincount(layer, v, model.layers) for v in (found.moveout.coherence, None))
-    coherence = tuple((total / np.maximum(count, 1)).tolist())
-    loss = found.loss(Alignment())
-    return Result(model, "converged", (), (), uncertainty, loss, coherence, state.history)
+    return Uncertainty(knots, velocity * (upper + lower) / 2, depth_std, slope_std)

@@ -7,15 +7,17 @@ import numpy as np
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.refinement import SMOOTHING, examine, flatness
 from jaxvel.solvers.result import Checkpoint, Result, Status
+from jaxvel.solvers.uncertainty import Uncertainty
 from jaxvel.solvers.verdict.appraisal import appraise_layers, appraise_line, deviations, wants_field
-from jaxvel.solvers.verdict.checks import check_line, check_model
-from jaxvel.solvers.verdict.field import field_result
+from jaxvel.solvers.verdict.checks import check_line, check_model, is_bent
+from jaxvel.solvers.verdict.field import field_result, layer_deviations
 from jaxvel.solvers.verdict.layers import layered_result
 from jaxvel.solvers.verdict.records import diagnose
 from jaxvel.tomography.errors import Errors
 from jaxvel.tomography.update import Linearised
 
 _CONFLICT = 4.0  # standard deviations between the model and a prior
+_TIE = 0.003  # how closely a reflection can tie a well at all
 
 
 def judge(
@@ -53,7 +55,9 @@ def judge(
         lacks_field = progress is None and wants_field(errors)
         if state.refinement is None:
             result = layered_result(problem, state, phase_blind)
-            spread = deviations(errors) if lacks_field else None
+            spread = deviations(errors) if lacks_field or is_bent(linear) else None
+            if spread is not None:
+                result = _widened(result, layer_deviations(result.model, linear, spread))
         else:
             result = field_result(problem, state, linear, spread := deviations(errors))
         appraisal = appraise_line(problem, result, errors, spread)
@@ -64,7 +68,11 @@ def judge(
     found = check_model(problem, result, appraisal)
     doubts, notes = doubts + found.doubts, [*result.warnings, *notes, *found.cautions]
     if problem.priors.has_observations:
-        worst = float(np.abs(problem.priors.misfit(result.model)).max())
+        priors = problem.priors
+        wells = tuple(
+            replace(w, relative_std=float(np.hypot(w.relative_std, _TIE))) for w in priors.wells
+        )
+        worst = float(np.abs(replace(priors, wells=wells).misfit(result.model)).max())
         if worst > _CONFLICT:
             notes.append(f"the records contradict a prior by {worst:.0f} standard deviations")
 
@@ -78,3 +86,12 @@ def judge(
         words = f"the last round still changed a velocity by {change:.2%}; raise max_rounds"
         doubts.insert(len(named), words)
     return replace(result, status=status, warnings=(*doubts, *notes), appraisal=appraisal)
+
+
+def _widened(result: Result, least: Uncertainty) -> Result:
+    """Plain layers' own error bars take the kind of model to be right, which the image denies."""
+    own = result.uncertainty
+    wider = {
+        k: np.maximum(getattr(own, k), getattr(least, k)) for k in ("velocity_std", "depth_std")
+    }
+    return replace(result, uncertainty=replace(own, **wider))

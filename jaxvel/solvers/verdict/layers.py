@@ -27,7 +27,12 @@ def layered_result(problem: Problem, state: Checkpoint, phase_blind: bool) -> Re
     doubts: dict[int, str] = {}
     cautions: dict[int, str] = {}
     for k in range(state.model.layers):
-        if not coherence[k] >= _COHERENT:
+        if _is_single_fold(view.gathers[k]) and spread[k] < _UNRESOLVED:
+            cautions[k] = (
+                "the shots are so far apart that its gathers hold one each, so only its stacking "
+                "velocity and the layers below fix it"
+            )
+        elif not coherence[k] >= _COHERENT:
             doubts[k] = (
                 f"its gathers hold no aligned event (coherence {coherence[k]:.2f}); check the "
                 "horizon in the report, or name it with --horizon-times"
@@ -60,6 +65,13 @@ def layered_result(problem: Problem, state: Checkpoint, phase_blind: bool) -> Re
         tuple(coherence),
         state.history,
     )
+
+
+def _is_single_fold(gathers: Gathers) -> bool:
+    """Whether the gathers have traces, but hardly two in any one that could be compared."""
+    weight = np.asarray(gathers.phase_trust)
+    pairs = (weight.sum(axis=1) ** 2).sum()
+    return bool(pairs > 1 and (weight**2).sum() > 0.95 * pairs)
 
 
 def _envelope_moveout(gathers: Gathers, residuals: Residuals) -> float:
