@@ -1,203 +1,144 @@
-"""Speed, side by side with PyLops and numba in one run. Use an idle machine.
+"""The speed of public functions and whole commands, beside PyLops in one run. Use an idle machine.
 
-    python experiments/benchmark.py [--survey dome.sgy] [--only kernel inversion ...]
+    python experiments/benchmark.py [--surveys FOLDER] [--only migrate commands ...]
 
-The unit of time is one PyLops Kirchhoff migration of 80 x 96 traces onto 241 x 160 points.
+The unit of time is one PyLops Kirchhoff migration of 80 x 96 traces onto 241 x 160 points, on all
+CPU cores. jaxvel runs on JAX's default device, so the same command measures a GPU. Without the
+folder of reference surveys, a modelled line stands in for dome, and marmousi is left out.
 """
 
 import argparse
 import os
-import subprocess
-import sys
+import shutil
 import tempfile
-import time
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numba
 import numpy as np
-from benchmark_chain import DOME
-from benchmark_chain import measure as chain
+from timing import best, process
 
 import jaxvel
-from jaxvel.redatuming.kirchhoff.shots import Extrapolator, redatum_shots
+from jaxvel import synthetic
+from jaxvel.redatuming import migrate
 
 SHOTS, CHANNELS, SAMPLES, DT, VELOCITY = 80, 96, 1000, 0.004, 2500.0
 X, Z = np.linspace(0, 3000, 241), np.linspace(0, 1987.5, 160)
-GATHER_DEPTHS, LAGS = 4, 64
-PARTS = "kernel", "chain", "inversion", "spectra", "redatuming"
+SOURCES, RECEIVERS = (
+    np.linspace(edge, 3000 - edge, count)[:, None] * [1, 0]
+    for edge, count in ((5, SHOTS), (12, CHANNELS))
+)
+PARTS = "migrate", "commands", "marmousi", "chain", "spectra", "redatuming"
+Row = tuple[str, float]
 
 
-def best(work: Callable[[], object], repeats: int = 5) -> float:
-    """The least of several durations, after one run that compiles."""
-    seconds = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        jax.block_until_ready(work())
-        seconds.append(time.perf_counter() - began)
-    return min(seconds[1:])
+def pylops_migration(survey: jaxvel.Survey) -> tuple[float, np.ndarray]:
+    """The reference's duration and image. It is given its traveltimes."""
+    os.environ.setdefault("NUMBA_NUM_THREADS", str(numba.get_num_threads()))
+    from pylops.waveeqprocessing import Kirchhoff  # which is serial without that variable
 
-
-def mismatch(ours: np.ndarray, theirs: np.ndarray) -> float:
-    error = float(np.linalg.norm(np.ravel(ours) - np.ravel(theirs)) / np.linalg.norm(theirs))
-    if not error < 1e-3:
-        raise SystemExit(f"the outputs differ by {error:.2g}, so the work is not equal")
-    return error
-
-
-@numba.njit(parallel=True, fastmath=True)
-def gather_loop(traces: np.ndarray, source: np.ndarray, receiver: np.ndarray) -> np.ndarray:
-    out = np.zeros((SHOTS, source.shape[1], LAGS), np.float32)
-    for shot in numba.prange(SHOTS):
-        for point in range(source.shape[1]):
-            total = out[shot, point]
-            for channel in range(CHANNELS):
-                delay = source[shot, point] + receiver[channel, point]
-                first = int(delay)
-                late = delay - np.float32(first)
-                early = np.float32(1) - late
-                window = traces[shot, channel, first : first + LAGS + 1]
-                for lag in range(LAGS):
-                    total[lag] += early * window[lag] + late * window[lag + 1]
-    return out
-
-
-class Work:
-    """Random records, and straight-ray times that every contender is given."""
-
-    def __init__(self) -> None:
-        self.sources, self.receivers = (
-            np.stack([np.linspace(edge, 3000 - edge, count), np.zeros(count)], axis=-1)
-            for edge, count in ((5, SHOTS), (12, CHANNELS))
-        )
-        traces = np.random.default_rng(0).normal(size=(SHOTS * CHANNELS, SAMPLES))
-        ends = np.repeat(self.sources, CHANNELS, axis=0), np.tile(self.receivers, (SHOTS, 1))
-        self.survey = jaxvel.Survey.from_traces(traces, *ends, dt=DT)
-        self.traces = np.asarray(self.survey.traces)
-
-    def times(self, stations: np.ndarray, z: np.ndarray) -> np.ndarray:
-        points = np.stack(np.meshgrid(X, z, indexing="ij"), axis=-1).reshape(-1, 2)
-        distance = np.linalg.norm(points - np.asarray(stations)[:, None], axis=-1)
-        return (distance / VELOCITY).astype(np.float32)
-
-    def pylops(self) -> tuple[float, np.ndarray]:
-        """The reference migration's duration and image."""
-        os.environ.setdefault("NUMBA_NUM_THREADS", str(numba.get_num_threads()))
-        from pylops.waveeqprocessing import Kirchhoff  # which is serial without that variable
-
-        tables = tuple(self.times(ends, Z).T.copy() for ends in (self.sources, self.receivers))
-        axes = Z, X, DT * np.arange(SAMPLES), self.sources.T, self.receivers.T
-        operator = Kirchhoff(
-            *axes,
-            VELOCITY,
-            np.ones(1),
-            0,
-            mode="byot",
-            trav=tables,
-            engine="numba",
-            dtype="float32",
-        )
-        data = self.traces.ravel().copy()
-        return best(lambda: operator.H @ data), operator.H @ data
-
-    def ours(self, time: jax.Array, lags: int) -> jax.Array:
-        ones = jnp.ones_like(time)
-        return redatum_shots(
-            self.survey, Extrapolator(time, ones, ones), lags=lags, stack=lags == 1
-        )
-
-
-def kernel(work: Work, reference: float, image: np.ndarray) -> dict[str, float]:
-    unit_rate = SHOTS * CHANNELS * image.size / reference
-    table = jnp.asarray(work.times(work.survey.stations, Z))
-    migrate = jax.jit(lambda time: work.ours(time, 1))
-    figures = {
-        "PyLops migration, G samples/s": unit_rate / 1e9,
-        "migration, mismatch": mismatch(migrate(table), image),
-        "migration, times PyLops (target 3)": reference / best(lambda: migrate(table)),
-    }
-
-    depths = np.linspace(400, 1800, GATHER_DEPTHS)
-    table = jnp.asarray(work.times(work.survey.stations, depths))
-    delays = [work.times(ends, depths) / np.float32(DT) for ends in (work.sources, work.receivers)]
-    gathers = jax.jit(lambda time: work.ours(time, LAGS))
-    seconds = best(lambda: gathers(table))
-    rate = SHOTS * CHANNELS * table.shape[1] * LAGS / seconds
-    loop = best(lambda: gather_loop(work.traces, *delays))
-
-    def loss(time: jax.Array) -> jax.Array:
-        traces = work.ours(time, LAGS)
-        return 1 - (traces.mean(axis=0) ** 2).sum() / (traces**2).mean(axis=0).sum()
-
-    value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
-    passes = best(lambda: both(table)) / best(lambda: value(table))
-    return figures | {
-        "CDP gathers, mismatch": mismatch(gathers(table), gather_loop(work.traces, *delays)),
-        "CDP gathers, G samples/s": rate / 1e9,
-        "CDP gathers, times the PyLops rate (target 20)": rate / unit_rate,
-        "CDP gathers, share of the numba loop's rate (target 0.8)": loop / seconds,
-        "their semblance, value and gradient, forward passes": passes,
-    }
-
-
-def process(*arguments: object, cache: str) -> tuple[float, float]:
-    """The duration and peak memory, GB, of the jaxvel command."""
-    environment, began = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}, time.perf_counter()
-    # A child's peak starts at its parent's, so a small process stands between.
-    launcher = (
-        "import resource, subprocess, sys;"
-        "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    points = np.stack(np.meshgrid(X, Z, indexing="ij"), axis=-1).reshape(-1, 1, 2)
+    tables = tuple(
+        (np.linalg.norm(points - ends, axis=-1) / VELOCITY).astype(np.float32)
+        for ends in (SOURCES, RECEIVERS)
     )
-    command = [sys.executable, "-c", launcher, sys.executable, "-m", "jaxvel", *map(str, arguments)]
-    peak = int(subprocess.check_output(command, env=environment))
-    return time.perf_counter() - began, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    axes = Z, X, DT * np.arange(SAMPLES), SOURCES.T, RECEIVERS.T
+    options = {"mode": "byot", "trav": tables, "engine": "numba", "dtype": "float32"}
+    operator = Kirchhoff(*axes, VELOCITY, np.ones(1), 0, **options)
+    data = np.asarray(survey.traces).ravel().copy()
+    return best(lambda: operator.H @ data), (operator.H @ data).reshape(len(X), len(Z))
 
 
-def inversion(path: Path, reference: float) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        command = "invert", path, "--layers", 4, "--out", Path(folder) / "run", "--overwrite"
-        cold, *warm = (process(*command, cache=f"{folder}/cache") for _ in range(3))
-        jax.config.update("jax_compilation_cache_dir", f"{folder}/cache")
-        survey = jaxvel.read_survey(path)
-        compiled = best(lambda: jaxvel.invert(jaxvel.Problem.from_survey(survey, layers=4)), 1)
-        jax.config.update("jax_enable_compilation_cache", False)
-    return {
-        "inversion once compiled, migrations (target 30)": compiled / reference,
-        "whole process, warm cache, migrations (target 15)": min(warm)[0] / reference,
-        "whole process, cold, migrations (target 45)": cold[0] / reference,
-        "whole process, warm cache, s": min(warm)[0],
-        "whole process, cold, s": cold[0],
-        "whole process, peak GB (target 2)": max(cold[1], min(warm)[1]),
-    }
+def reference_survey() -> jaxvel.Survey:
+    """One dipping reflector, so that the two images can be seen to agree."""
+    times = synthetic.plane_layer_times(
+        SOURCES, RECEIVERS, depths=[900], velocities=[VELOCITY], dips=[8.0]
+    )
+    options = {"wavelet": synthetic.Ricker(20.0), "duration": DT * (SAMPLES - 1), "dt": DT}
+    return synthetic.kinematic_survey(SOURCES, RECEIVERS, times, **options)
+
+
+def migrations(survey: jaxvel.Survey, unit: float, theirs: np.ndarray) -> Iterator[Row]:
+    model = jaxvel.MacroModel.from_layers(X[[0, -1]], [Z[-1]], [VELOCITY])
+    peaks = (np.abs(v)[60:180].argmax(axis=1) for v in (migrate(survey, model, X, Z), theirs))
+    if np.abs(np.subtract(*peaks)).max() > 2:
+        raise SystemExit("the two migrations put the reflector at different depths")
+    for name, anti_alias in ("with anti-aliasing", True), ("without it", False):
+        seconds = best(lambda a=anti_alias: migrate(survey, model, X, Z, anti_alias=a))
+        yield f"`migrate`, same sums plus rays, weights and filter, {name}", seconds / unit
+
+
+def stand_in() -> jaxvel.Survey:
+    sources = np.arange(0, 4201, 50.0)[:, None] * [1, 0]
+    receivers = synthetic.split_spread(sources, channels=96, spacing=30.0)
+    layers = {"depths": [440, 900, 1320, 1830], "velocities": [2000, 2700, 2400, 3400]}
+    times, wavelet = synthetic.plane_layer_times(sources, receivers, **layers), synthetic.Ricker(18)
+    clean = synthetic.kinematic_survey(
+        sources, receivers, times, wavelet=wavelet, duration=2, dt=DT
+    )
+    return synthetic.add_noise(clean, 0.05, wavelet=wavelet, direct_velocity=None, seed=0)
+
+
+def commands(path: Path, folder: Path, unit: float) -> Iterator[Row]:
+    run, cache = folder / "run", str(folder / "cache")
+
+    def invert(records: Path, cache: str) -> tuple[float, float]:
+        return process("invert", records, "--out", run, "--overwrite", cache=cache)
+
+    cold, *warm = (invert(path, cache) for _ in range(3))
+    yield "`jaxvel invert` with its report, empty cache", cold[0] / unit
+    yield "the same, warm cache", min(warm)[0] / unit
+    yield "its peak memory, GB", max(cold[1], min(warm)[1])
+    words = "migrate", path, "--model", run, "--out", folder / "image.nc", "--overwrite"
+    yield (
+        "`jaxvel migrate`, warm cache",
+        min(process(*words, cache=cache)[0] for _ in range(3)) / unit,
+    )
+
+    whole, kept = jaxvel.read_survey(path), np.s_[: -len(jaxvel.read_survey(path).live) // 4, 8:-8]
+    fields = {key: getattr(whole, key)[kept] for key in ("traces", "receiver_station", "live")}
+    other = replace(whole, source_station=whole.source_station[kept[0]], **fields)
+    jaxvel.write_survey(folder / "other.sgy", other)
+    shutil.copytree(cache, f"{cache}-other")
+    first, second = (invert(folder / "other.sgy", f"{cache}-other")[0] for _ in range(2))
+    yield "a shorter line of lower fold after that one, over its own warm time", first / second
+
+
+def marmousi(path: Path, folder: Path, unit: float) -> Iterator[Row]:
+    words = "invert", path, "--out", folder / "marmousi", "--overwrite"
+    for name in "empty", "warm":
+        seconds, peak = process(*words, cache=str(folder / "marmousi-cache"))
+        yield f"`jaxvel invert` on marmousi, {name} cache", seconds / unit
+        yield "its peak memory, GB", peak
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--survey", type=Path, default=DOME, help="records with four boundaries")
+    shared = Path(__file__).resolve().parents[2] / "shared/surveys"
+    parser.add_argument("--surveys", type=Path, default=shared, help="the reference surveys")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    arguments = parser.parse_args()
-
-    def show(figures: dict[str, float]) -> None:
-        for name, value in figures.items():
-            print(f"{name:62}{value:10.3g}", flush=True)
-
-    work = Work()
-    reference, image = work.pylops()
-    show({"PyLops migration, s": reference})
-    if "kernel" in arguments.only:
-        show(kernel(work, reference, image))
-    for name, part in ("chain", chain), ("inversion", partial(inversion, reference=reference)):
-        if name in arguments.only and arguments.survey.exists():
-            show(part(arguments.survey))
-        elif name in arguments.only:
-            print(f"the {name} is not timed, for {arguments.survey} is missing; give --survey")
-    for name in ("spectra", "redatuming"):
-        if name in arguments.only:
-            show(__import__(f"benchmark_{name}").measure())
+    given, survey = parser.parse_args(), reference_survey()
+    unit, image = pylops_migration(survey)
+    print(f"jaxvel runs on {jax.devices()[0].device_kind}; the unit is {unit:.2f} s")
+    with tempfile.TemporaryDirectory() as name:
+        folder, line = Path(name), given.surveys / "dome.sgy"
+        if not line.exists():
+            print("dome is missing, so a modelled line of its size stands in")
+            jaxvel.write_survey(line := folder / "line.sgy", stand_in())
+        hard = given.surveys / "marmousi.sgy"
+        parts = {
+            "migrate": lambda: migrations(survey, unit, image),
+            "commands": lambda: commands(line, folder, unit),
+            "marmousi": lambda: marmousi(hard, folder, unit) if hard.exists() else (),
+            "chain": lambda: __import__("benchmark_chain").measure(line).items(),
+            "spectra": lambda: __import__("benchmark_spectra").measure().items(),
+            "redatuming": lambda: __import__("benchmark_redatuming").measure().items(),
+        }
+        for part in given.only:
+            for label, figure in parts[part]():
+                print(f"{label:78}{figure:8.3g}", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,33 +2,22 @@
 
 python experiments/benchmark_chain.py [RECORDS]
 
-All figures are ratios of the process's CPU time, once compiled.
+All figures are ratios of times, once compiled.
 """
 
 import sys
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from timing import best
 
 import jaxvel
 from jaxvel.solvers import Stage, base, observe
 
 DOME = Path(__file__).resolve().parents[2] / "shared/surveys/dome.sgy"
-
-
-def cost(work: Callable[[], object]) -> float:
-    """The median CPU time of five runs, after one that compiles."""
-    seconds = []
-    for _ in range(6):
-        began = time.process_time()
-        jax.block_until_ready(work())
-        seconds.append(time.process_time() - began)
-    return float(np.median(seconds[1:]))
 
 
 def loss(
@@ -41,8 +30,10 @@ def measure(path: Path = DOME) -> dict[str, float]:
     problem = jaxvel.Problem.from_survey(jaxvel.read_survey(path))
     plan, layers = jaxvel.plan_gathers(problem), problem.start.layers
     arguments = jnp.log(plan.velocities), problem.reflections, plan
-    value, both = (cost(partial(jax.jit(f), *arguments)) for f in (loss, jax.value_and_grad(loss)))
-    one_pass = cost(partial(observe, problem, problem.start)) / layers
+    value, both = (best(partial(jax.jit(f), *arguments)) for f in (loss, jax.value_and_grad(loss)))
+    starts = arguments[0] + jnp.linspace(-0.05, 0.05, 16)[:, None]
+    batched = best(partial(jax.jit(jax.vmap(loss, (0, None, None))), starts, *arguments[1:]), 2)
+    one_pass = best(partial(observe, problem, problem.start)) / layers
     view, free = observe(problem, problem.start), np.zeros((layers, len(problem.modes)), bool)
     free[:, 0] = True
 
@@ -50,10 +41,11 @@ def measure(path: Path = DOME) -> dict[str, float]:
         """The passes that one of the solver's units of work really takes."""
         stage = Stage(solver=solver, layers=range(layers), placement="map_migration")
         update = partial(solver.update, problem, view, stage, free)
-        return cost(lambda: update().model) / one_pass / (update().passes / counted_as)
+        return best(lambda: update().model) / one_pass / (update().passes / counted_as)
 
     return {
-        "misalignment, value and gradient, forward passes (target 4)": both / value,
+        "misalignment, value and gradient, forward passes": both / value,
+        "`vmap` of its value over 16 starts, single calls": batched / value,
         "its value and gradient on one boundary, passes": both / layers / one_pass,
         "the same by phase shifts, passes": unit(jaxvel.GradientUpdate(), base.SHIFT_GRADIENT),
         "one depth of a focus panel, passes": unit(jaxvel.FocusingUpdate(), base.SHIFT),

@@ -8,14 +8,12 @@ from traces to traces, the Fourier transforms and sorting. Run it on a quiet mac
 """
 
 import argparse
-import resource
-import time
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from timing import best
 
 from jaxvel.model import MacroModel
 from jaxvel.operators import RayOperator, develop
@@ -28,19 +26,8 @@ from jaxvel.survey import Survey
 DT, BAND, SIZE, LOOP = 0.004, (5.0, 60.0), 2048, 16
 
 
-def best_times(work: Callable[[], jax.Array], repeats: int) -> np.ndarray:
-    """The least wall-clock and CPU time of `work`, after a run that compiles it."""
-    work().block_until_ready()
-    times = []
-    for _ in range(repeats):
-        wall, cpu = time.perf_counter(), time.process_time()
-        work().block_until_ready()
-        times.append((time.perf_counter() - wall, time.process_time() - cpu))
-    return np.min(times, axis=0)
-
-
 def measure(stations: int = 1024, points: int = 768, samples: int = 256) -> dict[str, float]:
-    """Rates in GFLOP/s, their shares of the matrix product's, and memory in GB."""
+    """Rates in GFLOP/s, and their shares of the matrix product's."""
     x = np.linspace(0, 6000, stations)
     model = MacroModel.from_layers(x[::8], [300 + 50 * np.sin(x[::8] / 500)], [2000, 2600])
     index = jnp.arange(stations, dtype=jnp.int32)
@@ -56,7 +43,7 @@ def measure(stations: int = 1024, points: int = 768, samples: int = 256) -> dict
         jnp.asarray(random.standard_normal((SIZE, SIZE), np.float32)),
         jax.jit(jnp.dot),
     )
-    peak = 2 * SIZE**3 / 1e9 / best_times(lambda: multiply(square, square), 10)
+    peak = 2 * SIZE**3 / 1e9 / best(lambda: multiply(square, square), 10)
     each = 8 * points * stations * (stations + points) / 1e9
 
     duration = DT * samples / 2
@@ -70,23 +57,20 @@ def measure(stations: int = 1024, points: int = 768, samples: int = 256) -> dict
         spectra,
     )
     loop = eqx.filter_jit(redatum_spectra)
-    inner = LOOP * each / best_times(lambda: loop(*inputs, prestack=True, by_shot=False), 3)
+    inner = LOOP * each / best(lambda: loop(*inputs, prestack=True, by_shot=False), 3)
     whole = (
         len(band)
         * each
-        / best_times(
+        / best(
             lambda: redatum(survey, table, band=BAND, duration=duration, prestack=True).traces, 1
         )
     )
     return {
-        "matrix_product_gflops": float(peak[0]),
-        "frequency_loop_gflops": float(inner[0]),
-        "frequency_loop_share": float(inner[0] / peak[0]),
-        "traces_to_traces_gflops": float(whole[0]),
-        "traces_to_traces_share": float(whole[0] / peak[0]),
-        "traces_to_traces_share_by_cpu_time": float(whole[1] / peak[1]),
-        "input_gb": traces.nbytes / 1e9,
-        "peak_memory_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        "matrix_product_gflops": float(peak),
+        "frequency_loop_gflops": float(inner),
+        "frequency_loop_share": float(inner / peak),
+        "traces_to_traces_gflops": float(whole),
+        "traces_to_traces_share": float(whole / peak),
     }
 
 

@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from benchmark import process
+from timing import process
 
 import jaxvel
 from jaxvel import synthetic

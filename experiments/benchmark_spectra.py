@@ -7,12 +7,11 @@ their outputs are compared. Times leave out compilation. Run it on a quiet machi
 """
 
 import argparse
-import time
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numba
 import numpy as np
+from timing import best
 
 from jaxvel.cmp import CmpGathers, velocity_spectra
 from jaxvel.cmp.spectra import LEAST_FOLD, window_length
@@ -74,24 +73,15 @@ def modelled_line(count: int) -> CmpGathers:
     return CmpGathers(jnp.asarray(traces, float), *geometry, dt=DT, t0=0.0, period=wavelet.period)
 
 
-def best_time(work: Callable[[], np.ndarray]) -> tuple[float, np.ndarray]:
-    """The least time of three runs, after one that compiles; and the output."""
-    output, times = work(), []
-    for _ in range(3):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times), output
-
-
 def measure(gathers: int = 400) -> dict[str, float]:
     """Both times, s; numba's over ours; and the rms difference in semblance."""
     line = modelled_line(gathers)
     arguments = np.array(line.traces), np.array(line.offsets), VELOCITIES * np.float32(DT)
-    ours, found = best_time(
-        lambda: np.asarray(velocity_spectra(line, VELOCITIES, stretch=STRETCH).semblance)
+    works = (
+        lambda: np.asarray(velocity_spectra(line, VELOCITIES, stretch=STRETCH).semblance),
+        lambda: plain_loop(*arguments, window_length(line)),
     )
-    theirs, wanted = best_time(lambda: plain_loop(*arguments, window_length(line)))
+    (ours, found), (theirs, wanted) = ((best(work, 3), work()) for work in works)
     difference = float(np.sqrt(np.mean((found - wanted) ** 2)))
     if not difference < 1e-3:
         raise RuntimeError(f"the two spectra differ by {difference:.2g} rms, so the work differs")

@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxvel.app.config.building import build_operator
 from jaxvel.app.config.hints import model_for_survey, open_model, read_picks, read_wells
+from jaxvel.app.config.modelling import modelled_records
 from jaxvel.app.config.processing import build_steps, read_records, step_warnings
-from jaxvel.app.config.schema import Config, ProcessingConfig, SyntheticConfig
+from jaxvel.app.config.schema import Config, ProcessingConfig
 from jaxvel.app.console import step
 from jaxvel.app.runs.grid_scoring import TrueGrid
 from jaxvel.app.runs.layer_table import user_origin
@@ -24,7 +25,6 @@ from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, parts
 from jaxvel.solvers import LayerPrior, Problem, WellTie
 from jaxvel.survey import Survey
-from jaxvel.survey.memory import require_memory
 from jaxvel.survey.processes import own_rows, own_shots, summed
 
 _PASSED_ON = "layers horizon_times gradients boundaries lateral_order max_angle band mute_velocity"
@@ -92,7 +92,11 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     with clock.timing("records"):
         if config.synthetic is not None:
             survey, modelled = modelled_records(config.synthetic)
-            title, header, truth = "Modelled survey", "", truth or modelled
+            title, header = "Modelled survey", ""
+            if config.truth is None:
+                truth, grid = (
+                    (None, modelled) if isinstance(modelled, TrueGrid) else (modelled, None)
+                )
             warnings: tuple[str, ...] = ()
         elif config.data is not None:
             read, steps = read_records(config.data, config.processing, compute)
@@ -169,42 +173,3 @@ def _digest(*values: Any) -> str:
         digest.update(repr(array.shape).encode())
         digest.update(array.data)
     return digest.hexdigest()[:16]
-
-
-def modelled_records(config: SyntheticConfig) -> tuple[Survey, Truth]:
-    """The records, and the true model where they have their full fold."""
-    from jaxvel import synthetic
-
-    size = 32 * config.shots * config.channels * min(config.duration / config.dt, 1e18)
-    require_memory(int(size), what="the modelled records", cure="use fewer shots or samples")
-    model = MacroModel.from_layers(
-        config.x, config.depths, config.velocities, gradients=config.gradients
-    )
-    x = config.first_shot + config.shot_spacing * np.arange(config.shots)
-    sources = np.stack([x, np.zeros_like(x)], axis=-1)
-    spread: dict[str, Any] = {"channels": config.channels, "spacing": config.receiver_spacing}
-    if config.near_offset is None:
-        receivers = synthetic.split_spread(sources, **spread)
-    else:
-        receivers = synthetic.end_on_spread(sources, near_offset=config.near_offset, **spread)
-    wavelet = synthetic.Ricker(config.peak_frequency, phase=config.phase)
-    with step("Modelling the shots") as advance:
-        survey = synthetic.model_survey(
-            model,
-            sources,
-            receivers,
-            wavelet=wavelet,
-            duration=config.duration,
-            dt=config.dt,
-            progress=advance,
-        )
-    if config.noise:
-        direct = float(np.min(config.velocities[0]))
-        survey = synthetic.add_noise(
-            survey, config.noise, wavelet=wavelet, direct_velocity=direct, seed=config.seed
-        )
-    midpoints = (receivers[..., 0] + x[:, None]) / 2
-    left, right = midpoints[0].max(), midpoints[-1].min()
-    if left >= right:  # a line shorter than its spread
-        left, right = np.percentile(midpoints, [33, 67])
-    return survey, Truth.from_model(model, np.linspace(left, right, 101))

@@ -89,12 +89,24 @@ class SyntheticConfig(Table):
     near_offset: float | None = _key(
         "Signed offset of an end-on spread's nearest receiver, m. By default the spread is split."
     )
-    peak_frequency: Positive = _key("Of the Ricker wavelet, Hz.", ...)
+    peak_frequency: Positive = _key("Of the wavelet, Hz.", ...)
     phase: float = _key("Phase rotation of the wavelet, degrees.", 0.0)
     duration: Positive = _key("Record length, s.", ...)
     dt: Positive = _key("Sample interval, s.", ...)
     noise: float = _key("The noise's rms over the reflections' amplitude.", 0.0, ge=0)
-    seed: int = _key("Seed of the noise.", 0, ge=0)
+    seed: int = _key("Seed of the noise and the beds.", 0, ge=0)
+    beds: float | None = _key(
+        "The rms change of velocity in thin beds below the top layer, as a share.", gt=0, le=0.2
+    )
+    lens: tuple[float, float, Positive, Positive, float] | None = _key(
+        "A Gaussian lens: its x, z, half-width and half-height, m, and its change of log velocity."
+    )
+    tow_depth: Positive | None = _key("Put the stations this far below a free surface, m.")
+    bubble: float | None = _key(
+        "Use a causal wavelet with a bubble of this size, in place of Ricker's.",
+        ge=0,
+        lt=1,
+    )
 
     @model_validator(mode="after")
     def _check_half_space(self) -> Self:

@@ -11,7 +11,7 @@ from scipy import fft
 
 from jaxvel.app.config.files import load_config
 from jaxvel.app.config.hints import model_for_survey, open_model
-from jaxvel.app.config.inputs import modelled_records
+from jaxvel.app.config.modelling import modelled_records
 from jaxvel.app.config.processing import build_steps, read_records, step_rows
 from jaxvel.app.config.schema import (
     ComputeConfig,

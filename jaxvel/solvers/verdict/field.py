@@ -16,6 +16,7 @@ from jaxvel.tomography.unknowns import with_laws
 from jaxvel.tomography.update import Linearised
 
 _TIMING = 0.02  # periods of error in a boundary's time
+_QUICKER = 0.02  # in log velocity
 
 
 def field_result(
@@ -26,8 +27,15 @@ def field_result(
     points, fitted = found.points, linear.rms(linear.lag) < FLAT
     knots = np.asarray(model.knots.x)
     deepest = np.percentile(points.z[fitted], 97) if fitted.any() else 0
+    notes: tuple[str, ...] = ()
     if not problem.fixed_boundaries and deepest > model.depth[-1].max() + found.grid.wavelength:
-        model = with_boundary(model, np.full(len(knots), deepest))
+        if _quickens(linear, deepest):
+            model = with_boundary(model, np.full(len(knots), deepest))
+        else:
+            notes = (
+                "the events below the last boundary ask for no faster rock, as multiples do, so "
+                "that ground counts as not illuminated",
+            )
     model = cast(with_laws(model, problem.lit), problem.start.depth.dtype)
 
     uncertainty, tops = layer_deviations(model, linear, spread), np.asarray(model.top_coefficients)
@@ -39,7 +47,17 @@ def field_result(
     total, count = (np.bincount(layer, v, model.layers) for v in (found.moveout.coherence, None))
     coherence = tuple((total / np.maximum(count, 1)).tolist())
     loss = found.loss(Alignment())
-    return Result(model, "converged", (), (), uncertainty, loss, coherence, state.history)
+    return Result(model, "converged", notes, (), uncertainty, loss, coherence, state.history)
+
+
+def _quickens(linear: Linearised, deepest: float) -> bool:
+    """Whether the ground from the last boundary to this depth is faster than that just above."""
+    unknowns, x = linear.unknowns, linear.unknowns.field.axes[0]
+    base, last = unknowns.tops[-2], linear.model.layers
+    above = unknowns.at_depths(last - 1, base - linear.found.grid.wavelength / 2) @ unknowns.values
+    below = unknowns.at_depths(last, (base + deepest) / 2) @ unknowns.values
+    seen = (x >= linear.found.points.x.min()) & (x <= linear.found.points.x.max())
+    return bool(np.median((below - above)[seen]) > _QUICKER)
 
 
 def layer_deviations(
