@@ -9,7 +9,8 @@ from jaxvel import FocusingUpdate, Hybrid, InputError, Semblance
 from jaxvel.app.config.building import build_solver
 from jaxvel.app.config.files import config_text, load_config, tables
 from jaxvel.app.config.hints import read_picks, read_wells
-from jaxvel.app.config.schema import Config, SolverConfig
+from jaxvel.app.config.modelling import modelled_records
+from jaxvel.app.config.schema import Config, SolverConfig, SyntheticConfig
 
 CHECKOUT = Path(__file__).parents[2]
 DATA = '[data]\npath = "line.sgy"\n'
@@ -140,3 +141,18 @@ def test_impossible_picks_are_refused(tmp_path, rows, words):
     (tmp_path / "picks.csv").write_text("layer,x,time\n" + rows)
     with pytest.raises(InputError, match=words):
         read_picks(tmp_path / "picks.csv")
+
+
+def test_beds_and_a_lens_enter_the_truth_below_the_top_layer():
+    config = SyntheticConfig.model_validate(
+        {"x": (0, 600), "depths": (150, 450), "velocities": (1500, 2000, 2400), "beds": 0.02}
+        | {"lens": (300, 300, 400, 90, -0.2), "shots": 2, "first_shot": 200, "shot_spacing": 200}
+        | {"channels": 16, "receiver_spacing": 40, "peak_frequency": 8, "tow_depth": 20}
+        | {"duration": 0.6, "dt": 0.008}
+    )
+    survey, truth = modelled_records(config)
+    assert np.abs(survey.traces).max() > 0
+    profile, z = truth.velocity.mean(axis=0), -truth.elevation
+    np.testing.assert_allclose(profile[z < 140], 1500, rtol=1e-5)
+    beds = np.log(profile / 2000) + 0.2 * np.exp(-(((z - 300) / 90) ** 2))
+    assert 0.01 < np.sqrt(np.mean(beds[(z > 160) & (z < 440)] ** 2)) < 0.035

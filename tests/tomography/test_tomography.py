@@ -11,6 +11,7 @@ import jaxvel
 from jaxvel import synthetic
 from jaxvel.app.runs import checkpoints
 from jaxvel.solvers.refinement import examine, is_blocky
+from jaxvel.solvers.verdict.checks import faster_share
 from jaxvel.tomography.boundaries import misplacement, with_boundary, without_boundary
 from jaxvel.tomography.imaging.tables import Tables
 from jaxvel.tomography.unknowns import with_laws
@@ -71,6 +72,14 @@ def test_the_sensitivity_matches_differences_of_the_tables_and_its_adjoint(true,
     assert true.rms(jacobian(step) - expected).mean() < 0.15 * true.rms(expected).mean()
     other = rng.normal(size=expected.shape)
     assert np.vdot(jacobian(step), other) == pytest.approx(step @ jacobian.adjoint(other), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_model_as_slow_as_multiples_is_denied_by_the_faster_events(bedded, true):
+    assert faster_share(true, true.found.strength**2) < 0.1
+    slow = replace(true.model, gradient=0 * true.model.gradient)
+    linear = examine(bedded, replace(slow, log_velocity=slow.log_velocity + np.log(0.9)))
+    assert faster_share(linear, linear.found.strength**2) > 0.3
 
 
 def test_laws_and_boundaries_change_no_velocity(beds, true):

@@ -13,7 +13,7 @@ from jaxvel.solvers import AbstractSolver, Hybrid
 from jaxvel.survey import Scales, Survey
 
 _DEFAULTS = {"loss": "alignment", "optimiser": "lbfgs", "learning_rate": None, "exact": None}
-_ELASTIC_ANGLE = 35.0
+_ELASTIC_ANGLES = {"p": 35.0, "s": 18.0}  # degrees
 
 
 def build_operator(
@@ -59,26 +59,15 @@ def resolved_solver(config: SolverConfig) -> SolverConfig:
 def for_wave(config: Config) -> Config:
     """The config with the defaults that elastic waves need, where it says nothing itself.
 
-    P-P reflections fade and change phase at wide angles, and S-S ones reverse their polarity (Cox
-    5.2.2). The tomography's picks suit neither.
+    P-P reflections fade and change phase at wide angles. S-S ones reverse their polarity (Cox
+    5.2.2), at 22 to 30 degrees for weak contrasts. The tomography's picks suit neither.
     """
-    wave, own = config.processing.wave, config.solver
-    problem: dict[str, Any] = {} if wave is None else {"uniform_layers": True}
-    solver: dict[str, Any] = {}
-    if wave == "p":
-        problem["max_angle"] = _ELASTIC_ANGLE
-    elif wave == "s":
-        solver = {"loss": "envelope-stack", "envelopes_only": True}
-        solver = {
-            k: v for k, v in solver.items() if k in solver_defaults(own) and getattr(own, k) is None
-        }
+    if config.processing.wave is None:
+        return config
+    own = {"uniform_layers": True, "max_angle": _ELASTIC_ANGLES[config.processing.wave]}
     given = config.problem.model_dump(exclude_unset=True, exclude_none=True)
-    problem = {key: value for key, value in problem.items() if key not in given}
-    changes = {
-        "problem": config.problem.model_copy(update=problem),
-        "solver": own.model_copy(update=solver),
-    }
-    return config.model_copy(update=changes)
+    own = {key: value for key, value in own.items() if key not in given}
+    return config.model_copy(update={"problem": config.problem.model_copy(update=own)})
 
 
 def build_solver(config: SolverConfig) -> AbstractSolver:

@@ -53,7 +53,7 @@ def check_line(
     astray = float(np.average(moveout > _ASTRAY, weights=weight))
     out = Findings()
     out.measures = {"residual_moveout": float(typical), "unexplained_events": astray}
-    out.measures["faster_events"] = faster = _faster(linear, weight)
+    out.measures["faster_events"] = faster = faster_share(linear, weight)
 
     def size(name: str, change: np.ndarray) -> float:
         out.measures[name] = float(np.sqrt(np.mean(change[0][lit] ** 2)))
@@ -109,8 +109,17 @@ def check_line(
 
 def is_bent(linear: Linearised) -> bool:
     """Whether the reflections down to the last boundary are far from flat as a rule."""
+    return _layered_moveout(linear) > _BENT / 2
+
+
+def is_flat(linear: Linearised) -> bool:
+    """Whether they have no moveout to speak of."""
+    return _layered_moveout(linear) < _FLAT
+
+
+def _layered_moveout(linear: Linearised) -> float:
     above = distances(linear.model, linear.found)[-1] < 1
-    return typical_moveout(linear, linear.found.strength**2 * above + 1e-12) > _BENT / 2
+    return typical_moveout(linear, linear.found.strength**2 * above + 1e-12)
 
 
 def typical_moveout(linear: Linearised, weight: np.ndarray) -> float:
@@ -119,7 +128,7 @@ def typical_moveout(linear: Linearised, weight: np.ndarray) -> float:
     return float(np.quantile(moveout, 0.5, weights=weight, method="inverted_cdf"))
 
 
-def _faster(linear: Linearised, weight: np.ndarray) -> float:
+def faster_share(linear: Linearised, weight: np.ndarray) -> float:
     """The greatest share, in any quarter by time, of events that bend up away from the model."""
     found = linear.found
     bend = (linear.jacobian.weight * linear.lag * found.points.gathers.angle**2).sum(axis=1)

@@ -9,7 +9,7 @@ from jaxvel.solvers.refinement import SMOOTHING, examine, flatness
 from jaxvel.solvers.result import Checkpoint, Result, Status
 from jaxvel.solvers.uncertainty import Uncertainty
 from jaxvel.solvers.verdict.appraisal import appraise_layers, appraise_line, deviations, wants_field
-from jaxvel.solvers.verdict.checks import check_line, check_model, is_bent
+from jaxvel.solvers.verdict.checks import check_line, check_model, is_bent, is_flat
 from jaxvel.solvers.verdict.field import field_result, layer_deviations
 from jaxvel.solvers.verdict.layers import layered_result
 from jaxvel.solvers.verdict.records import diagnose
@@ -52,7 +52,7 @@ def judge(
     else:
         smoothing = SMOOTHING if state.refinement is None else state.refinement.smoothing
         errors = Errors(linear, smoothing, problem.time_zero_std)
-        lacks_field = progress is None and wants_field(errors)
+        lacks_field = progress is None and not is_flat(linear) and wants_field(errors)
         if state.refinement is None:
             result = layered_result(problem, state, phase_blind)
             spread = deviations(errors) if lacks_field or is_bent(linear) else None
