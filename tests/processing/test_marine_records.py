@@ -111,6 +111,21 @@ def test_a_causal_wavelet_that_nothing_fixes_leaves_a_doubt_that_covers_it():
     assert "time zero" in done.findings["wavelet"].warning
 
 
+def test_a_late_first_arrival_that_statics_blur_leaves_such_a_doubt_too(small_survey):
+    like, wavelet = small_survey.survey, synthetic.Ricker(20.0)
+    sources = np.asarray(like.sources)
+    receivers = synthetic.end_on_spread(sources, channels=32, spacing=25.0, near_offset=100.0)
+    offsets = np.abs(receivers[..., 0] - sources[:, :1])
+    times = offsets / 2000 + np.random.default_rng(0).normal(0, 0.009, offsets.shape)
+    options = {"wavelet": wavelet, "duration": 0.8, "dt": 0.004}
+    prompt, late = (
+        process(synthetic.kinematic_survey(sources, receivers, t[None], **options), [Wavelet()])
+        for t in (times, times + 0.04)
+    )
+    assert prompt.time_zero_std < 0.01 < 0.02 < late.time_zero_std
+    assert "time zero" in late.findings["wavelet"].warning
+
+
 @pytest.mark.parametrize(
     ("step", "words"),
     [

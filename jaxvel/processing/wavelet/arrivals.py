@@ -156,6 +156,15 @@ def direct_wave(events: FirstEvents) -> tuple[Intercept, bool] | None:
     return None if line is None else (line, False)
 
 
+def comes_late(events: FirstEvents) -> bool:
+    """Whether the nearest first events lie on a line that misses the origin.
+
+    Where statics blur the wave's shape, a late wavelet cannot be told from a weathering's delay.
+    """
+    line = _straight(events, np.flatnonzero(~events.cut)[:_NEAR])
+    return line is not None and line.delay > events.period / 3
+
+
 def is_ghosted(events: FirstEvents, line: Intercept) -> bool:
     """Whether the direct wave fades with distance as it does beside a free surface."""
     near = line.classes[events.distance[line.classes] > 0]

@@ -14,6 +14,7 @@ from jaxvel.processing.wavelet import shaping
 from jaxvel.processing.wavelet.arrivals import (
     FirstEvents,
     Intercept,
+    comes_late,
     direct_wave,
     first_events,
     first_reflection,
@@ -196,7 +197,7 @@ def _free_surface(survey: Survey, wavelength: float) -> float | None:
 
 
 def _unknown(events: FirstEvents, curve: Intercept | None) -> Finding:
-    """The doubt on a time zero that nothing fixes: larger if the first event has a causal shape."""
+    """The doubt on a time zero that nothing fixes: larger if the first event is skew or late."""
     period, rise = events.period, np.linspace(0.3, 0.9, 7)
     near = range(min(4, len(events.time)))
     lopsided = []
@@ -205,7 +206,7 @@ def _unknown(events: FirstEvents, curve: Intercept | None) -> Finding:
         at = events.time[k] + period * np.array([-rise, rise])
         before, after = np.interp(at, events.times, envelope).sum(axis=1)
         lopsided.append(abs(after - before) / (after + before + 1e-30))
-    is_causal = np.median(lopsided) > 0.15
+    is_causal = np.median(lopsided) > 0.15 or comes_late(events)
     std = period * (_UNKNOWN_CAUSAL if is_causal else _UNKNOWN)
     if curve is not None:
         std = min(std, float(np.hypot(curve.delay, curve.std)))

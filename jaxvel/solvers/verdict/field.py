@@ -1,5 +1,7 @@
 """The result for a model with a smooth field."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
@@ -32,6 +34,7 @@ def field_result(
         if _quickens(linear, deepest):
             model = with_boundary(model, np.full(len(knots), deepest))
         else:
+            model = _no_slower_below(model)
             notes = (
                 "the events below the last boundary ask for no faster rock, as multiples do, so "
                 "that ground counts as not illuminated",
@@ -58,6 +61,14 @@ def _quickens(linear: Linearised, deepest: float) -> bool:
     below = unknowns.at_depths(last, (base + deepest) / 2) @ unknowns.values
     seen = (x >= linear.found.points.x.min()) & (x <= linear.found.points.x.max())
     return bool(np.median((below - above)[seen]) > _QUICKER)
+
+
+def _no_slower_below(model: MacroModel) -> MacroModel:
+    """A model from `on_nodes`, whose half-space is no slower than the base of its last layer."""
+    assert model.field is not None
+    values = np.array(model.field.values)
+    values[-1] = values[-2:].max(axis=0)
+    return replace(model, field=replace(model.field, values=values))
 
 
 def layer_deviations(
