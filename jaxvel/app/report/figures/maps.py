@@ -38,4 +38,5 @@ def maps_figure(columns: Columns, lit: tuple[complex, complex]) -> Figure:
         bar.ax.tick_params(labelsize=FONT - 1)
         names = f"x ({unit.symbol})" * (layer == layers - 1), f"y ({unit.symbol})" * (column == 0)
         label(cell, *names, f"layer {layer + 1}: {title}", ticks=4)
+        cell.tick_params(labelleft=column == 0)  # the colour bars stand in their place
     return figure
