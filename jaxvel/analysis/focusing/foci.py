@@ -61,7 +61,9 @@ def pick_foci(
 
     leverage = gathers.trust * gathers.angle**4
     sine = jnp.sqrt((leverage * gathers.angle**2).sum() / (leverage.sum() + TINY))
-    sharpness = (energy.max(axis=1) - energy.mean(axis=1)) * (gathers.trust.sum(axis=1) > 1)
+    # In this order rounding cannot make it negative on the flat panel of a pinched-out layer.
+    sharpness = (energy.max(axis=1, keepdims=True) - energy).mean(axis=1)
+    sharpness *= gathers.trust.sum(axis=1) > 1
     return Foci(distance, lag - 2 * distance / velocity, sharpness, jnp.sqrt(1 - sine**2))
 
 

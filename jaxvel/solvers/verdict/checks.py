@@ -91,8 +91,8 @@ def check_line(
     if faster > _FASTER:
         out.doubts.append(
             f"at some depth {faster:.0%} of the strong events are far faster than the model, which "
-            "may follow multiples there; give a faster --start-model, or name the primaries with "
-            "--picks"
+            "may follow multiples there and be far worse than expected; give a faster "
+            "--start-model, or name the primaries with --picks"
         )
     if astray > _UNEXPLAINED:
         out.doubts.append(
