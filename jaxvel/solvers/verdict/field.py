@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
@@ -68,7 +69,7 @@ def _no_slower_below(model: MacroModel) -> MacroModel:
     assert model.field is not None
     values = np.array(model.field.values)
     values[-1] = values[-2:].max(axis=0)
-    return replace(model, field=replace(model.field, values=values))
+    return replace(model, field=replace(model.field, values=jnp.asarray(values)))
 
 
 def layer_deviations(
