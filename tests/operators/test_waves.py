@@ -170,7 +170,7 @@ def test_the_stored_form_is_pinned_and_checked(tmp_path):
 @pytest.mark.parametrize(
     ("points", "top", "words"),
     [
-        ([[0, 0, DEPTH]], 20, "lines only"),
+        ([[0, 0, DEPTH]], 20, "in a 3-D model"),
         ([[9000, DEPTH]], 20, "extent"),
         ([[np.nan, DEPTH]], 20, "NaN"),
         ([[0, DEPTH]], 0, "max_frequency"),

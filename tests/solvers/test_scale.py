@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxvel
-from jaxvel.redatuming.kirchhoff.imaging import image_chunks
+from jaxvel.redatuming.kirchhoff.columns import image_chunks
 from jaxvel.survey.storage import StoredTraces
 
 SCRIPT = Path(__file__).with_name("sharded_loss.py")
