@@ -113,3 +113,16 @@ def test_the_marine_operator_redatums_from_disk_and_names_its_limits(cables, cap
     )
     assert main([*words, "--boundary", "1"]) == 1
     assert "boundary cannot be used with the marine operator" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_command_redatums_to_a_boundary_from_disk(cables):
+    folder, words = cables
+    out = ["--boundary", "1", "--memory", "1MB", "--out", str(folder / "boundary.sgy")]
+    assert main(["redatum", *words, *out]) == 0
+    envelope = np.abs(hilbert(read_traces(folder / "boundary.sgy").samples))
+    points = grid(*2 * [[-60, 0, 60]], 200.0)
+    points[:, 2] += 0.05 * points[:, 1]
+    true = reflection_time(points, points)
+    # The edges of so small an area leave a precursor, which draws the envelope's peak forward.
+    np.testing.assert_allclose(0.008 * envelope.argmax(1), true, atol=WAVELET.period / 5)

@@ -4,12 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.signal import hilbert
 
 import jaxvel
 from jaxvel import synthetic
 from jaxvel.app.cli import main
-from jaxvel.io import read_traces
 from jaxvel.model import Knots
 from jaxvel.redatuming import cdp_gathers
 from jaxvel.survey import Frame
@@ -97,25 +95,6 @@ def test_the_image_and_the_velocities_export_as_volumes(run):
     upper, lower = true_depths([image.x], [image.y])[0]
     assert abs(image).sel(z=slice(550, None)).idxmax() == pytest.approx(lower, abs=2600 / 20 / 4)
     np.testing.assert_allclose(velocity.interp(z=[upper - 20, upper + 20]), [1700, 2600], rtol=0.01)
-
-
-@pytest.mark.slow
-def test_redatuming_to_the_first_plane_leaves_the_time_between_the_two(run, cross_spread, tmp_path):
-    words = [
-        str(cross_spread),
-        "--model",
-        str(run),
-        "--dx",
-        "200",
-        "--out",
-        str(tmp_path / "a.sgy"),
-    ]
-    assert main(["redatum", *words, "--boundary", "1", "--duration", "0.4"]) == 0
-    data = read_traces(tmp_path / "a.sgy")
-    middle = np.abs(hilbert(data.samples[len(data.samples) // 2]))
-    assert 0.004 * (25 + middle[25:-10].argmax()) == pytest.approx(
-        2 * 370 * 0.988 / 2600, abs=0.006
-    )
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """One redatuming, from a config to a file of traces."""
 
+import math
 from pathlib import Path
 
 import jax
@@ -34,10 +35,15 @@ from jaxvel.io.tables import read_table
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import horizontal, position
-from jaxvel.operators import AbstractOperator, OperatorTable, develop
+from jaxvel.operators import AbstractOperator, OperatorTable, RayOperator, develop
+from jaxvel.operators.tables import tabulate
 from jaxvel.redatuming import Redatumed, redatum, residual_moveout
 from jaxvel.redatuming.frequency.datum import require_below
+from jaxvel.redatuming.kirchhoff.shots import Extrapolator, prepare_records, redatum_shots
+from jaxvel.redatuming.weights import widest_angle
 from jaxvel.survey import Reflections, Scales, Survey, condition, measure_scales
+from jaxvel.survey.blocks import in_parts
+from jaxvel.survey.memory import memory_budget, require_memory
 from jaxvel.survey.scales import default_band
 
 
@@ -66,7 +72,9 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
         refuse_keys(own, "datum_table residual_moveout", "where the stations cover an area")
     band = own.band or default_band(scales.period)
     points, shape = _datum(own, survey, model, min(band[1], 0.5 / survey.dt), scales.period)
-    records, memory = muted(survey, scales, own.mute_velocity), config.compute.bytes
+    plain = not (own.prestack or own.inverse or own.operator_table)
+    summed, memory = areal and plain and own.operator in (None, "rays"), config.compute.bytes
+    records = muted(survey, scales, own.mute_velocity, own.band if summed else None)
     if own.operator == "marine":
         refuse_keys(own, "boundary prestack operator_table inverse", "with the marine operator")
         cables = marine.Marine(
@@ -74,6 +82,8 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
         )
         with step("Redatuming"):
             data = cables.redatum(horizontal(points).reshape(shape), points[0, -1], own.duration)
+    elif summed:
+        data = _by_sums(own, records, model, points, memory)
     else:
         data = _by_table(own, survey, records, scales, model, points, band, memory)
     if not np.asarray(data.traces).any():
@@ -86,6 +96,24 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
     where = ", ".join(f"{name} = {low:.7g} to {high:.7g} m" for name, low, high in ends)
     count = " x ".join(map(str, sizes))
     print(shown(f"{out}: {count} traces of {data.traces.shape[-1]} samples, at {where}"))
+
+
+def _by_sums(
+    own: RedatumConfig, records: Survey, model: MacroModel, points: np.ndarray, memory: float | None
+) -> Redatumed:
+    """An area's zero-offset traces as the anti-aliased CDP stack (Cox 2.18b)."""
+    size = 16 * len(points) * (8 * len(records.stations) + records.traces.shape[-1])
+    require_memory(size, what=f"redatuming to {len(points):,} points", cure="give a larger --dx")
+    most = max(int(memory_budget(memory) / (32 * math.prod(records.traces.shape[1:]))), 1)
+    widest = widest_angle(own.max_angle or MAX_ANGLE)
+    with step("Redatuming"):
+        table = tabulate(RayOperator(), model, points, records.stations)
+        lags = int((own.duration or time_left(records, table)) / records.dt + 1e-6) + 1
+        traces = jnp.zeros(())
+        for _, part in in_parts(records, most):
+            inverse = Extrapolator.from_arrivals(part, table, widest)
+            traces += redatum_shots(prepare_records(part), inverse, lags=lags, stack=True)
+        return Redatumed(traces.block_until_ready(), jnp.asarray(points), records.dt, records.frame)
 
 
 def _by_table(

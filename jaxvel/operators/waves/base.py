@@ -129,7 +129,7 @@ class AbstractWaveOperator(AbstractOperator):
 
     def check_stations(self, model: MacroModel, stations: Float[ArrayLike, "*shape dim"]) -> None:
         require_isotropic(model, type(self).__name__)
-        if any(isinstance(v, jax.core.Tracer) for v in (model.depth, stations)):
+        if any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves((model, stations))):
             return
         self._check_layout(stations)
         with jax.ensure_compile_time_eval():
