@@ -17,6 +17,7 @@ from jaxvel.tomography.errors import Errors
 from jaxvel.tomography.update import Linearised
 
 _CONFLICT = 4.0  # standard deviations between the model and a prior
+_ENOUGH = 10  # rounds, in which a stage settles if it can
 _TIE = 0.003  # how closely a reflection can tie a well at all
 
 
@@ -63,6 +64,10 @@ def judge(
         appraisal = appraise_line(problem, result, errors, spread)
         found = check_line(problem, errors, appraisal, lacks_field)
         appraisal, doubts = replace(appraisal, checks=found.measures), doubts + found.doubts
+        # Layers of the wrong kind never settle, and more rounds are no cure for that.
+        last = sum(entry.stage == state.history[-1].stage for entry in state.history)
+        if lacks_field and last >= _ENOUGH and failure is None:
+            named = list(doubts)
     if problem.anisotropy and result.model.thomsen is None:
         doubts.append("too few gathers stayed coherent to fit anisotropy, so this model has none")
     found = check_model(problem, result, appraisal)
