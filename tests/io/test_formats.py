@@ -208,7 +208,7 @@ def test_gzip_that_expands_without_end(tmp_path, monkeypatch, refused):
 
     monkeypatch.setattr(gzipped, "_chunks", counted)
     refused(lambda: read_survey(path), "expands more than 200-fold", "gunzip")
-    assert 0 < sum(written) < 70e6
+    assert 0 < sum(written) < 100e6  # the limit grows with what gzip has read ahead
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=4e6))
     refused(lambda: read_survey(path), "half of the free space", "TMPDIR")
     assert not list(scratch.iterdir())

@@ -22,7 +22,7 @@ from jaxvel.solvers import Result
 VERDICTS = {
     "converged": "The model has stopped changing, and has passed every check.",
     "not_converged": "The rounds ran out while the model was still changing.",
-    "doubtful": "The model has settled, but has failed a check; the warnings say which.",
+    "doubtful": "The model has failed a check; the warnings say which.",
     "diverged": "An update failed, so this is the last good model and not an estimate.",
 }
 
