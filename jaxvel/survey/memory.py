@@ -28,6 +28,11 @@ def memory_budget(memory: float | None) -> float:
     return memory or memory_limit() / 2
 
 
+def how_many_fit(memory: float | None, each: float, most: int) -> int:
+    """How many pieces of `each` bytes the budget holds at one time, from 1 to `most`."""
+    return int(min(max(memory_budget(memory) / each, 1), most))
+
+
 def require_memory(size: float, *, what: str, cure: str) -> None:
     """Raise `InputError` if `size` bytes exceed `memory_limit()`.
 

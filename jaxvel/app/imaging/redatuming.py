@@ -1,6 +1,5 @@
 """One redatuming, from a config to a file of traces."""
 
-import math
 from pathlib import Path
 
 import jax
@@ -43,7 +42,7 @@ from jaxvel.redatuming.kirchhoff.shots import Extrapolator, prepare_records, red
 from jaxvel.redatuming.weights import widest_angle
 from jaxvel.survey import Reflections, Scales, Survey, condition, measure_scales
 from jaxvel.survey.blocks import in_parts
-from jaxvel.survey.memory import memory_budget, require_memory
+from jaxvel.survey.memory import how_many_fit, require_memory
 from jaxvel.survey.scales import default_band
 
 
@@ -104,7 +103,8 @@ def _by_sums(
     """An area's zero-offset traces as the anti-aliased CDP stack (Cox 2.18b)."""
     size = 16 * len(points) * (8 * len(records.stations) + records.traces.shape[-1])
     require_memory(size, what=f"redatuming to {len(points):,} points", cure="give a larger --dx")
-    most = max(int(memory_budget(memory) / (32 * math.prod(records.traces.shape[1:]))), 1)
+    shots, channels, samples = records.traces.shape
+    most = how_many_fit(memory, 32 * channels * samples, shots)
     widest = widest_angle(own.max_angle or MAX_ANGLE)
     with step("Redatuming"):
         table = tabulate(RayOperator(), model, points, records.stations)

@@ -28,7 +28,7 @@ from jaxvel.redatuming.frequency.spectra import (
 from jaxvel.redatuming.weights import position_weights
 from jaxvel.survey import Frame, Survey
 from jaxvel.survey.blocks import in_parts
-from jaxvel.survey.memory import memory_budget, require_memory
+from jaxvel.survey.memory import how_many_fit, require_memory
 
 _CHUNK_BYTES = 1 << 28
 _SPARSEST = 8  # stations for each channel, beyond which the data matrix is mostly zeros
@@ -121,7 +121,7 @@ def redatum(
     by_shot = stations > _SPARSEST * channels if by_shot is None else by_shot
     lags, points = math.floor(duration / dt + 1e-6) + 1, len(table.points)
     word, rows = table.points.dtype.itemsize, channels if by_shot else stations
-    most = int(np.clip(memory_budget(memory) / (4 * word * rows * samples), 1, shots))
+    most = how_many_fit(memory, 4 * word * rows * samples, shots)
     inputs, outputs = most * rows, points ** (1 + prestack)
     normal = 16 * points**2 * (inverse != "matched")
     require_memory(

@@ -29,7 +29,7 @@ from jaxvel.redatuming.kirchhoff.shots import Imaging, check_imaging
 from jaxvel.redatuming.weights import position_weights
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import in_parts
-from jaxvel.survey.memory import memory_budget, require_memory
+from jaxvel.survey.memory import how_many_fit, require_memory
 
 _RAYS = RayOperator()
 _POINTS = 768  # imaged at a time
@@ -78,7 +78,7 @@ def migrate_shots(
         isinstance(operator, AbstractSteppingOperator),
     )
     each = 16 * len(survey.stations) * samples + 64 * len(points) * stepping
-    most = int(np.clip(memory_budget(memory) / each, 1, shots))
+    most = how_many_fit(memory, each, shots)
     require_memory(each, what=f"migrating a shot to {len(points):,} points", cure="use fewer")
     period = WRAP * (survey.dt * samples + abs(survey.t0))
     spectrum, top = Band.spanning(band, dt=survey.dt, period=period), min(band[1], 0.5 / survey.dt)

@@ -25,7 +25,7 @@ from jaxvel.redatuming.kirchhoff.shots import (
 from jaxvel.redatuming.weights import widest_angle
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import in_parts
-from jaxvel.survey.memory import memory_budget, require_memory
+from jaxvel.survey.memory import how_many_fit, require_memory
 
 _RAYS = RayOperator()
 _TABLE_ROWS = 40
@@ -146,7 +146,7 @@ def migrate(
     down = _stride(z, spacing) if z[-1] > z[0] else 1
     options["strides"] = _stride(x, spacing) if down > 1 else 1, down
     shots, channels, samples = survey.traces.shape
-    most = int(np.clip(memory_budget(memory) / (32 * channels * samples), 1, _MOST_SHOTS))
+    most = how_many_fit(memory, 32 * channels * samples, _MOST_SHOTS)
     if isinstance(survey.stations, jax.core.Tracer) or shots <= most:
         return image_columns(in_memory(survey), model, x, z, operator, max_angle, **options)
 
