@@ -13,9 +13,10 @@ from jaxvel.errors import InputError
 from jaxvel.model.field import Field, gridded_field
 from jaxvel.model.horizontal import horizontal, position
 from jaxvel.model.medium import Medium
-from jaxvel.model.spline import Knots
+from jaxvel.model.spline import Knots, SpareKnots
 
 _FEWEST_KNOTS = 32
+_ROOM = 512  # knots for which a ray tracer is compiled, or a multiple
 _SAMPLES = 96  # in a vertical integral through a layer with a field
 
 
@@ -284,6 +285,20 @@ def interval_sizes(
     thin, least = thickness < 1e-4 * thickness.sum(axis=0), 1e-9 * thickness.sum(axis=0)
     top = np.asarray(model.top_velocities(x), float)[:-1]
     return np.where(thin, least, thickness), np.where(thin, least / top, time / 2)
+
+
+@jax.jit
+def with_spare_knots(model: MacroModel) -> MacroModel:
+    """The same model in arrays of a standard size, so that all lines share a compiled program."""
+    knots, spare = model.knots, -model.knots.count % _ROOM
+    if knots.rows > 1:
+        return model
+    used = jnp.asarray(knots.count, knots.spacing.dtype)
+    depth, log_velocity = (
+        jnp.pad(v, ((0, 0), (0, spare)), mode="edge") for v in (model.depth, model.log_velocity)
+    )
+    wide = SpareKnots(knots.start, knots.spacing, knots.count + spare, used=used)
+    return replace(model, knots=wide, depth=depth, log_velocity=log_velocity)
 
 
 def require_isotropic(model: MacroModel, work: str, cure: str = "use rays") -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -130,7 +131,7 @@ class Knots(eqx.Module):
         level, sloped, bent = (_cubic(v, fractions[1], rates[1]) for v in zip(*rows, strict=True))
         return level[0], lax.complex(sloped[0], level[1]), (bent[0] + level[2]) / 2
 
-    def _locate(self, offset: Array, count: int) -> tuple[Array, Array, Array]:
+    def _locate(self, offset: Array, count: Any) -> tuple[Array, Array, Array]:
         """The cell, the fraction of it, and that fraction's rate of change with position."""
         rate = 1 / self.spacing
         position = lax.stop_gradient(offset * rate - 1)
@@ -171,6 +172,15 @@ class Knots(eqx.Module):
             normal = normal.at[index[:, :, None], index[:, None]].add(penalty)
         mean = values.mean(axis=-1, keepdims=True)
         return mean + jnp.linalg.solve(normal, weighted @ (values - mean).T).T
+
+
+class SpareKnots(Knots):
+    """A line's knots, of which only so many are `used`. They serve `evaluate` alone."""
+
+    used: Float[Array, ""] = eqx.field(kw_only=True)
+
+    def _locate(self, offset: Array, count: Any) -> tuple[Array, Array, Array]:
+        return super()._locate(offset, self.used)
 
 
 def _powers(grid: Array, axis: int) -> Array:

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxvel.devices import by_blocks, is_traced, joined
 from jaxvel.model import MacroModel
+from jaxvel.model.layers import with_spare_knots
 from jaxvel.operators.base import AbstractOperator, Arrivals
-from jaxvel.operators.rays.fan import RayOperator
+from jaxvel.operators.rays.fan import RayOperator, fan_tables
 from jaxvel.operators.rays.paths import layer_of
 
 _POINTS = 96
@@ -32,35 +34,46 @@ def tabulate(
     """`operator.arrivals`, in blocks of one size.
 
     That bounds the working memory. Outside `jit` it also lets gathers, panels, images and map
-    migration share one compiled program, which takes far longer to compile than to run.
+    migration share one compiled program, which takes far longer to compile than to run. Plain
+    layers' rays share it among lines of any length, with any number of stations.
     """
-    traced = any(
-        isinstance(leaf, jax.core.Tracer)
-        for leaf in jax.tree.leaves((operator, model, points, stations, layer))
-    )
-    xp: Any = jnp if traced else np
-    starts, ends = (xp.asarray(v, model.depth.dtype) for v in (points, stations))
-    count, width = len(starts), ends.shape[-2]
-    blocks = np.arange(_POINTS * -(-count // _POINTS)).reshape(-1, _POINTS) % count
-    layers = xp.broadcast_to(xp.asarray(-1 if layer is None else layer, np.int32), (count,))
-    ends = ends[..., np.arange(padded_stations(width)) % width, :]
-
+    rays, width = isinstance(operator, RayOperator), np.shape(stations)[-2]
     if isinstance(operator, RayOperator):
         operator = operator.for_stations(model, stations)
     operator.check_stations(model, stations)
 
-    def block(rows: Any) -> Arrivals:
-        own = ends[rows] if ends.ndim == 3 else ends
-        if isinstance(operator, RayOperator):  # for which shared stations are no cheaper
-            own = xp.broadcast_to(own, (_POINTS, *own.shape[-2:]))
-        return _block(operator, model, starts[rows], own, layers[rows])
+    traced = is_traced((operator, model, points, stations, layer))
+    xp: Any = jnp if traced or isinstance(points, jax.Array) else np
+    starts, ends = (xp.asarray(v, model.depth.dtype) for v in (points, stations))
+    layers = xp.asarray(-1 if layer is None else layer, np.int32)
+    layers = layers if layers.shape == (len(starts),) else layers.reshape(())
+    if xp is np:
+        ends = ends[..., np.arange(padded_stations(width)) % width, :]
+    plain = type(operator) is RayOperator and model.blocky and not traced
+    model = with_spare_knots(model) if plain else model
+    size = _STATIONS if plain else padded_stations(width)
 
-    if traced:
-        table = jax.lax.map(block, blocks)
-    else:
-        table = jax.tree.map(lambda *leaves: np.stack(leaves), *map(block, blocks))
-    table = jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count, :width], table)
-    return table if traced else jax.device_put(table)
+    def block(own: tuple) -> Arrivals:
+        at, layer, to = *own[:2], own[2] if ends.ndim == 3 else ends
+        middle, groups = _groups(to, size, rays)
+        if plain and isinstance(operator, RayOperator) and operator.fan:
+            parts = fan_tables(model, at, layer, middle, groups, operator.rays)
+        else:
+            parts = [_block(operator, model, at, group, layer) for group in groups]
+        return joined(parts, to.shape[-2], 1)
+
+    each = starts, layers, ends if ends.ndim == 3 else None
+    table = by_blocks(block, each, _POINTS, traced=traced)
+    return jax.device_put(jax.tree.map(lambda v: v[:, :width], table)) if xp is np else table
+
+
+@jax.jit(static_argnums=(1, 2))
+def _groups(stations: Array, size: int, own: bool) -> tuple[Array, list[Array]]:
+    """Their mean position, and the stations in groups of `size`; each point's `own`, or shared."""
+    width = stations.shape[-2]
+    stations = jnp.broadcast_to(stations, (_POINTS, *stations.shape[-2:])) if own else stations
+    padded = stations[..., np.arange(padded_stations(width)) % width, :]
+    return stations.mean(axis=-2, keepdims=True), jnp.split(padded, padded.shape[-2] // size, -2)
 
 
 @eqx.filter_jit

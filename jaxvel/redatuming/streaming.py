@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Inexact, Int, PyTree
 
+from jaxvel.devices import rows, stacked
 from jaxvel.errors import InputError
 from jaxvel.redatuming.kirchhoff.kernel import MOST_NUMBERS, PaddedTraces
 from jaxvel.survey import Reflections, Survey
@@ -42,14 +43,14 @@ class Batch:
     _mesh: Mesh | None
 
     def run(self, function: Callable, each: Sequence[PyTree], *common: PyTree) -> list[PyTree]:
-        """`function(chunk, each[k], *common)` for every chunk, as NumPy arrays on every process."""
+        """`function(chunk, each[k], *common)` for every chunk, on each process's first device."""
         if self._mesh is None:
-            return [jax.device_get(function(self._chunks, each[0], *common))]
-        local = [each[k] for k in _local(self._mesh)]
-        sharded = self._chunks, _placed(self._mesh, local)
-        out = _on_devices(function, self._mesh, sharded, jax.device_get(common))
-        out = jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), out)
-        return [jax.tree.map(lambda leaf, k=k: leaf[k], out) for k in range(len(each))]
+            return [function(self._chunks, each[0], *common)]
+        mesh, (arrays, rest) = self._mesh, eqx.partition(common, eqx.is_array)
+        sharded = self._chunks, _placed(mesh, [each[k] for k in _local(mesh)])
+        copies = _placed(mesh, [arrays] * len(_local(mesh)))
+        out = _on_devices(function, mesh, (*sharded, copies), rest)
+        return list(rows(jax.tree.map(lambda leaf: leaf.addressable_data(0), out)))
 
 
 class Chunks:
@@ -87,6 +88,11 @@ class Chunks:
         self.stations = np.stack([np.resize(row, max(map(len, used))) for row in used])
         self._steps = np.arange(len(self.shots)).reshape(steps, -1).tolist()
         self._kept: dict[int, Batch] = {}
+
+    @property
+    def devices(self) -> list[jax.Device]:
+        """Those of this process that share the work."""
+        return jax.local_devices()[: self._devices]
 
     def of(self, reflections: Reflections) -> "Chunks":
         """The chunks of these records, with the same memory and devices."""
@@ -166,19 +172,22 @@ def _local(mesh: Mesh) -> list[int]:
 def _placed(mesh: Mesh, local: Sequence[PyTree]) -> PyTree:
     """One tree for each local device, as arrays sharded along a new first axis."""
     sharding = NamedSharding(mesh, PartitionSpec("chunk"))
-    return jax.tree.map(
-        lambda *leaves: jax.make_array_from_process_local_data(sharding, np.stack(leaves)), *local
-    )
+    shards = [
+        jax.device_put(stacked([t]), d) for t, d in zip(local, mesh.local_devices, strict=True)
+    ]
+
+    def whole(*leaves: jax.Array) -> jax.Array:
+        shape = mesh.size, *leaves[0].shape[1:]
+        return jax.make_array_from_single_device_arrays(shape, sharding, leaves)
+
+    return jax.tree.map(whole, *shards)
 
 
 @eqx.filter_jit
-def _on_devices(function: Callable, mesh: Mesh, sharded: tuple, common: tuple) -> PyTree:
-    arrays, rest = eqx.partition(common, eqx.is_array)
+def _on_devices(function: Callable, mesh: Mesh, sharded: tuple, rest: tuple) -> PyTree:
+    def one(sharded: tuple) -> PyTree:
+        chunk, own, arrays = jax.tree.map(lambda leaf: leaf[0], sharded)
+        return jax.lax.all_gather(function(chunk, own, *eqx.combine(arrays, rest)), "chunk")
 
-    def one(sharded: tuple, arrays: tuple) -> PyTree:
-        out = function(*jax.tree.map(lambda leaf: leaf[0], sharded), *eqx.combine(arrays, rest))
-        return jax.lax.all_gather(out, "chunk")
-
-    specs = PartitionSpec("chunk"), PartitionSpec()
-    mapped = jax.shard_map(one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-    return mapped(sharded, arrays)
+    specs = {"in_specs": PartitionSpec("chunk"), "out_specs": PartitionSpec()}
+    return jax.shard_map(one, mesh=mesh, check_vma=False, **specs)(sharded)

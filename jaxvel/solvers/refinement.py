@@ -223,7 +223,7 @@ def refine(
     method = solver.stages(problem)[-1 if final >= 0 else 0].solver
     descent = None
     if isinstance(method, GradientUpdate):
-        descent = Descent(method.optimiser, method.loss, method.steps)
+        descent = Descent(method.optimiser, method.loss, method.steps, problem.chunks.devices)
     step, evaluations = linear.step(smoothing, descent)
     new, effect = linear.moved(step), linear.jacobian(step)
 

@@ -17,6 +17,7 @@ from scipy import optimize, sparse, spatial
 
 from jaxvel.analysis.focusing.coherence import correlation, power
 from jaxvel.analysis.focusing.losses import Alignment
+from jaxvel.devices import stacked
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import position
 from jaxvel.operators import Arrivals
@@ -27,7 +28,7 @@ from jaxvel.redatuming.kirchhoff.gathers import Gathers, kinematic, with_traces
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.refinement import water_velocity
 from jaxvel.solvers.result import Statics
-from jaxvel.solvers.view import observe, stacked
+from jaxvel.solvers.view import observe
 from jaxvel.survey import Survey
 from jaxvel.survey.storage import take
 
@@ -177,7 +178,7 @@ def _cut(problem: Problem, model: MacroModel) -> tuple[_Windows, np.ndarray]:
             (_Windows(_spectra(survey, rows, weight, start), source, receiver, like), rows)
         )
     windows, places = zip(*parts, strict=True)
-    return jax.device_put(stacked(windows, len(windows))), np.stack(places)
+    return jax.device_put(stacked(windows)), np.stack(places)
 
 
 def _both_ends(slope: np.ndarray, table: Arrivals, ends: np.ndarray) -> list[Any]:

@@ -9,10 +9,12 @@ together, so each inherits the errors of those above.
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxvel.analysis.focusing.moveout import about_mean
+from jaxvel.devices import rows, stacked
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import horizontal
 from jaxvel.solvers.change import Change
@@ -56,9 +58,11 @@ class Linearisation:
         self.problem, self.view, self.modes = problem, view, problem.modes
         layers, period = view.model.layers, problem.scales.period
         self.shape = layers, len(self.modes) + 2
-        weight = np.stack(
-            [r.weight * _inside(problem, view, k) for k, r in enumerate(view.residuals)]
+        stations, angle, trust = jax.device_get(
+            stacked([(t.stations, t.gathers.angle, t.gathers.trust) for t in view.traces])
         )
+        inside = (_inside(problem, view, k, own) for k, own in enumerate(stations))
+        weight = np.stack([r.weight * own for r, own in zip(view.residuals, inside, strict=True)])
         time = np.maximum(np.diff(np.asarray(view.rays.time).mean(axis=1), prepend=0) * 2, period)
         self.spread = np.full(self.shape, _IGNORANCE)
         self.spread[:, -2] /= time
@@ -78,8 +82,7 @@ class Linearisation:
         self.pull = np.einsum("nbmps,bmps->n", weighted, self.lag)
         self.weighted = weighted
 
-        sine = np.abs(np.stack([g.angle for g in view.gathers]))
-        used = np.stack([g.trust for g in view.gathers]) > 0.2
+        sine, used = np.abs(angle), trust > 0.2
         shape = (sine / np.maximum((sine * used).max(axis=(1, 2), keepdims=True), 1e-3)) ** 2
         false_pull = np.einsum("nbmps,bps,jp->nbj", weighted, shape, self.modes, optimize=True)
         # Statics and interference that scatter the lags also bend them, in every gather alike.
@@ -187,15 +190,15 @@ class Linearisation:
         return slopes, np.linalg.solve(innovation, slopes @ covariance).T
 
 
-def _inside(problem: Problem, view: View, layer: int) -> Float[np.ndarray, "point shot"]:
+def _inside(
+    problem: Problem, view: View, layer: int, stations: np.ndarray
+) -> Float[np.ndarray, "point shot"]:
     """1 for the traces whose rays stay under the tracked horizons, falling quickly to 0 beyond.
 
     The guessed overburden there would pass for lateral variation.
     """
-    stations, depth = view.traces[layer].stations, view.outlines[layer].points.z.mean()
-    outside = problem.horizons.coverage(
-        horizontal(np.ravel(stations).reshape(-1, stations.shape[-1]))
-    )[1]
+    depth = view.outlines[layer].points.z.mean()
+    outside = problem.horizons.coverage(horizontal(stations).ravel())[1]
     outside = outside.reshape(len(stations), -1, 2).max(axis=-1) * (layer > 0)
     return np.exp(-((outside / (_BEYOND * depth)) ** 2)).astype(stations.dtype)
 
@@ -212,19 +215,21 @@ def _sensitivities(
     They are differences between models: the programs for those are compiled already, and autodiff
     would add a third to a run's compilation for digits that an error bar does not need.
     """
-
-    def measured(parameters: np.ndarray, first: int) -> list[np.ndarray]:
-        model = _change(parameters, problem.modes.shape[1]).apply(view.rays, problem.modes)
-        times = [traces.times(problem.operator, model) for traces in view.traces[first:]]
-        fields = np.asarray(model.log_velocity)[:-1], np.asarray(model.depth)
-        return [np.stack(times), *fields, problem.priors.misfit(model)]
-
-    base, rows = measured(0 * steps, 0), []
-    for (layer, column), step in np.ndenumerate(steps):
-        parameters = np.zeros_like(steps)
-        parameters[layer, column] = step
-        moved = measured(parameters, layer)
-        moved[0] = np.concatenate([base[0][:layer], moved[0]])  # shallower boundaries do not move
-        rows.append([(new - old) / float(step) for new, old in zip(moved, base, strict=True)])
-    times, log_velocity, depth, misfit = (np.stack(v) for v in zip(*rows, strict=True))
+    count, knots = steps.size, problem.modes.shape[1]
+    moves = np.eye(count + 1, count, -1).reshape(-1, *steps.shape) * steps  # the first is none
+    changes, modes = jax.device_put((stacked([_change(v, knots) for v in moves]), problem.modes))
+    base: list[jax.Array] = []
+    found = []
+    for number, change in enumerate(rows(changes)):
+        model = change.apply(view.rays, modes)
+        first = max(number - 1, 0) // steps.shape[1]  # shallower boundaries do not move
+        times = base[:first] + [own.times(problem.operator, model) for own in view.traces[first:]]
+        base = base or times
+        found.append((stacked(times), model))
+    times, models = jax.device_get(stacked(found))
+    misfit = np.stack([problem.priors.misfit(model) for model in rows(models)])
+    times, log_velocity, depth, misfit = (
+        ((v[1:] - v[0]).T / steps.ravel().astype(v.dtype)).T
+        for v in (times, models.log_velocity[:, :-1], models.depth, misfit)
+    )
     return times, log_velocity.astype(float), depth.astype(float), misfit.T

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import TypeVar
+from itertools import islice
 
 import equinox as eqx
 import jax
@@ -13,9 +13,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxvel.analysis.focusing.losses import AbstractLoss, Alignment
 from jaxvel.analysis.focusing.moveout import Residuals, coherent_angles, measure_residuals
 from jaxvel.analysis.horizons.map_migration import NormalRays
+from jaxvel.devices import rows, stacked
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import horizontal, position
-from jaxvel.operators import AbstractOperator
+from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.redatuming.kirchhoff.aperture import Aperture
 from jaxvel.redatuming.kirchhoff.depth_points import Outline, outline
 from jaxvel.redatuming.kirchhoff.gathers import (
@@ -31,7 +32,6 @@ from jaxvel.redatuming.kirchhoff.specular import ShotSums, specular_sums
 from jaxvel.solvers.problem import Problem
 from jaxvel.survey.signals import ramp
 
-_Module = TypeVar("_Module")
 _ALIGNMENT = Alignment()
 _PANEL_DEPTHS, _PANEL_LAGS = 41, 81
 _BEYOND = 0.5  # depths beyond the horizons' ends over which a station's trust falls to 1/e
@@ -104,47 +104,54 @@ def observe(
     envelopes and leave them out of measures of phase, as a reversal of polarity requires. A wave
     operator's field enters only without `narrow`, since rays are enough for an approach.
     """
-    survey, horizons, period = (
-        problem.reflections.survey,
-        problem.horizons,
-        problem.reflections.period,
-    )
-    layers = range(boundaries or model.layers)
-    outlines = jax.device_get([outline(model, np.int32(layer), period) for layer in layers])
-    # A ray that starts beyond the tracked horizons crosses an overburden that is only a guess.
-    outside = horizons.coverage(horizontal(np.asarray(survey.stations)))[1]
-    scales = [_BEYOND * shape.points.z.mean() if k else np.inf for k, shape in enumerate(outlines)]
-    found = specular_sums(
-        problem.chunks,
-        kinematic(problem.operator) if narrow else problem.operator,
-        model,
-        [shape.points for shape in outlines],
-        shots=problem.shots,
-        reach=problem.reach,
-        station_trust=np.exp(-((outside / np.abs(scales)[:, None]) ** 2)),
-        widest=math.radians(problem.max_angle),
-    )
+    survey, horizons = problem.reflections.survey, problem.horizons
+    stations, period = np.asarray(survey.stations), np.asarray(problem.reflections.period)
+    count, operator = boundaries or model.layers, kinematic(problem.operator)
+    if isinstance(operator, RayOperator):
+        operator = operator.for_stations(model, stations[problem.chunks.stations])
     lags = np.asarray(survey.dt * (np.arange(LAGS) - LAGS // 2), period.dtype)
-    parts = []
-    for layer, shape, (sums, normals) in zip(layers, outlines, found, strict=True):
-        seen = horizons.coverage(horizontal(normals.emergence))[0][layer] & model.knots.inner(2)
-        stations = np.asarray(survey.stations)[sums.aperture.stations.reshape(len(seen), -1)]
-        points = position(shape.points.x, shape.points.z)
-        guide = kinematic(problem.operator).guide(model, points, stations, layer)
-        spectra, gathers, residuals = _assemble(
-            sums, shape, lags, period, np.array([narrow, phase_blind]), seen
-        )
-        traces = CdpTraces(
-            np.array(layer, np.int32), sums.aperture, spectra, stations, guide, sums.fold, gathers
-        )
-        parts.append((replace(traces, time=traces.times(problem.operator, model)), residuals))
-    all_traces, all_residuals = zip(*parts, strict=True)
-    emergence = [normals.emergence for _, normals in found]
-    emergence += emergence[-1:] * (model.layers - len(layers))
-    rays = NormalRays.through(model, np.stack(emergence))
-    return View(
-        model, all_traces, jax.device_get(all_residuals), tuple(outlines), rays, problem.operator
+    common = stations, lags, period, np.array([narrow, phase_blind])
+    placed, common, layers = jax.device_put(
+        (model, common, np.arange(model.layers, dtype=np.int32))
     )
+    layers = list(islice(rows(layers), count))
+    shapes = [outline(placed, layer, common[2]) for layer in layers]
+    outlines = jax.device_get(stacked(shapes, model.layers))
+
+    # A ray that starts beyond the tracked horizons crosses an overburden that is only a guess.
+    outside = horizons.coverage(horizontal(stations))[1]
+    scales = np.r_[np.inf, _BEYOND * outlines.points.z[1:].mean(axis=1)]
+    sums, normals = zip(
+        *specular_sums(
+            problem.chunks,
+            operator
+            if narrow or kinematic(problem.operator) is problem.operator
+            else problem.operator,
+            placed,
+            outlines.points,
+            count,
+            shots=problem.shots,
+            reach=problem.reach,
+            station_trust=np.exp(-((outside / np.abs(scales)[:, None]) ** 2)),
+            widest=math.radians(problem.max_angle),
+        ),
+        strict=True,
+    )
+    emergence = np.asarray(stacked([own.emergence for own in normals], model.layers))
+    seen = [horizons.coverage(horizontal(own))[0][k] for k, own in enumerate(emergence)]
+    seen = rows(jax.device_put(np.array(seen) & model.knots.inner(2)))
+
+    all_traces, all_residuals = [], []
+    for layer, shape, own in zip(layers, shapes, sums, strict=True):
+        points, ends, spectra, gathers, residuals = _assemble(own, shape, next(seen), *common)
+        guide = operator.guide(placed, points, ends, layer)
+        traces = CdpTraces(layer, own.aperture, spectra, ends, guide, own.fold, gathers)
+        all_traces.append(replace(traces, time=traces.times(problem.operator, placed)))
+        all_residuals.append(residuals)
+    on_host = jax.device_get(stacked(all_residuals, model.layers)), outlines
+    residuals, outlines = (tuple(islice(rows(own), count)) for own in on_host)
+    rays = NormalRays.through(placed, emergence)
+    return View(model, tuple(all_traces), residuals, outlines, rays, problem.operator)
 
 
 def trace_weights(
@@ -158,8 +165,16 @@ def trace_weights(
 
 @jax.jit
 def _assemble(
-    sums: ShotSums, shape: Outline, lags: Array, period: Array, modes: Array, seen: Array
-) -> tuple[Array, Gathers, Residuals]:
+    sums: ShotSums,
+    shape: Outline,
+    seen: Array,
+    stations: Array,
+    lags: Array,
+    period: Array,
+    modes: Array,
+) -> tuple[Array, Array, Array, Gathers, Residuals]:
+    """The depth points, the stations of their traces, the scaled spectra, and what those show."""
+    ends = stations[sums.aperture.stations.reshape(len(seen), -1)]
     trust, precritical = trace_weights(sums.aperture, shape.points.above, shape.points.below)
     trust *= jnp.where(seen, shape.intact, 0)[:, None]
     gathers = Gathers(in_time(sums.spectra), lags, trust, sums.aperture.angle, precritical, period)
@@ -169,10 +184,5 @@ def _assemble(
     trust *= jnp.where(narrow & ~phase_blind, coherent, 1)
     precritical *= jnp.where(phase_blind, coherent, 1)
     gathers = replace(gathers, trust=trust, precritical=precritical)
-    return sums.spectra * scale, gathers, measure_residuals(gathers)
-
-
-def stacked(modules: tuple[_Module, ...], count: int) -> _Module:
-    """One module for each boundary as a single one, padded to a leading axis of `count`."""
-    modules += modules[-1:] * (count - len(modules))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *modules)
+    points = position(shape.points.x, shape.points.z)
+    return points, ends, sums.spectra * scale, gathers, measure_residuals(gathers)

@@ -1,7 +1,9 @@
 """The gradient update: descent on the misalignment of the gathers of all depth points."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 import equinox as eqx
 import jax
@@ -32,11 +34,13 @@ class Descent:
             search, which would have to trace the objective.
         loss: The measure of misalignment.
         steps: The most steps.
+        devices: Those that share the depth points, block by block.
     """
 
     optimiser: optax.GradientTransformation
     loss: AbstractLoss
     steps: int
+    devices: Sequence[jax.Device]
 
     @single
     def run(
@@ -64,7 +68,7 @@ class Descent:
             for b, own in zip(blocks, rows, strict=True)
         ]
         shares = np.array([block.gathers.trust.sum() for block in blocks])
-        blocks, evaluations = jax.device_put(blocks), 0
+        blocks, evaluations = list(map(jax.device_put, blocks, cycle(self.devices))), 0
 
         def misalignment(times: Times) -> tuple[float, Times]:
             nonlocal evaluations

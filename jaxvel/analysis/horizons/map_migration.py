@@ -13,7 +13,7 @@ from jaxvel.analysis.horizons.finding import Horizons
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import horizontal, position, square
 from jaxvel.operators import Arrivals, RayOperator
-from jaxvel.operators.rays.two_point import crossings, paths_through
+from jaxvel.operators.rays.two_point import crossings, near_base, paths_through
 from jaxvel.operators.tables import tabulate
 from jaxvel.redatuming.kirchhoff.depth_points import outline
 
@@ -109,8 +109,10 @@ class NormalRays(eqx.Module):
         model: MacroModel, emergence: Float[np.ndarray, "boundary knot dim"]
     ) -> "NormalRays":
         """Trace from the knots of the model's boundaries to the given surface positions."""
+        ends = emergence.reshape(model.depth.size, 1, -1)
+        buried = bool(near_base(np.asarray(model.depth), ends))
         model, points, layer = _knot_points(model)
-        found = crossings(model, points, emergence.reshape(len(points), 1, -1), layer)
+        found = crossings(model, points, ends, layer, buried=buried)
         return _normal_rays(model, emergence, found)
 
     def follow(

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, reduce
 from typing import Any, Self
 
@@ -112,9 +112,12 @@ class RayOperator(AbstractOperator):
         points: Float[Array, "point dim"],
         stations: Float[Array, "point station dim"],
         layer: Int[Array, ""] | int,
-    ) -> Inexact[np.ndarray, "boundary point station"] | None:
+    ) -> Inexact[Array, "boundary point station"] | None:
         """Where each ray crosses each boundary. By Fermat's principle those may then stay put."""
-        return crossings(model, points, stations, layer) if model.blocky else None
+        if not model.blocky:
+            return None
+        buried = not self.for_stations(model, stations).fan
+        return crossings(model, points, stations, layer, buried=buried)
 
     def guided_times(
         self,
@@ -208,6 +211,33 @@ class _Fan(eqx.Module):
         sine = slope * velocity
         time -= dot(aside, slope) + below * cosine(sine) / velocity
         return time, x + aside, (sine, cosine(sine)), velocity
+
+
+def fan_tables(
+    model: MacroModel,
+    points: Float[Array, "point dim"],
+    layer: Int[Array, " point"],
+    middle: Float[Array, "point 1 dim"],
+    groups: Sequence[Float[Array, "point station dim"]],
+    rays: int,
+) -> list[Arrivals]:
+    """The arrivals at groups of stations, from fans that are traced once to their `middle`.
+
+    A `layer` of -1 stands for the one that holds the point.
+    """
+    fan = _traced_fan(model, points, middle, layer, rays)
+    return [_arrivals_at(model, fan, stations) for stations in groups]
+
+
+@jax.jit(static_argnums=4)
+def _traced_fan(model: MacroModel, points: Array, middle: Array, layer: Array, rays: int) -> _Fan:
+    return _Fan(model, points, middle, jnp.where(layer < 0, layer_of(model, points), layer), rays)
+
+
+@jax.jit
+def _arrivals_at(model: MacroModel, fan: _Fan, stations: Array) -> Arrivals:
+    ends = horizontal(stations), stations[..., -1]
+    return _fan_arrivals(model, eqx.tree_at(lambda own: own.stations, fan, ends))
 
 
 @cache

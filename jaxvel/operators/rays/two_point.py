@@ -9,8 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from jaxvel.devices import by_blocks, is_traced
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import dot, horizontal, position, square
+from jaxvel.model.layers import with_spare_knots
 from jaxvel.operators.base import Arrivals
 from jaxvel.operators.rays.paths import Leg, Paths, numbers, polish, trace
 
@@ -29,20 +31,30 @@ def crossings(
     points: Float[ArrayLike, "point dim"],
     stations: Float[ArrayLike, "point station dim"],
     layer: Int[ArrayLike, "*#point"],
-) -> Inexact[np.ndarray, "boundary point station"]:
+    *,
+    buried: bool,
+) -> Inexact[Array, "boundary point station"]:
     """Where each ray crosses each boundary, or infinity if it does not.
 
-    The ray is the least-time path nearest to the straight line, or to the ray through flat layers.
+    The ray is the least-time path nearest to the straight line or, if stations are `buried`, to the
+    ray through flat layers.
     """
-    points, stations = (np.asarray(v, model.depth.dtype) for v in (points, stations))
-    shape, layer = stations.shape[:2], np.broadcast_to(np.asarray(layer, np.int32), len(points))
-    pairs = np.resize(np.arange(np.prod(shape)), (-(-np.prod(shape) // _PAIRS), _PAIRS))
-    buried = bool(near_base(np.asarray(model.depth), stations))
-    found = [
-        _block(model, points[point], stations[point, station], layer[point], buried)
-        for point, station in zip(*np.unravel_index(pairs, shape), strict=True)
-    ]
-    return np.concatenate(found, axis=1)[:, : np.prod(shape)].reshape(-1, *shape)
+    points, stations = (jnp.asarray(v, model.depth.dtype) for v in (points, stations))
+    pairs, wide = _pairs(points, stations, jnp.asarray(layer, jnp.int32)), with_spare_knots(model)
+    traced = is_traced((model, pairs))
+    found = by_blocks(lambda own: _block(wide, *own, buried), pairs, _PAIRS, traced=traced)
+    return _by_boundary(found, len(points))
+
+
+@jax.jit
+def _pairs(points: Array, stations: Array, layer: Array) -> tuple[Array, Array, Array]:
+    count, layer = stations.shape[1], jnp.broadcast_to(layer, len(points))
+    return points.repeat(count, axis=0), stations.reshape(-1, points.shape[1]), layer.repeat(count)
+
+
+@jax.jit(static_argnums=1)
+def _by_boundary(found: Inexact[Array, "pair boundary"], points: int) -> Array:
+    return found.T.reshape(found.shape[1], points, -1)
 
 
 def paths_through(
@@ -102,7 +114,7 @@ def _block(model: MacroModel, points: Array, stations: Array, layer: Array, buri
         paths = _trace_pairs(model, points, stations[:, None], layer)
     else:
         paths = trace(model, points, layer, (horizontal(stations)[:, None], stations[:, -1:]), None)
-    return jnp.where(paths.crossed, paths.crossings, jnp.inf)[..., 0]
+    return jnp.where(paths.crossed, paths.crossings, jnp.inf)[..., 0].T
 
 
 def _between(crossings: Array, points: Array, stations: Array, layer: Array, own: Array) -> Paths:

@@ -137,7 +137,9 @@ def image_chunks(
             _image_chunk, [(x[near[n]], z[near[n]]) for n in batch.numbers], model, *options
         )
         for number, part in zip(batch.numbers, parts, strict=True):
-            image[near[number] if stack else np.ix_(chunks.shots[number], near[number])] += part
+            image[near[number] if stack else np.ix_(chunks.shots[number], near[number])] += (
+                np.asarray(part)
+            )
     return image if stack else image[:-1]
 
 

@@ -1,16 +1,16 @@
 """One pass over the records that gives the CDP traces of every boundary."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from itertools import islice
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
 from scipy import spatial
 
+from jaxvel.devices import rows
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import horizontal, position
 from jaxvel.operators import AbstractOperator, Arrivals
@@ -32,11 +32,6 @@ class ShotSums(eqx.Module):
         """The sum of the receivers' taper."""
         return self.aperture.fold
 
-    def ordered(self, key: Float[np.ndarray, "point shot"], count: int) -> "ShotSums":
-        """The first `count` shots of each point, by increasing key."""
-        order = np.argsort(key, axis=1, kind="stable")[:, :count]
-        return jax.tree.map(lambda v: v[np.arange(len(v))[:, None], order], self)
-
 
 class Normals(eqx.Module):
     """Where the normal rays of depth points reach the surface.
@@ -50,98 +45,123 @@ class Normals(eqx.Module):
     miss: Float[Array, " point"]
 
 
+class _Places(eqx.Module):
+    """A chunk's knots, shots and stations, as the whole survey numbers them."""
+
+    knots: Int[Array, " near"]
+    shots: Int[Array, " shot"]
+    stations: Int[Array, " station"]
+
+
 def specular_sums(
     chunks: Chunks,
     operator: AbstractOperator,
     model: MacroModel,
-    boundaries: Sequence[DepthPoints],
+    boundaries: DepthPoints,
+    count: int,
     *,
     shots: int,
     reach: float,
     station_trust: Float[np.ndarray, "boundary station"],
     widest: float,
 ) -> list[tuple[ShotSums, Normals]]:
-    """Redatum to the knots of the shallowest boundaries. Each gather is in order of angle.
+    """Redatum to the knots of the `count` shallowest boundaries. Each gather is in order of angle.
 
-    A shot is paired with the knots within `reach` of its midpoints. The other arguments are those
-    of `select_aperture`.
+    The `boundaries` are on the host, along a first axis, and the results on the device. A shot is
+    paired with the knots within `reach` of its midpoints. The other arguments are those of
+    `select_aperture`.
     """
-    knots, real = jax.device_get(model.knots), model.depth.dtype
-    near = chunks.reached(np.asarray(boundaries[0].x), reach)
-    grids = [Knots(boundaries[0].x[k[0], ...], knots.spacing, len(k), knots.rows) for k in near]
-    survey = chunks.reflections.survey
-    start = np.full((chunks.shots.shape[1], survey.live.shape[1]), -np.inf, real)
-    best: dict[int, tuple[ShotSums, Normals]] = {}
+    survey, real, x = chunks.reflections.survey, model.depth.dtype, np.asarray(boundaries.x)[0]
+    stations, channels = np.asarray(survey.stations), survey.live.shape[1]
+    overhead = position(x, np.median(stations[:, -1])).astype(real)
+    numbers = chunks.reached(x, reach), np.maximum(chunks.shots, 0), chunks.stations
+    places, layers, surface, start, widest = jax.device_put(
+        (
+            _Places(*(v.astype(np.int32) for v in numbers)),  # type: ignore[misc]
+            (boundaries, station_trust.astype(real), np.arange(model.layers, dtype=np.int32)),
+            (overhead, spatial.KDTree(stations).query(overhead)[1].astype(np.int32)),
+            np.full((chunks.shots.shape[1], channels), -np.inf, real),
+            np.array(widest, real),
+        )
+    )
+    places, layers = list(rows(places)), list(islice(rows(layers), count))
+    best: list[tuple[ShotSums, Normals]] = []
     for batch in chunks:
-        earlier = [start for _ in batch.numbers]
-        for layer, points in enumerate(boundaries):
-            trust = station_trust[layer].astype(real)
-            each = [
-                (
-                    jax.tree.map(partial(np.take, indices=near[n]), points),
-                    grids[n],
-                    trust[chunks.stations[n]],
-                    time,
-                )
-                for n, time in zip(batch.numbers, earlier, strict=True)
-            ]
-            options = np.array(layer, np.int32), np.array(widest, real), shots
-            results = batch.run(_redatum, each, operator, model, *options)
+        own, earlier = [places[n] for n in batch.numbers], [start for _ in batch.numbers]
+        for k, (points, trust, layer) in enumerate(layers):
+            near = [_within(place, points, model.knots, trust) for place in own]
+            each = list(zip(near, earlier, strict=True))
+            results = batch.run(_redatum, each, operator, model, layer, widest, shots)
             earlier = [result[2] for result in results]
-            for number, (sums, normals, _) in zip(batch.numbers, results, strict=True):
-                sums = replace(sums, aperture=_renumbered(sums.aperture, chunks, number))
-                if layer not in best:
-                    best[layer] = _empty(sums, points, shots, np.asarray(survey.stations))
-                _merge(best[layer], (sums, normals), near[number])
-    return [
-        (s.ordered(np.where(s.fold > 0, s.aperture.angle, 2), shots), n) for s, n in best.values()
-    ]
+            if k == len(best):
+                best.append(_empty(results[0][0], *surface, shots))
+            for place, (sums, normals, _) in zip(own, results, strict=True):
+                best[k] = _merged(best[k], sums, normals, place, channels)
+    return best
 
 
-def _renumbered(aperture: Aperture, chunks: Chunks, number: int) -> Aperture:
-    """A chunk's aperture with the rows and stations of the whole survey."""
-    channels = chunks.reflections.mute.shape[1]
-    shot, channel = np.divmod(aperture.rows, channels)
-    rows = np.maximum(chunks.shots[number], 0)[shot] * channels + channel
-    stations = chunks.stations[number][aperture.stations]
-    return replace(aperture, rows=rows.astype(np.int32), stations=stations.astype(np.int32))
+@jax.jit
+def _within(places: _Places, points: DepthPoints, knots: Knots, station_trust: Array) -> tuple:
+    """A chunk's share of the depth points: their positions, then the first arguments of `_sums`."""
+    own = jax.tree.map(lambda v: v[places.knots], points)
+    grid = Knots(own.x[0], knots.spacing, len(own.x), knots.rows)
+    return position(own.x, own.z), own, grid, station_trust[places.stations]
 
 
-def _empty(
-    like: ShotSums, points: DepthPoints, shots: int, stations: np.ndarray
+@jax.jit(static_argnums=3)
+def _empty(like: ShotSums, overhead: Array, nearest: Array, shots: int) -> tuple[ShotSums, Normals]:
+    sums = jax.tree.map(lambda v: jnp.zeros((len(nearest), shots, *v.shape[2:]), v.dtype), like)
+    sums = eqx.tree_at(
+        lambda s: s.aperture.stations, sums, replace_fn=nearest[:, None, None].__add__
+    )
+    return sums, Normals(overhead, jnp.full_like(overhead[:, 0], jnp.inf))
+
+
+@jax.jit(static_argnums=4, donate_argnums=0)
+def _merged(
+    best: tuple[ShotSums, Normals], sums: ShotSums, normals: Normals, places: _Places, channels: int
 ) -> tuple[ShotSums, Normals]:
-    sums = jax.tree.map(lambda v: np.zeros((len(points.x), shots, *v.shape[2:]), v.dtype), like)
-    overhead = position(points.x, np.median(stations[:, -1])).astype(points.z.dtype)
-    sums.aperture.stations[:] = spatial.KDTree(stations).query(overhead)[1][:, None, None]
-    return sums, Normals(overhead, points.z + np.inf)
-
-
-def _merge(best: tuple[ShotSums, Normals], new: tuple[ShotSums, Normals], rows: np.ndarray) -> None:
-    both = jax.tree.map(lambda old, v: np.concatenate([old[rows], v], axis=1), best[0], new[0])
-    kept = both.ordered(-both.fold, best[0].fold.shape[1])
-    for old, value in zip(jax.tree.leaves(best[0]), jax.tree.leaves(kept), strict=True):
-        old[rows] = value
-    closer = new[1].miss < best[1].miss[rows]
-    for old, value in zip(jax.tree.leaves(best[1]), jax.tree.leaves(new[1]), strict=True):
-        old[rows[closer]] = value[closer]
+    """The shots of highest fold, and the nearest normals, among the best so far and a chunk's."""
+    shot, channel = jnp.divmod(sums.aperture.rows, channels)
+    aperture = replace(
+        sums.aperture,
+        rows=places.shots[shot] * channels + channel,
+        stations=places.stations[sums.aperture.stations],
+    )
+    first, count = places.knots[0], len(places.knots)
+    old = jax.tree.map(lambda v: jax.lax.dynamic_slice_in_dim(v, first, count), best)
+    both = jax.tree.map(
+        lambda *v: jnp.concatenate(v, axis=1), old[0], ShotSums(aperture, sums.spectra)
+    )
+    point, kept = np.arange(count)[:, None], jax.lax.top_k(both.fold, old[0].fold.shape[1])[1]
+    angle = jnp.where(both.fold > 0, both.aperture.angle, 2)[point, kept]
+    kept = kept[point, jnp.argsort(angle, axis=1)]
+    closer = normals.miss < old[1].miss
+    new = (
+        jax.tree.map(lambda v: v[point, kept], both),
+        jax.tree.map(lambda a, b: jnp.where(closer, a.T, b.T).T, normals, old[1]),
+    )
+    return jax.tree.map(
+        lambda v, own: jax.lax.dynamic_update_slice_in_dim(v, own, first, 0), best, new
+    )
 
 
 def _redatum(
     chunk: Chunk,
-    own: tuple[DepthPoints, Knots, Array, Array],
+    own: tuple[tuple, Array],
     operator: AbstractOperator,
     model: MacroModel,
     layer: Array,
     widest: Array,
     shots: int,
 ) -> tuple[ShotSums, Normals, Array]:
-    points, stations = position(own[0].x, own[0].z), chunk.reflections.survey.stations
+    ((points, *near), earlier), stations = own, chunk.reflections.survey.stations
     table = tabulate(kinematic(operator), model, points, stations, layer)
     field = None
     if kinematic(operator) is not operator:
         operator.check_stations(model, stations)
         field = eqx.filter_jit(wave_field)(operator, model, points, chunk.reflections.survey, layer)
-    return _sums(chunk, *own, table, field, widest, shots=shots)
+    return _sums(chunk, *near, earlier, table, field, widest, shots=shots)
 
 
 @jax.jit(static_argnames="shots")

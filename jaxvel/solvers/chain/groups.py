@@ -4,10 +4,12 @@ from abc import abstractmethod
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxvel.devices import stacked
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import position
 from jaxvel.operators import AbstractOperator, Arrivals, RayOperator
@@ -25,7 +27,7 @@ from jaxvel.redatuming.kirchhoff.gathers import (
 )
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces
 from jaxvel.redatuming.streaming import LONG_LAGS
-from jaxvel.solvers.view import View, stacked
+from jaxvel.solvers.view import View
 from jaxvel.survey import Survey
 
 
@@ -123,7 +125,7 @@ class OnBoundary(AbstractGroup):
     @staticmethod
     def of(view: View, survey: Survey) -> "OnBoundary":
         """The plan by which a view's gathers were made, with a leading axis of boundaries."""
-        layers = view.model.layers
+        view, layers = jax.device_get(view), view.model.layers
         traces, outlines = stacked(view.traces, layers), stacked(view.outlines, layers)
         terms, knots = Terms.of(traces.aperture, traces.gathers, survey), (view.model.knots,)
         return OnBoundary(terms, traces.layer, stacked(knots, layers), outlines)  # type: ignore[arg-type]

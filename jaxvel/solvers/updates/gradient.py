@@ -68,7 +68,8 @@ class GradientUpdate(AbstractSolver):
         self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]
     ) -> Update:
         objective = Objective.build(problem, view, stage, free, self.loss, self.exact)
-        change, evaluations = _descend(objective, self.optimiser, np.array(self.steps, np.int32))
+        steps = np.array(self.steps, np.int32)
+        change, evaluations = jax.device_get(_descend(objective, self.optimiser, steps))
         passes = (CHAIN_GRADIENT if self.exact else SHIFT_GRADIENT) * int(evaluations)
         return Update(change.apply(view.rays, problem.modes), passes * len(stage.layers))
 

@@ -1,15 +1,19 @@
 """Misalignment as a function of a vector of well-scaled parameters."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxvel.analysis.focusing.losses import AbstractLoss, misplacement
 from jaxvel.analysis.horizons.map_migration import NormalRays
+from jaxvel.devices import stacked
 from jaxvel.operators import AbstractOperator
 from jaxvel.redatuming.frequency.spectra import in_memory
 from jaxvel.redatuming.kirchhoff.depth_points import Outline
@@ -18,9 +22,10 @@ from jaxvel.solvers.base import Stage
 from jaxvel.solvers.chain.groups import OnBoundary, padded_records, settled
 from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.view import View, stacked
+from jaxvel.solvers.view import View
 from jaxvel.survey import Survey
 
+_Tree = TypeVar("_Tree")
 _UNIT = 1 / 8  # periods of moveout, or of delay, for a unit step
 _TRUSTED = 10  # units within which a round's apertures hold
 _LARGEST_STEP = 0.3  # in log velocity
@@ -29,7 +34,10 @@ _DAMPING = 0.02
 
 
 class Objective(eqx.Module):
-    """The loss of one round, summed over its boundaries; zero parameters give the round's model."""
+    """The loss of one round, summed over its boundaries; zero parameters give the round's model.
+
+    The devices of a `mesh` share the depth points, and add up their parts of the gradient.
+    """
 
     operator: AbstractOperator
     loss: AbstractLoss
@@ -42,6 +50,7 @@ class Objective(eqx.Module):
     velocity_bounds: Float[Array, "2 layer mode"]
     frees_boundaries: Float[Array, ""]
     chain: tuple[Survey, OnBoundary] | None
+    mesh: Mesh | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def build(
@@ -58,7 +67,8 @@ class Objective(eqx.Module):
         thickness = np.diff(np.asarray(view.rays.model.depth), axis=0, prepend=0)
         time = np.maximum((2 * thickness / np.exp(velocity)).mean(axis=1), period)
         traces, outlines = stacked(view.traces, model.layers), stacked(view.outlines, model.layers)
-        sine = (np.abs(traces.gathers.angle) * (traces.gathers.trust > 0.2)).max(axis=(1, 2))
+        angle, trust = jax.device_get((traces.gathers.angle, traces.gathers.trust))
+        sine = (np.abs(angle) * (trust > 0.2)).max(axis=(1, 2))
         moveout = time * np.maximum(sine, 0.05) ** 2 / np.sqrt(1 - sine**2)
         unit = np.minimum(_UNIT * period / moveout, _LARGEST_STEP / _TRUSTED)
 
@@ -76,9 +86,12 @@ class Objective(eqx.Module):
         survey = in_memory(problem.reflections.survey) if exact else None
         chain = None if survey is None else (survey, OnBoundary.of(view, survey))
         fields: tuple = traces, outlines, view.rays, modes, layers, unit, bounds, final, chain
-        return Objective(
-            settled(problem.operator, model, problem.reflections.survey), loss, *fields
-        )
+        fields = settled(problem.operator, model, problem.reflections.survey), loss, *fields
+        if len(problem.chunks.devices) == 1:
+            return Objective(*fields)
+        mesh = Mesh(np.array(problem.chunks.devices), ("point",))
+        arrays, rest = eqx.partition(Objective(*fields, mesh=mesh), eqx.is_array)
+        return eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
 
     @property
     def period(self) -> Float[Array, ""]:
@@ -131,9 +144,9 @@ class Objective(eqx.Module):
                 self.rays.model, depth=depth, log_velocity=log_velocity, gradient=gradient
             )
             if self.chain is None or padded is None:
-                traces = jax.tree.map(lambda v: v[layer], self.traces)
+                traces = self._own(self.traces, layer, lambda t: (t.spectra, t.stations, t.time))
                 return traces.loss_in(self.operator, model, loss)
-            group = jax.tree.map(lambda v: v[layer], self.chain[1])
+            group = self._own(self.chain[1], layer, lambda g: (g.terms.aperture, g.terms.stations))
             return loss(group.gathers(self.operator, model, self.chain[0], padded))
 
         def add(layer: Array, total: tuple) -> tuple:
@@ -141,6 +154,14 @@ class Objective(eqx.Module):
 
         zero = jnp.zeros((), fields[0].dtype), jax.tree.map(jnp.zeros_like, fields)
         return jax.lax.fori_loop(self.layers[0], self.layers[1], add, zero)
+
+    def _own(self, boundaries: _Tree, layer: Array, by_point: Callable[[_Tree], tuple]) -> _Tree:
+        """One of the boundaries. Its parts `by_point` are split, and XLA lets the work follow."""
+        own = jax.tree.map(lambda v: v[layer], boundaries)
+        if self.mesh is None:
+            return own
+        split = NamedSharding(self.mesh, PartitionSpec("point"))
+        return eqx.tree_at(by_point, own, jax.lax.with_sharding_constraint(by_point(own), split))
 
     def _roughness(self, change: Change) -> Array:
         """The cost of the boundaries' bends. It ignores the velocities, lest it pull on them."""

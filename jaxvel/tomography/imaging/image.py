@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
+from jaxvel import devices
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
 from jaxvel.redatuming.streaming import Chunk, Chunks
 from jaxvel.redatuming.weights import angle_taper
@@ -86,11 +87,12 @@ def offset_images(
     chunks: Chunks, classes: OffsetClasses, tables: Tables, grid: Grid
 ) -> Float[np.ndarray, "class column row"]:
     """Migrate the gained records, in one pass over them."""
-    total = np.zeros((CLASSES, len(grid.x), grid.rows), np.float32)
+    bundles, total = devices.rows(jax.device_put(classes.bundles)), None
     for batch in chunks:
-        each = [classes.bundles[number] for number in batch.numbers]
-        total += np.sum(batch.run(_migrate_chunk, each, tables, grid.aperture), axis=0)
-    return total
+        each = [next(bundles) for _ in batch.numbers]
+        for image in batch.run(_migrate_chunk, each, tables, grid.aperture):
+            total = image if total is None else total + image
+    return np.array(total)
 
 
 def _migrate_chunk(chunk: Chunk, bundles: Array, tables: Tables, aperture: int) -> Array:
