@@ -25,7 +25,7 @@ from jaxvel.model import MacroModel
 from jaxvel.operators import OperatorTable, develop
 from jaxvel.operators.rays.shooting import shoot
 from jaxvel.redatuming import migrate_target, redatum
-from jaxvel.survey import Survey, condition, measure_scales
+from jaxvel.survey import Survey, measure_scales
 from jaxvel.synthetic import Ricker, model_gridded_survey
 
 PEAK, DT, BAND = 25.0, 0.004, (5.0, 65.0)
@@ -117,7 +117,7 @@ def fitted_fault(x: np.ndarray, depth: np.ndarray) -> float:
 
 def restoration(survey: Survey, names: list[str], out: Path) -> None:
     model, scales = dome(), measure_scales(survey)
-    records = muted(survey, condition(survey, scales))
+    records = muted(survey, scales, None)
     along = np.arange(300, 2101, 15.0)
     points = np.stack([along, np.full_like(along, DATUM)], axis=1)
     x, z = np.arange(600, 1801, 10.0), np.arange(DATUM, 1100, 2.0)

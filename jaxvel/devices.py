@@ -26,7 +26,7 @@ def _on_host(tree: PyTree) -> bool:
 
 def stacked(trees: Sequence[_Tree], count: int = 0) -> _Tree:
     """One tree with a new first axis. The last is repeated until there are `count`."""
-    padded = [*trees, *trees[-1:] * (count - len(trees))]  # type: ignore[operator]
+    padded = [*trees, *[trees[-1]] * (count - len(trees))]
     return jax.tree.map(lambda *v: np.stack(v), *padded) if _on_host(padded) else _stack(padded)
 
 

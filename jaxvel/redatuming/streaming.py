@@ -189,5 +189,5 @@ def _on_devices(function: Callable, mesh: Mesh, sharded: tuple, rest: tuple) -> 
         chunk, own, arrays = jax.tree.map(lambda leaf: leaf[0], sharded)
         return jax.lax.all_gather(function(chunk, own, *eqx.combine(arrays, rest)), "chunk")
 
-    specs = {"in_specs": PartitionSpec("chunk"), "out_specs": PartitionSpec()}
-    return jax.shard_map(one, mesh=mesh, check_vma=False, **specs)(sharded)
+    split, whole = PartitionSpec("chunk"), PartitionSpec()
+    return jax.shard_map(one, mesh=mesh, in_specs=split, out_specs=whole, check_vma=False)(sharded)

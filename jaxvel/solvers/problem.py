@@ -27,11 +27,13 @@ from jaxvel.solvers.priors import LayerPrior, Priors, WellTie
 from jaxvel.solvers.start import level_model, without_weathering
 from jaxvel.survey import Frame, Reflections, Scales, Survey, condition
 from jaxvel.survey.processes import shared
+from jaxvel.tomography.imaging.measurement import Line
 
 BoundaryMethod = Literal["auto", "map_migration", "tie_points", "image"]
 
 _RAYS = RayOperator()
 _WATER_RANGE = 0.01  # by which the water's mean velocity may differ from that at its surface
+_WIDEST_PICKED = 50.0  # degrees; wider angles tell more of thin beds and anisotropy than of speed
 _HIGHEST_ORDER = 8
 _HIGHEST_AREAL_ORDER = 3
 
@@ -243,6 +245,13 @@ class Problem:
         return np.array(
             [bases[0][n - k] * bases[1][k] for n in range(degree + 1) for k in range(n + 1)]
         )
+
+    @cached_property
+    def _line(self) -> Line:
+        """A line's records, sorted for imaging."""
+        angle = self.max_angle if self.anisotropy else min(self.max_angle, _WIDEST_PICKED)
+        velocity = float(np.mean(self.horizons.stacking_velocity))
+        return Line.of(self.chunks, self.scales, velocity, angle)
 
     def map_migrated(self, model: MacroModel, layers: range) -> MacroModel:
         """The model with these boundaries (from 0) put on their time horizons, top down."""

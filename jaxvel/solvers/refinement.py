@@ -15,6 +15,7 @@ import numpy as np
 from jaxvel.analysis.focusing.losses import Alignment
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
+from jaxvel.processing.multiples.water import is_water
 from jaxvel.solvers.base import AbstractSolver
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.result import Checkpoint, Refinement, Round
@@ -31,7 +32,7 @@ from jaxvel.tomography.boundaries import (
     without_boundary,
 )
 from jaxvel.tomography.descent import Descent
-from jaxvel.tomography.imaging.measurement import FEWEST_POINTS, Line, Measurement
+from jaxvel.tomography.imaging.measurement import FEWEST_POINTS, Measurement
 from jaxvel.tomography.imaging.precision import cast
 from jaxvel.tomography.prior import Knowledge, Well
 from jaxvel.tomography.unknowns import on_nodes
@@ -41,8 +42,6 @@ _APPROACH = 6  # rounds over which depth points are admitted
 _CHOOSING = 6  # final rounds, after those, that may change the smoothing
 _REVISED = 1, 3  # final rounds that begin by revising the boundaries
 SMOOTHING = 100.0
-_WIDEST = 50.0  # degrees; wider angles tell more of thin beds and anisotropy than of velocity
-_WATER = 1400.0, 1560.0  # m/s, from ice-cold and fresh to warm and salty
 FLAT = 0.15  # periods of moveout within which an event may be a primary
 _BENT = 0.05  # likewise, beyond which the layers' own reflections call for more
 _ROUND, _EVALUATION = 20.0, 0.3  # passes, for a round with its migration and for a descent's step
@@ -57,19 +56,13 @@ def refines(solver: AbstractSolver) -> bool:
     return isinstance(solver, kinds) and not solver.phase_blind
 
 
-def line_of(problem: Problem) -> Line:
-    """The problem's records, sorted for tomography."""
-    angle = problem.max_angle if problem.anisotropy else min(problem.max_angle, _WIDEST)
-    velocity = float(np.mean(problem.horizons.stacking_velocity))
-    return Line.of(problem.chunks, problem.scales, velocity, angle)
-
-
-def as_field(problem: Problem, line: Line, model: MacroModel) -> MacroModel:
+def as_field(problem: Problem, model: MacroModel) -> MacroModel:
     """The model on the nodes of a field that reaches the end of the records."""
-    depth = 0.7 * line.grid.duration * float(problem.horizons.stacking_velocity.max())
+    grid = problem._line.grid
+    depth = 0.7 * grid.duration * float(problem.horizons.stacking_velocity.max())
     if problem.anisotropy and model.thomsen is None:
         model = replace(model, thomsen=jnp.zeros((model.layers + 1, 2), np.float32))
-    return on_nodes(cast(jax.device_get(model)), line.grid, depth)
+    return on_nodes(cast(jax.device_get(model)), grid, depth)
 
 
 def water_velocity(problem: Problem, layered: MacroModel) -> tuple[float | None, bool]:
@@ -78,7 +71,7 @@ def water_velocity(problem: Problem, layered: MacroModel) -> tuple[float | None,
     direct = problem.horizons.water_velocity or problem.scales.direct_velocity or top
     z = np.asarray(problem.reflections.survey.stations)[:, -1]
     level = np.ptp(z) < direct * problem.scales.period / 4 and z.max() < np.min(layered.depth[0])
-    if not (level and _WATER[0] < direct < _WATER[1]):
+    if not (level and is_water(direct)):
         return None, False
     return ((top + direct) / 2, True) if abs(top / direct - 1) < 0.03 else (direct, False)
 
@@ -117,7 +110,7 @@ def examine(
     # Moveout is picked by phase, which the reversals of S-S reflections would mislead.
     if model.knots.rows > 1 or any(finding.figures.get("shear") for finding in found_in):
         return None
-    line, survey = line_of(problem), problem.reflections.survey
+    line, survey = problem._line, problem.reflections.survey
     sources = np.unique(np.asarray(survey.sources)[np.asarray(survey.live).any(axis=1), 0])
     # Between distant shots an offset's image has gaps, whose edges pass for dipping reflectors.
     if len(sources) < 2 or np.median(np.diff(sources)) > _SPARSE * line.grid.wavelength:
@@ -125,7 +118,7 @@ def examine(
     if progress is None:
         water, has_floor = water_velocity(problem, model)
         knowledge = knowledge_of(problem, water if has_floor else None)
-        model = as_field(problem, line, model)
+        model = as_field(problem, model)
     else:
         knowledge = knowledge_of(problem, progress.water)
     found = line.measure(model)
@@ -169,7 +162,7 @@ def _start(
     Wrong layers are a poor start. So each gets one velocity, since its lateral terms may stand in
     for a field, and only those boundaries stay that follow one clear reflection.
     """
-    line, (water, has_floor) = line_of(problem), water_velocity(problem, layered)
+    line, (water, has_floor) = problem._line, water_velocity(problem, layered)
     level = np.asarray(layered.log_velocity)
     level = np.broadcast_to(np.median(level, axis=1, keepdims=True), level.shape)
     model = replace(layered, log_velocity=jnp.asarray(level))
@@ -177,7 +170,7 @@ def _start(
         field = problem.given_start.field
         values = np.log(np.asarray(problem.given_start.sample(*field.axes))) - level[:, :1, None]
         model = replace(model, gradient=0 * model.gradient, field=replace(field, values=values))
-    model, clear = as_field(problem, line, model), continuity(linear.model, linear.found)
+    model, clear = as_field(problem, model), continuity(linear.model, linear.found)
     clear[0] += has_floor
     if water is not None and not has_floor and not problem.fixed_boundaries:
         flooded = line.measure(_with_water(model, water, slice(None)))
@@ -204,7 +197,7 @@ def refine(
     problem: Problem, solver: AbstractSolver, state: Checkpoint, progress: Refinement
 ) -> Checkpoint:
     """One round."""
-    line, knowledge = line_of(problem), knowledge_of(problem, progress.water)
+    line, knowledge = problem._line, knowledge_of(problem, progress.water)
     began, model, final = time.perf_counter(), state.model, progress.rounds - _APPROACH
     found, smoothing = line.measure(model), progress.smoothing
     if len(found.time) < FEWEST_POINTS:  # the verdict then falls back on the layers

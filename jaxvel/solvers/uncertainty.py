@@ -215,9 +215,11 @@ def _sensitivities(
     They are differences between models: the programs for those are compiled already, and autodiff
     would add a third to a run's compilation for digits that an error bar does not need.
     """
-    count, knots = steps.size, problem.modes.shape[1]
-    moves = np.eye(count + 1, count, -1).reshape(-1, *steps.shape) * steps  # the first is none
-    changes, modes = jax.device_put((stacked([_change(v, knots) for v in moves]), problem.modes))
+    moves = (
+        np.eye(steps.size + 1, steps.size, -1).reshape(-1, *steps.shape) * steps
+    )  # the first is none
+    changes = stacked([_change(own, problem.modes.shape[1]) for own in moves])
+    changes, modes = jax.device_put((changes, problem.modes))
     base: list[jax.Array] = []
     found = []
     for number, change in enumerate(rows(changes)):
@@ -225,11 +227,11 @@ def _sensitivities(
         first = max(number - 1, 0) // steps.shape[1]  # shallower boundaries do not move
         times = base[:first] + [own.times(problem.operator, model) for own in view.traces[first:]]
         base = base or times
-        found.append((stacked(times), model))
-    times, models = jax.device_get(stacked(found))
-    misfit = np.stack([problem.priors.misfit(model) for model in rows(models)])
+        found.append((stacked(times), model.depth, model.log_velocity, model.gradient))
+    knots, (times, *fields) = jax.device_get((view.model.knots, stacked(found)))
+    misfit = np.stack([problem.priors.misfit(MacroModel(knots, *own)) for own in rows(fields)])
     times, log_velocity, depth, misfit = (
         ((v[1:] - v[0]).T / steps.ravel().astype(v.dtype)).T
-        for v in (times, models.log_velocity[:, :-1], models.depth, misfit)
+        for v in (times, fields[1][:, :-1], fields[0], misfit)
     )
     return times, log_velocity.astype(float), depth.astype(float), misfit.T

@@ -138,8 +138,8 @@ def observe(
         strict=True,
     )
     emergence = np.asarray(stacked([own.emergence for own in normals], model.layers))
-    seen = [horizons.coverage(horizontal(own))[0][k] for k, own in enumerate(emergence)]
-    seen = rows(jax.device_put(np.array(seen) & model.knots.inner(2)))
+    tracked = [horizons.coverage(horizontal(own))[0][k] for k, own in enumerate(emergence)]
+    seen = rows(jax.device_put(np.array(tracked) & model.knots.inner(2)))
 
     all_traces, all_residuals = [], []
     for layer, shape, own in zip(layers, shapes, sums, strict=True):

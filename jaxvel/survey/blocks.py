@@ -108,14 +108,20 @@ def kept_like(survey: Survey, traces: Any) -> Any:
     return traces if isinstance(traces, StoredTraces) else jnp.asarray(traces)
 
 
+def equal_runs(count: int, most: float) -> Int[np.ndarray, "run size"]:
+    """The numbers from 0 in the fewest equal runs of at most `most`. The last may pass `count`."""
+    runs = -(-count // max(int(most), 1))
+    return np.arange(runs * -(-count // runs)).reshape(runs, -1)
+
+
 def in_parts(survey: Survey, most: int) -> Iterator[tuple[Shots, Survey]]:
     """Runs of at most `most` shots, in memory and of one size; dead shots fill the last one up."""
     count, stored = len(survey.live), isinstance(survey.traces, StoredTraces)
-    parts = -(-count // max(most, 1))
-    if parts == 1 and not stored:
+    parts = equal_runs(count, most)
+    if len(parts) == 1 and not stored:
         yield np.arange(count), survey
         return
-    for wanted in np.arange(parts * -(-count // parts)).reshape(parts, -1):
+    for wanted in parts:
         shots = np.minimum(wanted, count - 1)
         traces = jnp.asarray(read_shots(survey, shots)) if stored else survey.traces[shots]
         ends = survey.source_station[shots], survey.receiver_station[shots]

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 import jaxvel
+from jaxvel.analysis import Alignment
 from jaxvel.solvers import observe
+from jaxvel.solvers.updates.objective import Objective
 from jaxvel.survey import join_processes
 from jaxvel.survey.storage import StoredTraces
 
@@ -23,6 +25,20 @@ def _value_and_gradient(view):
     return jax.value_and_grad(view.misalignment)(view.model)
 
 
+def descent(problem):
+    """The gradients that the solver descends on, and the operations of each device for one."""
+    view = observe(problem, problem.with_start([2040, 2450]).start)
+    stage, found = jaxvel.GradientUpdate().stages(problem)[-1], {}
+    free = np.ones((2, len(problem.modes)), bool)
+    for name, exact in ("shifts", False), ("chain", True):
+        objective = Objective.build(problem, view, stage, free, Alignment(), exact)
+        start = np.zeros(objective.size, np.float32)
+        slope = eqx.filter_jit(lambda f, at: jax.grad(f)(at)).lower(objective, start).compile()
+        found[name] = slope(objective, start)
+        found[f"{name}_work"] = slope.compiled.cost_analysis()["flops"]
+    return found
+
+
 def main(data, out, devices, *cluster):
     if cluster:
         join_processes(cluster[0], int(cluster[1]), int(cluster[2]))
@@ -35,7 +51,8 @@ def main(data, out, devices, *cluster):
 
     survey = eqx.tree_at(lambda s: s.traces, survey, StoredTraces(whole.shape, whole.dtype, read))
     problem = jaxvel.Problem.from_survey(survey, layers=2, devices=int(devices))
-    np.savez(out, shots=sorted(shots), **loss_and_gradient(problem))
+    found = loss_and_gradient(problem) | ({} if cluster else descent(problem))
+    np.savez(out, shots=sorted(shots), **found)
 
 
 if __name__ == "__main__":

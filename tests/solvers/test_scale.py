@@ -13,7 +13,7 @@ from jaxvel.redatuming.kirchhoff.columns import image_chunks
 from jaxvel.survey.storage import StoredTraces
 
 SCRIPT = Path(__file__).with_name("sharded_loss.py")
-loss_and_gradient = runpy.run_path(SCRIPT)["loss_and_gradient"]
+loss_and_gradient, descent = map(runpy.run_path(SCRIPT).get, ("loss_and_gradient", "descent"))
 
 
 @pytest.fixture(scope="module")
@@ -62,9 +62,15 @@ def test_streaming_gives_the_loss_gradient_and_image_of_memory(data, single):
 
 
 @pytest.mark.slow
-def test_four_devices_match_one(data, single, tmp_path):
+def test_four_devices_match_one_and_share_the_gradient(data, single, tmp_path):
     finish([launch(data, tmp_path / "out.npz", 4, devices=4)])
-    assert_matches(np.load(tmp_path / "out.npz"), single)
+    found, alone = np.load(tmp_path / "out.npz"), descent(single)
+    assert_matches(found, single)
+    for way in "shifts", "chain":
+        share = found[f"{way}_work"] / alone[f"{way}_work"]
+        print(f"by {way}, each device does {share:.0%} of the gradient's operations")
+        assert share < 0.4
+        assert np.linalg.norm(found[way] - alone[way]) < 1e-3 * np.linalg.norm(alone[way])
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """From a [processing] table to steps, and from their findings to the summary."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,8 @@ import numpy as np
 from jaxvel.app import console
 from jaxvel.app.config.schema import ComputeConfig, DataConfig, ProcessingConfig
 from jaxvel.errors import InputError
-from jaxvel.io import read_and_describe, read_components
+from jaxvel.io import read_and_describe
+from jaxvel.io.seismic.components import read_and_describe_components
 from jaxvel.io.seismic.reading import DescribedSurvey
 from jaxvel.io.text import read_text, shown
 from jaxvel.processing import AbstractStep, Decomposition, Processed, default_steps
@@ -25,16 +25,15 @@ def read_records(
     """The records, and the steps that process them."""
     steps, memory = build_steps(table), compute.bytes
     with console.step("Reading the records"):
-        read = read_and_describe(source.path, source, memory=memory, screen=not compute.distributed)
         if table.wave is None:
-            return read, steps
+            screen = not compute.distributed
+            return read_and_describe(source.path, source, memory=memory, screen=screen), steps
         if compute.distributed:
             raise InputError(
                 "components are decomposed by one process; write the waves with `jaxvel process "
                 "--wave` first"
             )
-        with warnings.catch_warnings(action="ignore"):  # the description has them
-            components = read_components(source.path, source, memory=memory)
+        read, components = read_and_describe_components(source.path, source, memory)
     split = Decomposition(
         components=components,
         wave=table.wave,
@@ -46,7 +45,7 @@ def read_records(
     named = {step.name: step for step in steps}
     others = [step for step in steps if step.forced and step.name not in _BEFORE + _AFTER]
     steps = [*map(named.__getitem__, _BEFORE), split, *others, *map(named.__getitem__, _AFTER)]
-    return replace(read, survey=components.surveys[0]), steps
+    return read, steps
 
 
 def build_steps(config: ProcessingConfig) -> list[AbstractStep]:

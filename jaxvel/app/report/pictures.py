@@ -18,10 +18,9 @@ from jaxvel.operators import RayOperator
 from jaxvel.redatuming.kirchhoff.columns import image_chunks
 from jaxvel.redatuming.kirchhoff.panel import stack_power
 from jaxvel.solvers import Problem
+from jaxvel.solvers.refinement import as_field
 from jaxvel.survey.signals import ramp
-from jaxvel.tomography.imaging.grid import Grid
-from jaxvel.tomography.imaging.image import CLASSES, OffsetClasses, offset_images
-from jaxvel.tomography.imaging.tables import Tables
+from jaxvel.tomography.imaging.image import CLASSES
 
 _RAYS = RayOperator()
 _STRIDE = 8  # depths for each one at which rays are traced, over an area
@@ -117,11 +116,10 @@ def _by_offset(
     problem: Problem, model: MacroModel, x: np.ndarray, z: np.ndarray
 ) -> tuple[Float[np.ndarray, "x offset z"], Float[np.ndarray, " offset"], Float[np.ndarray, " x"]]:
     """A line's gathers, their offsets, and the depth of the stations above each."""
-    velocity = float(np.mean(problem.horizons.stacking_velocity))
-    grid = Grid.of(problem.reflections, problem.scales, velocity)
-    classes, tables = OffsetClasses.of(problem.chunks, problem.scales, grid), Tables.of(model, grid)
+    grid, classes = problem._line.grid, problem._line.classes
+    tables, images = problem._line.images(as_field(problem, model) if model.blocky else model)
     filled = np.flatnonzero(classes.coverage.any(axis=1))
-    images = np.nan_to_num(offset_images(problem.chunks, classes, tables, grid))[filled]
+    images = np.nan_to_num(images[filled])
     images = _resampled(images, grid.x, x, axis=1)
     gathers = _resampled(images, np.asarray(tables.z), z, axis=2).swapaxes(0, 1)
     return gathers, classes.offset[filled], np.interp(x, grid.origins, grid.surface)

@@ -1,5 +1,6 @@
 """Multi-component shot records from files."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from jaxvel.errors import InputError
 from jaxvel.io.seismic import screening
 from jaxvel.io.seismic.files import open_traces
 from jaxvel.io.seismic.options import ReadOptions
-from jaxvel.io.seismic.reading import read_and_describe, read_survey
+from jaxvel.io.seismic.reading import DescribedSurvey, read_and_describe
 from jaxvel.model.horizontal import horizontal
 from jaxvel.survey import Components, Survey
 from jaxvel.survey.records import held
@@ -26,7 +27,16 @@ def read_components(
 
     The arguments are those of `read_survey`. A channel is live only where all its components are.
     """
-    options = options or ReadOptions()
+    first, components = read_and_describe_components(path, options or ReadOptions(), memory)
+    for doubt in first.description.warnings:
+        warnings.warn(doubt, stacklevel=2)
+    return components
+
+
+def read_and_describe_components(
+    path: str | Path, options: ReadOptions, memory: float | None
+) -> tuple[DescribedSurvey, Components]:
+    """The first component, whose description has the doubts of all, and `read_components`."""
     traces = open_traces(path, options, screen=False)
     found = screening.components(traces)
     forces = [f for f in ("vertical", "inline") if {("vertical", f), ("inline", f)} <= set(found)]
@@ -36,21 +46,16 @@ def read_components(
             f"{traces.name} does not hold both vertical and in-line geophones; mark them 12 and 14 "
             "in byte 29, or say where that word is with --header-byte trace_kind=BYTE"
         )
-    surveys: list[Survey] = []
-    for force in forces:
-        for component in "vertical", "inline":
-            own = options.model_copy(update={"component": component, "force": force})
-            if surveys:  # whose doubts are those of the first
-                other = read_and_describe(path, own, memory=memory).survey
-                surveys.append(_on_channels_of(surveys[0], other, traces.name))
-            else:
-                surveys.append(read_survey(path, own, memory=memory))
+    kinds = ({"component": own, "force": f} for f in forces for own in ("vertical", "inline"))
+    reads = (read_and_describe(path, options.model_copy(update=k), memory=memory) for k in kinds)
+    first = next(reads)
+    surveys = [first.survey, *(_on_channels_of(first.survey, r.survey, traces.name) for r in reads)]
     live = np.all([survey.live for survey in surveys], axis=0)
     surveys = [replace(survey, live=surveys[0].live & live) for survey in surveys]
     pairs = {
         f"{force}_force": (surveys[2 * k], surveys[2 * k + 1]) for k, force in enumerate(forces)
     }
-    return Components(**pairs)
+    return replace(first, survey=surveys[0]), Components(**pairs)
 
 
 def _on_channels_of(first: Survey, other: Survey, name: str) -> Survey:

@@ -126,7 +126,17 @@ def least_squares_inverse(
     """(WᴴW + εI)⁻¹ Wᴴ (Cox 2.10), with ε `damping` times the largest diagonal element of WᴴW."""
     if not 0 < damping < float("inf"):
         raise InputError(f"the damping is {damping}; give a number above 0, such as 0.001")
-    adjoint = matched_inverse(forward)
-    normal = jnp.matmul(adjoint, forward, precision="highest")
-    shift = damping * jnp.diagonal(normal).real.max()
-    return jnp.linalg.solve(normal + shift * jnp.eye(len(normal), dtype=normal.dtype), adjoint)
+    shift = damping * (forward.real**2 + forward.imag**2).sum(axis=0).max()
+    return deblurred(matched_inverse(forward), forward, shift)
+
+
+def deblurred(
+    matched: Complex[Array, "node target"],
+    forward: Complex[Array, "target node"],
+    shift: Float[ArrayLike, ""],
+) -> Complex[Array, "node target"]:
+    """(M W + εI)⁻¹ M, for any matched filter M of the matrix W."""
+    resolution = jnp.matmul(matched, forward, precision="highest")
+    return jnp.linalg.solve(
+        resolution + shift * jnp.eye(len(matched), dtype=matched.dtype), matched
+    )

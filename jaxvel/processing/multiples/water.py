@@ -14,7 +14,6 @@ from jaxvel.survey.scales import analytic_band, default_band
 
 _NEAREST = 12  # traces of each shot in which the floor is picked
 _STRONG, _SOFT = 0.3, 0.03  # of the strongest reflection
-_WATER = 1400.0, 1560.0  # m/s, from a cold lake to a warm sea
 
 
 @dataclass(frozen=True)
@@ -47,6 +46,11 @@ class SeaFloor:
     x: Float[np.ndarray, " shot"]
     times: Float[np.ndarray, " shot"]
     velocity: float
+
+
+def is_water(velocity: float) -> bool:
+    """Whether a speed, m/s, lies between that of a cold lake and that of a warm sea."""
+    return 1400 < velocity < 1560
 
 
 def find_water(survey: Survey, scales: Scales, solid: float | None = None) -> Water | None:
@@ -94,7 +98,7 @@ def find_sea_floor(records: Processed) -> SeaFloor | None:
     if velocity is None:
         line, is_uniform = direct_wave(first_events(survey, records.scales)) or (None, False)
         velocity = line.velocity if line is not None and is_uniform else 0
-    if not _WATER[0] < velocity < _WATER[1]:
+    if not is_water(velocity):
         return None
     # A filter that shapes the wavelet leaves faint precursors.
     faintest = _SOFT if survey is records.raw else _STRONG / 2

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxvel.errors import InputError
 from jaxvel.operators import OperatorTable
 from jaxvel.operators.waves.hankel import phasor
+from jaxvel.operators.waves.rayleigh import deblurred
 from jaxvel.redatuming.frequency.spectra import Parts, ray_taper
 from jaxvel.redatuming.weights import position_weights
 from jaxvel.survey.signals import ramp
@@ -65,7 +66,5 @@ class InverseOperator(eqx.Module):
             forward *= phasor(2 * jnp.pi * frequency * self.delay)
         inverse = forward.conj() * self.taper
         if self.upward is not None:
-            resolution = jnp.matmul(inverse, (forward * self.upward).T, precision="highest")
-            resolution += _DAMPING * jnp.eye(len(inverse), dtype=inverse.dtype)
-            inverse = (1 + _DAMPING) * jnp.linalg.solve(resolution, inverse)
+            inverse = (1 + _DAMPING) * deblurred(inverse, (forward * self.upward).T, _DAMPING)
         return lax.optimization_barrier((inverse.real, inverse.imag))

@@ -30,6 +30,7 @@ from jaxvel.redatuming.frequency.datum import WRAP, Redatumed, require_below
 from jaxvel.redatuming.frequency.spectra import Band
 from jaxvel.redatuming.weights import angle_taper, edge_taper
 from jaxvel.survey import Survey
+from jaxvel.survey.blocks import equal_runs
 from jaxvel.survey.memory import memory_budget, require_memory
 from jaxvel.survey.storage import StoredTraces, take
 
@@ -133,8 +134,7 @@ def continue_cables(
     chunks, count = spectrum.in_chunks(_CHUNK_BYTES // per_frequency), len(cables.rows)
     stored, total = isinstance(survey.traces, StoredTraces), jnp.zeros(())
     most = memory_budget(memory) / (4 * word * steps * survey.traces.shape[-1]) if stored else count
-    groups = math.ceil(count / max(most, 1))
-    for wanted in np.arange(groups * math.ceil(count / groups)).reshape(groups, -1):
+    for wanted in equal_runs(count, most):
         own, traces = np.minimum(wanted, count - 1), survey.traces
         rows = np.where(wanted[:, None] < count, cables.rows[own], -1)
         if stored:

@@ -77,7 +77,7 @@ def specular_sums(
     numbers = chunks.reached(x, reach), np.maximum(chunks.shots, 0), chunks.stations
     places, layers, surface, start, widest = jax.device_put(
         (
-            _Places(*(v.astype(np.int32) for v in numbers)),  # type: ignore[misc]
+            _Places(*(v.astype(np.int32) for v in numbers)),  # type: ignore[arg-type]
             (boundaries, station_trust.astype(real), np.arange(model.layers, dtype=np.int32)),
             (overhead, spatial.KDTree(stations).query(overhead)[1].astype(np.int32)),
             np.full((chunks.shots.shape[1], channels), -np.inf, real),

@@ -66,7 +66,8 @@ class Objective(eqx.Module):
         velocity = np.asarray(model.log_velocity)[:-1]
         thickness = np.diff(np.asarray(view.rays.model.depth), axis=0, prepend=0)
         time = np.maximum((2 * thickness / np.exp(velocity)).mean(axis=1), period)
-        traces, outlines = stacked(view.traces, model.layers), stacked(view.outlines, model.layers)
+        bare = [replace(own, aperture=None) for own in view.traces]  # type: ignore[arg-type]
+        traces, outlines = stacked(bare, model.layers), stacked(view.outlines, model.layers)
         angle, trust = jax.device_get((traces.gathers.angle, traces.gathers.trust))
         sine = (np.abs(angle) * (trust > 0.2)).max(axis=(1, 2))
         moveout = time * np.maximum(sine, 0.05) ** 2 / np.sqrt(1 - sine**2)
@@ -90,7 +91,7 @@ class Objective(eqx.Module):
         if len(problem.chunks.devices) == 1:
             return Objective(*fields)
         mesh = Mesh(np.array(problem.chunks.devices), ("point",))
-        arrays, rest = eqx.partition(Objective(*fields, mesh=mesh), eqx.is_array)
+        arrays, rest = eqx.partition(replace(Objective(*fields), mesh=mesh), eqx.is_array)
         return eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
 
     @property

@@ -45,8 +45,9 @@ def judge(
             linear = layered or examine(problem, state.model)
             notes.append("a smooth field made the gathers no flatter, so the layers stay uniform")
 
-    named = diagnose(problem.reflections, problem.section, problem.processing)
-    doubts = list(named)
+    faults = diagnose(problem.reflections, problem.section, problem.processing)
+    doubts: list[str] = []
+    lacks_field = False
     if linear is None:
         result = layered_result(problem, state, phase_blind)
         appraisal = appraise_layers(problem, result)
@@ -63,11 +64,9 @@ def judge(
             result = field_result(problem, state, linear, spread := deviations(errors))
         appraisal = appraise_line(problem, result, errors, spread)
         found = check_line(problem, errors, appraisal, lacks_field)
-        appraisal, doubts = replace(appraisal, checks=found.measures), doubts + found.doubts
-        # Layers of the wrong kind never settle, and more rounds are no cure for that.
-        last = sum(entry.stage == state.history[-1].stage for entry in state.history)
-        if lacks_field and last >= _ENOUGH and failure is None:
-            named = list(doubts)
+        appraisal, doubts = replace(appraisal, checks=found.measures), found.doubts
+    if failure is None and lacks_field and _is_stalled(state):
+        faults, doubts = [*faults, *doubts], []
     if problem.anisotropy and result.model.thomsen is None:
         doubts.append("too few gathers stayed coherent to fit anisotropy, so this model has none")
     found = check_model(problem, result, appraisal)
@@ -81,16 +80,27 @@ def judge(
         if worst > _CONFLICT:
             notes.append(f"the records contradict a prior by {worst:.0f} standard deviations")
 
-    status: Status = "doubtful" if doubts else result.status
+    status, warnings = _status(state, failure, faults, doubts, result.status)
+    return replace(result, status=status, warnings=(*warnings, *notes), appraisal=appraisal)
+
+
+def _is_stalled(state: Checkpoint) -> bool:
+    """Layers of the wrong kind never settle, and more rounds are no cure for that."""
+    return sum(entry.stage == state.history[-1].stage for entry in state.history) >= _ENOUGH
+
+
+def _status(
+    state: Checkpoint, failure: str | None, faults: list[str], doubts: list[str], own: Status
+) -> tuple[Status, list[str]]:
+    """The status and its reasons. `faults` explain an unfinished run, and `doubts` do not."""
+    if failure is None and state.settled:
+        return "doubtful" if faults or doubts else own, [*faults, *doubts]
     if failure is not None:
-        status = "doubtful" if named else "diverged"
-        doubts.insert(len(named), f"{failure}; this is the last good model")
-    elif not state.settled:
-        status = "doubtful" if named else "not_converged"
-        change = state.history[-1].change
+        own, words = "diverged", f"{failure}; this is the last good model"
+    else:
+        own, change = "not_converged", state.history[-1].change
         words = f"the last round still changed a velocity by {change:.2%}; raise max_rounds"
-        doubts.insert(len(named), words)
-    return replace(result, status=status, warnings=(*doubts, *notes), appraisal=appraisal)
+    return "doubtful" if faults else own, [*faults, words, *doubts]
 
 
 def _widened(result: Result, least: Uncertainty) -> Result:

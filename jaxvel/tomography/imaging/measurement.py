@@ -1,6 +1,6 @@
 """One pass over a line's records in one model: its image, depth points, gathers and moveout."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import equinox as eqx
@@ -28,6 +28,7 @@ from jaxvel.tomography.imaging.tables import Tables
 
 FEWEST_POINTS = 24
 _EXPLAINED = 0.4
+_SAME = 0.05  # rows, by which no event may move between two images that count as one
 _COHERENT = 0.5  # least mean correlation between the traces of a usable gather
 _LEAST_WEIGHT = 1.5  # in its traces
 
@@ -106,6 +107,7 @@ class Line:
     grid: Grid
     classes: OffsetClasses
     max_angle: float
+    _measured: list[tuple[Tables, np.ndarray]] = field(default_factory=list, repr=False)
 
     @staticmethod
     def of(chunks: Chunks, scales: Scales, velocity: float, max_angle: float) -> "Line":
@@ -113,10 +115,20 @@ class Line:
         grid = Grid.of(chunks.reflections, scales, velocity)
         return Line(chunks, grid, OffsetClasses.of(chunks, scales, grid), max_angle)
 
+    def images(self, model: MacroModel) -> tuple[Tables, Float[np.ndarray, "class column row"]]:
+        """The tables and offset images; those of the last `measure`, if its times were the same."""
+        tables = Tables.of(model, self.grid)
+        for last, images in self._measured:
+            pairs = (last.z, tables.z), (last.mean_slowness, tables.mean_slowness)
+            if all(np.allclose(*pair, rtol=_SAME / self.grid.rows, atol=0) for pair in pairs):
+                return last, images
+        return tables, offset_images(self.chunks, self.classes, tables, self.grid)
+
     def measure(self, model: MacroModel) -> Measurement:
         """Migrate, find depth points afresh, and pick their moveout."""
         grid, tables = self.grid, Tables.of(model, self.grid)
         images, z = offset_images(self.chunks, self.classes, tables, grid), np.asarray(tables.z)
+        self._measured[:] = [(tables, images)]
         stack = near_stack(images, self.classes, grid, z)
         reflectors = find_reflectors(stack, grid, z)
         points = point_gathers(

@@ -1,0 +1,111 @@
+"""Arrays that pass between host and device. `pytest -s` prints the counts."""
+
+import contextlib
+import ctypes
+import sys
+import sysconfig
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxvel
+from jaxvel.redatuming.streaming import Chunks
+from jaxvel.solvers import Checkpoint, Stage
+from jaxvel.solvers.driver import _round
+from jaxvel.solvers.refinement import as_field
+from jaxvel.survey.conditioning import BYTES_PER_SAMPLE
+
+pytestmark = pytest.mark.skipif(
+    sys.implementation.name != "cpython" or bool(sysconfig.get_config_var("Py_GIL_DISABLED")),
+    reason="reads are counted through the layout of CPython's types",
+)
+AS_BUFFER = 20  # the place of tp_as_buffer in a type, in words
+
+
+@pytest.fixture
+def transfers(capfd, monkeypatch):
+    """How many arrays a function sends to the device, and how many it reads from there."""
+    kind, read = type(jax.device_put(0.0)), {}
+    value = kind._value
+
+    def counted(array):
+        read[id(array)] = array  # which JAX fetches only once
+        return value.fget(array)
+
+    @contextlib.contextmanager
+    def as_on_an_accelerator():
+        """On a CPU, NumPy would otherwise read JAX's memory directly, unseen by any guard."""
+        slot = ctypes.c_void_p.from_address(id(kind) + AS_BUFFER * ctypes.sizeof(ctypes.c_void_p))
+        before, slot.value = slot.value, None
+        try:
+            with monkeypatch.context() as patch, jax.transfer_guard_host_to_device("log_explicit"):
+                patch.setattr(kind, "_value", property(counted))
+                yield
+        finally:
+            slot.value = before
+
+    def count(function):
+        function()  # the records are sent once, and tracing reads constants
+        read.clear()
+        earlier = capfd.readouterr().out
+        with as_on_an_accelerator():
+            function()
+        sent = capfd.readouterr().err.count("host-to-device transfer")
+        print(earlier, end="")
+        return sent, len(read)
+
+    return count
+
+
+def in_chunks(problem, count):
+    memory = 1.01 * BYTES_PER_SAMPLE * problem.reflections.survey.traces.size / count
+    chunks = Chunks(problem.reflections, memory=memory)
+    assert len(chunks.shots) == count
+    return replace(problem, chunks=chunks)
+
+
+def one_round(problem, layers, final):
+    stage = Stage(solver=jaxvel.GradientUpdate(), layers=layers, placement="keep", final=final)
+    free = np.arange(len(problem.modes)) == np.zeros((problem.start.layers, 1))
+    state = Checkpoint(problem.start, 0, 1, free, False, ())
+    return lambda: _round(problem, stage, replace(state, model=jax.tree.map(np.array, state.model)))
+
+
+def test_every_way_across_is_counted(transfers):
+    double = jax.jit(lambda v: 2 * v)
+    assert transfers(lambda: double(double(np.ones(3)))) == (1, 0)
+    for fetch in np.asarray, jax.device_get, lambda v: np.stack([v]), lambda v: v.tolist():
+        assert transfers(lambda fetch=fetch: fetch(double(np.ones(3)))) == (1, 1)
+
+
+def test_a_round_makes_as_many_for_any_number_of_chunks_and_boundaries(problem, transfers):
+    counts = [
+        transfers(one_round(own, range(boundaries), final=False))
+        for own in (problem, in_chunks(problem, 3))
+        for boundaries in (1, 2)
+    ]
+    print(f"a round sends and reads {counts[0]}")
+    assert counts == 4 * counts[:1]
+
+
+@pytest.mark.slow
+def test_so_does_a_final_round_with_its_error_analysis(small_survey, problem, transfers):
+    shallow = jaxvel.Problem.from_survey(small_survey.survey, layers=1)
+    counts = [
+        transfers(one_round(own, range(own.start.layers), final=True))
+        for own in (problem, in_chunks(problem, 3), shallow)
+    ]
+    print(f"a final round sends and reads {counts[0]}")
+    assert counts == 3 * counts[:1]
+
+
+def test_so_does_the_pass_of_a_tomographic_round(problem, transfers):
+    model = as_field(problem, problem.start)
+    counts = [
+        transfers(lambda own=own: own._line.measure(model))
+        for own in (problem, in_chunks(problem, 3))
+    ]
+    print(f"a migration with its gathers and picks sends and reads {counts[0]}")
+    assert counts[0] == counts[1]
