@@ -41,16 +41,21 @@ class Batch:
     numbers: list[int]
     _chunks: Chunk
     _mesh: Mesh | None
+    _kept: bool
 
     def run(self, function: Callable, each: Sequence[PyTree], *common: PyTree) -> list[PyTree]:
         """`function(chunk, each[k], *common)` for every chunk, on each process's first device."""
         if self._mesh is None:
-            return [function(self._chunks, each[0], *common)]
+            return self._paced([function(self._chunks, each[0], *common)])
         mesh, (arrays, rest) = self._mesh, eqx.partition(common, eqx.is_array)
         sharded = self._chunks, _placed(mesh, [each[k] for k in _local(mesh)])
         copies = _placed(mesh, [arrays] * len(_local(mesh)))
         out = _on_devices(function, mesh, (*sharded, copies), rest)
-        return list(rows(jax.tree.map(lambda leaf: leaf.addressable_data(0), out)))
+        return self._paced(list(rows(jax.tree.map(lambda leaf: leaf.addressable_data(0), out))))
+
+    def _paced(self, results: list[PyTree]) -> list[PyTree]:
+        """Reading would otherwise run ahead of the devices, and fill the memory."""
+        return results if self._kept else jax.block_until_ready(results)
 
 
 class Chunks:
@@ -101,12 +106,8 @@ class Chunks:
         return Chunks(reflections, memory=self._memory, devices=self._devices)
 
     def __iter__(self) -> Iterator[Batch]:
-        stored = isinstance(self.reflections.survey.traces, StoredTraces)
         for step, numbers in enumerate(self._steps):
-            batch = self._kept.get(step) or self._batch(numbers)
-            if not stored or len(self._steps) == 1:
-                self._kept[step] = batch
-            yield batch
+            yield self._kept.get(step) or self._batch(step, numbers)
 
     def reached(
         self, x: Inexact[np.ndarray, " point"], reach: float
@@ -121,11 +122,14 @@ class Chunks:
         count = min(8 * (int((stop - first).max()) // 8 + 1), len(x))
         return np.minimum(first, len(x) - count)[:, None] + np.arange(count)
 
-    def _batch(self, numbers: list[int]) -> Batch:
-        if self._mesh is not None:
-            chunks = [self._chunk(numbers[k]) for k in _local(self._mesh)]
-            return Batch(numbers, _placed(self._mesh, chunks), self._mesh)
-        return Batch(numbers, jax.device_put(self._chunk(numbers[0])), None)
+    def _batch(self, step: int, numbers: list[int]) -> Batch:
+        if self._mesh is None:
+            chunks = jax.device_put(self._chunk(numbers[0]))
+        else:
+            chunks = _placed(self._mesh, [self._chunk(numbers[k]) for k in _local(self._mesh)])
+        kept = len(self._steps) == 1 or not isinstance(self.reflections.survey.traces, StoredTraces)
+        batch = Batch(numbers, chunks, self._mesh, kept)
+        return self._kept.setdefault(step, batch) if kept else batch
 
     def _chunk(self, number: int) -> Chunk:
         whole, shots, real = self.reflections, self._filled[number], self.shots[number] >= 0

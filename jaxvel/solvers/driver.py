@@ -78,6 +78,7 @@ def invert(
     linear = examine(problem, state.model) if state.refinement is None else None
     if state.refinement is None and refines(stages[-1].solver) and failure is None:
         state = begin(problem, state, linear)
+    linear = linear if state.refinement is None else None  # it is large, and seldom needed again
     while state.refinement is not None and not state.refinement.finished:
         state = refine(problem, solver, state, state.refinement)
         if on_round is not None:

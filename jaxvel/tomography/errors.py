@@ -77,8 +77,9 @@ class Errors:
         """Half the difference between the updates from near and from far offsets."""
         weight = self.linear.jacobian.weight
         order = np.cumsum(weight, axis=1) / weight.sum(axis=1, keepdims=True)
-        near, far = (_part(self._equations, own) for own in (order < 0.7, order > 0.4))
-        return np.abs(self._response(self._left, near) - self._response(self._left, far)) / 2
+        halves = order < 0.7, order > 0.4
+        near, far = (self._response(self._left, _part(self._equations, own)) for own in halves)
+        return np.abs(near - far) / 2
 
     @cached_property
     def pending(self) -> Pair:

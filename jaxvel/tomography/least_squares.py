@@ -17,6 +17,7 @@ Vector = Float[np.ndarray, " unknown"]
 Times = Float[np.ndarray, "point class"]
 _DAMPING = 0.03  # of every unknown's step
 _KEPT = 0.02  # share of the rays' own sensitivity that outlasts the points' moves
+_PIECE = 8192  # unknowns that are factorised at a time
 _ITERATIONS = 60
 _LONG = 8  # entries of a penalty's row beyond which it would widen the band
 
@@ -67,15 +68,15 @@ class Equations:
 
     def scale(self, step: Vector) -> Vector:
         """U step. In such scaled unknowns the smoothness costs alike in every direction."""
-        return linalg.blas.dtbmv(len(self._factor) - 1, self._factor, step)
+        return linalg.blas.stbmv(len(self._factor) - 1, self._factor, step).astype(float)
 
     def unscale(self, scaled: Vector) -> Vector:
         """The inverse of `scale`."""
-        return lapack.dtbtrs(self._factor, scaled)[0]
+        return lapack.stbtrs(self._factor, scaled)[0].astype(float)
 
     def scale_gradient(self, gradient: Vector) -> Vector:
         """The gradient in the scaled unknowns."""
-        return lapack.dtbtrs(self._factor, gradient, trans="T")[0]
+        return lapack.stbtrs(self._factor, gradient, trans="T")[0].astype(float)
 
     @cached_property
     def _factor(self) -> np.ndarray:
@@ -83,8 +84,29 @@ class Equations:
         matrix = self.prior.matrix[np.diff(self.prior.matrix.indptr) <= _LONG]
         upper = sparse.triu(matrix.T @ matrix, format="coo")
         near = (upper.col < self.nodes) | (upper.row == upper.col)
-        row, column, size = upper.row[near], upper.col[near], matrix.shape[1]
-        band = np.zeros(((column - row).max() + 1, size), order="F")
-        band[len(band) - 1 + row - column, column] = upper.data[near]
-        band[-1] += _DAMPING + _KEPT * (self.jacobian.squared.T @ self.weight.ravel())[:size]
-        return linalg.cholesky_banded(band, overwrite_ab=True, check_finite=False)
+        own = upper.data[near], (upper.row[near], upper.col[near])
+        data = _KEPT * (self.jacobian.squared.T @ self.weight.ravel())[: matrix.shape[1]]
+        whole = sparse.csc_array(own, shape=upper.shape) + sparse.diags_array(_DAMPING + data)
+        return banded_cholesky(whole.tocsc(), int((own[1][1] - own[1][0]).max()))
+
+
+def banded_cholesky(upper: sparse.csc_array, width: int) -> Float[np.ndarray, "width+1 unknown"]:
+    """The factor U of a symmetric matrix, from its `upper` triangle, in LAPACK's banded layout.
+
+    It is the largest array of a long line. So it is kept in single precision, and computed in
+    double precision in overlapping pieces, each from the Schur complement that the last one left.
+    """
+    size, (i, j) = upper.shape[1], np.triu_indices(width)
+    factor, last = np.zeros((width + 1, size), np.float32, order="F"), np.zeros((width, width))
+    for start in range(0, max(size - width, 1), _PIECE):
+        own, known = slice(start, start + _PIECE + width), width if start else 0
+        part = upper[own, own].tocoo()
+        band = np.zeros((width + 1, part.shape[1]), order="F")
+        band[width + part.row - part.col, part.col] = part.data
+        if known:
+            band[width + i - j, j] = (last.T @ last)[i, j]
+        band = linalg.cholesky_banded(band, overwrite_ab=True, check_finite=False)
+        last[i, j] = band[width + i - j, j - width]
+        band[np.abs(band) < 1e-12 * band[-1]] = 0  # subnormal numbers are slow
+        factor[:, own][:, known:] = band[:, known:]
+    return factor

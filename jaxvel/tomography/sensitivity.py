@@ -54,7 +54,8 @@ class Sensitivity:
     @cached_property
     def squared(self) -> sparse.csr_array:
         """The square of every entry of `rays`."""
-        return self.rays.power(2)
+        rays = self.rays
+        return sparse.csr_array((rays.data**2, rays.indices, rays.indptr), shape=rays.shape)
 
     @cached_property
     def _dual(self) -> np.ndarray:
@@ -129,9 +130,7 @@ def _rays(
         height, middle = lower - upper, (upper + lower) / 2
         clear = jnp.minimum(middle, z - clearance[:, None])
         row = jnp.where(clear < level, point_row, jnp.ceil(tables.row(level))).astype(jnp.int32)
-        p, q, new, *thomsen = jnp.unstack(
-            tables.lookup(tables.rays, origin, x - slope * height / 2, row), axis=-1
-        )
+        p, q, new, *thomsen = tables.rays(origin, x - slope * height / 2, row)
         at = x - new * height / 2 + aside * (z - middle) / (z - top + 1e-3 * half)
         node = jnp.clip((at - columns[0]) / (columns[1] - columns[0]), 0, len(columns) - 1.001)
         left, right = (boundaries[:, node.astype(jnp.int32) + k] for k in (0, 1))

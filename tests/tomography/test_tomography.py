@@ -5,15 +5,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import linalg, optimize, sparse
 
 import jaxvel
 from jaxvel import synthetic
 from jaxvel.app.runs import checkpoints
+from jaxvel.redatuming.streaming import Chunks
 from jaxvel.solvers.refinement import examine, is_blocky
+from jaxvel.solvers.verdict import judge
 from jaxvel.solvers.verdict.checks import faster_share
+from jaxvel.solvers.verdict.field import _no_slower_below
 from jaxvel.tomography.boundaries import misplacement, with_boundary, without_boundary
 from jaxvel.tomography.imaging.tables import Tables
+from jaxvel.tomography.least_squares import banded_cholesky
 from jaxvel.tomography.unknowns import with_laws
 
 X, Z = np.linspace(500, 1300, 5), np.linspace(200, 750, 12)
@@ -31,7 +35,7 @@ def true(beds, bedded):
 
 
 def test_the_tables_hold_the_closed_form_times(beds, true):
-    tables, rng = true.found.tables, np.random.default_rng(0)
+    tables, rng = Tables.of(true.model, true.found.grid), np.random.default_rng(0)
     station, row = rng.uniform(0, 1800, 200), rng.integers(20, 90, 200)
     z = np.asarray(tables.z)[row]
     x = station + z * rng.uniform(-1, 1, 200)
@@ -104,10 +108,16 @@ def test_the_beds_give_the_gradient_and_a_broken_run_resumes(beds, bedded, kind)
 
 @pytest.mark.slow
 def test_uniform_layers_that_are_forced_on_the_beds_are_doubted(bedded):
-    result = jaxvel.invert(replace(bedded, uniform_layers=True))
+    plain, states = replace(bedded, uniform_layers=True), []
+    result = jaxvel.invert(plain, on_round=states.append)
     assert result.model.field is None
     assert result.status == "doubtful"
     assert "drop --uniform-layers" in result.warnings[0]
+    for more, status, words in (0, "not_converged", "max_rounds"), (10, "doubtful", "uniform"):
+        history = states[-1].history + more * states[-1].history[-1:]
+        moving = judge(plain, replace(states[-1], settled=False, history=history), None, False)
+        assert moving.status == status
+        assert words in moving.warnings[0]
 
 
 def vti_times(offsets, layers):
@@ -185,3 +195,44 @@ def test_the_chain_takes_depth_points_everywhere_and_finds_a_gradient_with_them(
     np.testing.assert_allclose(found.x, [1, 1], rtol=0, atol=0.05)
     assert found.x[0] == pytest.approx(1, abs=0.006)
     assert plan.model(1.1 * plan.velocities).depth.mean() == pytest.approx(1210, rel=1e-3)
+
+
+@pytest.mark.parametrize(("size", "width"), [(40, 7), (8195, 5), (20_000, 30)])
+def test_a_factor_made_in_pieces_is_lapacks_of_the_whole(size, width):
+    band = np.random.default_rng(size).uniform(-1, 1, (width + 1, size))
+    band[-1] = 2 * width
+    upper = sparse.dia_array((band, np.arange(width, -1, -1)), shape=(size, size)).tocsc()
+    inside = np.arange(size) >= np.arange(width, -1, -1)[:, None]
+    found, expected = banded_cholesky(upper, width), linalg.cholesky_banded(band)
+    np.testing.assert_allclose(found[inside], expected[inside], rtol=1e-6, atol=1e-9)
+
+
+def test_chunks_and_runs_of_columns_give_the_gathers_of_the_whole(bedded, true, monkeypatch):
+    chunks = Chunks(bedded.reflections, memory=1.5e6)
+    line = replace(bedded, chunks=chunks)._line
+    assert line.classes.origins < len(line.grid.surface)
+    monkeypatch.setattr("jaxvel.tomography.imaging.gathers._COLUMNS", 40)
+    found = line.measure(true.model)
+    np.testing.assert_allclose(found.stack, true.found.stack, atol=2e-3 * abs(found.stack).max())
+    np.testing.assert_allclose(found.points.x, true.found.points.x)
+    np.testing.assert_allclose(found.points.spectra, true.found.points.spectra, atol=5e-3)
+
+
+def test_the_last_images_serve_the_same_velocities_only(bedded, true):
+    line = bedded._line
+    line.measure(true.model)
+    kept = line.images(true.model)[1]
+    assert line.images(with_laws(true.model, bedded.lit))[1] is kept
+    faster = replace(true.model, log_velocity=true.model.log_velocity + 0.002)
+    assert line.images(faster)[1] is not kept
+
+
+def test_the_half_space_can_be_kept_as_fast_as_the_layer_above(true):
+    values = np.array(true.model.field.values)
+    values[-1] -= 0.3
+    slow = eqx.tree_at(lambda m: m.field.values, true.model, values)
+    z = np.array([300.0, 770, 790])
+    before, after = (np.asarray(m.sample(X, z)) for m in (slow, _no_slower_below(slow)))
+    np.testing.assert_array_equal(after[:, :2], before[:, :2])
+    assert (before[:, 2] < 0.8 * before[:, 1]).all()
+    assert (after[:, 2] >= after[:, 1]).all()

@@ -117,11 +117,11 @@ def _by_offset(
 ) -> tuple[Float[np.ndarray, "x offset z"], Float[np.ndarray, " offset"], Float[np.ndarray, " x"]]:
     """A line's gathers, their offsets, and the depth of the stations above each."""
     grid, classes = problem._line.grid, problem._line.classes
-    tables, images = problem._line.images(as_field(problem, model) if model.blocky else model)
+    rows, images = problem._line.images(as_field(problem, model) if model.blocky else model)
     filled = np.flatnonzero(classes.coverage.any(axis=1))
     images = np.nan_to_num(images[filled])
     images = _resampled(images, grid.x, x, axis=1)
-    gathers = _resampled(images, np.asarray(tables.z), z, axis=2).swapaxes(0, 1)
+    gathers = _resampled(images, rows, z, axis=2).swapaxes(0, 1)
     return gathers, classes.offset[filled], np.interp(x, grid.origins, grid.surface)
 
 

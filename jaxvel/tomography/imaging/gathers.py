@@ -19,11 +19,12 @@ from jaxvel.redatuming.weights import angle_taper
 from jaxvel.survey.signals import ramp
 from jaxvel.tomography.imaging.grid import ROWS_PER_PERIOD, Grid
 from jaxvel.tomography.imaging.image import OffsetClasses
-from jaxvel.tomography.imaging.points import FINER, Reflectors
+from jaxvel.tomography.imaging.points import FINER, Reflectors, analytic_images
 from jaxvel.tomography.imaging.precision import single
 from jaxvel.tomography.imaging.tables import Tables
 
 BLOCK = 256  # depth points at a time, so that one compiled program serves every count
+_COLUMNS = 512  # of the images at a time, for their analytic signal is six times their size
 _SAMPLES = LONG_LAGS // 3  # of a CDP trace; an analytic one needs a third of the records' rate
 _PER_PERIOD = 12
 _ALONG = np.array([-2, 0, 2])  # columns that are averaged along the dip
@@ -65,37 +66,40 @@ class PointGathers(eqx.Module):
 
 @single
 def point_gathers(
-    images: Complex[np.ndarray, "class column fine"],
+    images: Float[np.ndarray, "class column row"],
     reflectors: Reflectors,
     tables: Tables,
     classes: OffsetClasses,
     grid: Grid,
     max_angle: float,
 ) -> PointGathers:
-    """The gathers of some reflectors, from the `analytic_images`; `max_angle` is in degrees."""
-    count = len(reflectors.row)
+    """The gathers of reflectors that are in order of their columns; `max_angle` is in degrees."""
     constants = classes.offset, classes.mute, classes.coverage, grid.duration, grid.period
     common = jax.device_put(
-        (
-            images,
-            tables,
-            *(np.asarray(v, np.float32) for v in (*constants, math.radians(max_angle))),
-        )
+        [np.asarray(v, np.float32) for v in (*constants, math.radians(max_angle))]
     )
-    blocks = in_blocks(count) % count
-    parts = [_block(jax.tree.map(partial(np.take, indices=k), reflectors), *common) for k in blocks]
+    width, parts, kept = min(_COLUMNS + 2 * _ALONG[-1], images.shape[1]), [], []
+    for run in np.unique(reflectors.column // _COLUMNS):
+        own = np.flatnonzero(reflectors.column // _COLUMNS == run)
+        left = np.clip(run * _COLUMNS + _ALONG[0], 0, images.shape[1] - width).astype(np.int32)
+        near = jax.device_put((analytic_images(images[:, left : left + width]), left))
+        for k in in_blocks(len(own)):
+            points = jax.tree.map(partial(np.take, indices=own[k % len(own)]), reflectors)
+            parts.append(_block(points, *near, tables, *common))
+            kept.append(k < len(own))
+        jax.block_until_ready(parts[-1])
     first = parts[0].gathers
     joined = jax.tree.map(lambda *v: np.concatenate([np.atleast_1d(a) for a in v]), *parts)
-    own = np.asarray(first.lags), np.asarray(first.period)
-    return eqx.tree_at(lambda s: (s.gathers.lags, s.gathers.period), joined, own).take(
-        np.arange(count)
-    )
+    shared = np.asarray(first.lags), np.asarray(first.period)
+    joined = eqx.tree_at(lambda s: (s.gathers.lags, s.gathers.period), joined, shared)
+    return joined.take(np.flatnonzero(kept))
 
 
 @jax.jit
 def _block(
     points: Reflectors,
     images: Array,
+    first: Array,
     tables: Tables,
     offset: Array,
     mute: Array,
@@ -135,7 +139,11 @@ def _block(
         lags < 0, above[..., None], below[..., None]
     )
     traces = sum(
-        _sample(images, points.column + k, down + (k * dx * points.slope / spacing)[:, None, None])
+        _sample(
+            images,
+            points.column - first + k,
+            down + (k * dx * points.slope / spacing)[:, None, None],
+        )
         for k in _ALONG
     )
     traces *= ramp((_SAMPLES // 2 - np.abs(np.arange(_SAMPLES) - _SAMPLES // 2)) / 4).astype(
@@ -158,9 +166,9 @@ def _specular(
     """Each offset's pair that obeys Snell's law, its angle's cosine, and whether there is one."""
     steps = np.arange(-tables.reach, tables.reach + 1)
     origin = jnp.rint((x - tables.start) / tables.cell).astype(jnp.int32)[:, None] + steps
-    rays = tables.lookup(tables.rays, origin, x[:, None], row[:, None])
-    angle = jnp.arctan2(rays[..., 0], rays[..., 1]) + jnp.arctan(slope)[:, None]
-    exists = (origin >= 0) & (origin < len(tables.surface)) & (jnp.abs(rays[..., 2]) < 3.5)
+    p, q, tangent, *_ = tables.rays(origin, x[:, None], row[:, None])
+    angle = jnp.arctan2(p, q) + jnp.arctan(slope)[:, None]
+    exists = (origin >= 0) & (origin < len(tables.surface)) & (jnp.abs(tangent) < 3.5)
     half = offset[:, None] / 2 / tables.cell
     places = steps + jnp.stack([-half, half])
 

@@ -35,12 +35,16 @@ class OffsetClasses:
         mute: Its mean time from which the traces are untouched by the mute, s.
         coverage: From 0 to 1, how fully it has midpoints at each column.
         bundles: For each chunk: traces of one shot and class (or -1), then that class.
+        first: For each chunk, the first of the origins around its stations.
+        origins: How many those are.
     """
 
     offset: Float[np.ndarray, " class"]
     mute: Float[np.ndarray, " class"]
     coverage: Float[np.ndarray, "class column"]
     bundles: Int[np.ndarray, "chunk bundle trace+1"]
+    first: Int[np.ndarray, " chunk"]
+    origins: int
 
     @staticmethod
     def of(chunks: Chunks, scales: Scales, grid: Grid) -> "OffsetClasses":
@@ -69,7 +73,12 @@ class OffsetClasses:
         each = [_bundles(np.where(own[:, None] < 0, -1, key[own]), _BUNDLE) for own in chunks.shots]
         most = 64 * math.ceil(max(map(len, each)) / 64)
         padded = [np.pad(b, ((0, most - len(b)), (0, 0)), constant_values=-1) for b in each]
-        return OffsetClasses(mean, mute, coverage, np.stack(padded).astype(np.int32))
+        places = (x[chunks.stations] - grid.start) // (2 * grid.dx)
+        origins = min(16 * math.ceil((np.ptp(places, axis=1).max() + 4) / 16), len(grid.surface))
+        first = np.clip(places.min(axis=1) - 1, 0, len(grid.surface) - origins).astype(np.int32)
+        return OffsetClasses(
+            mean, mute, coverage, np.stack(padded).astype(np.int32), first, origins
+        )
 
 
 def _bundles(key: Int[np.ndarray, "shot channel"], size: int) -> Int[np.ndarray, "bundle trace+1"]:
@@ -87,24 +96,36 @@ def offset_images(
     chunks: Chunks, classes: OffsetClasses, tables: Tables, grid: Grid
 ) -> Float[np.ndarray, "class column row"]:
     """Migrate the gained records, in one pass over them."""
-    bundles, total = devices.rows(jax.device_put(classes.bundles)), None
+    own, margin = devices.rows(jax.device_put((classes.bundles, classes.first))), grid.aperture
+    total = jnp.zeros((CLASSES, len(grid.x) + 2 * margin, grid.rows), np.float32)
     for batch in chunks:
-        each = [next(bundles) for _ in batch.numbers]
-        for image in batch.run(_migrate_chunk, each, tables, grid.aperture):
-            total = image if total is None else total + image
-    return np.array(total)
+        each = [next(own) for _ in batch.numbers]
+        images = batch.run(_migrate_chunk, each, tables, classes.origins, margin)
+        for image, (_, first) in zip(images, each, strict=True):
+            total = _added(total, image, first)
+    return np.asarray(total)[:, margin:-margin]
 
 
-def _migrate_chunk(chunk: Chunk, bundles: Array, tables: Tables, aperture: int) -> Array:
-    return single(_migrate)(cast(chunk.reflections.gained()), bundles, tables, aperture)
+@jax.jit(donate_argnums=0)
+def _added(total: Array, image: Array, origin: Array) -> Array:
+    old = lax.dynamic_slice_in_dim(total, 2 * origin, image.shape[1], 1)
+    return lax.dynamic_update_slice_in_dim(total, old + image, 2 * origin, 1)
 
 
-@jax.jit(static_argnums=3)
-def _migrate(survey: Survey, bundles: Array, tables: Tables, aperture: int) -> Array:
+def _migrate_chunk(chunk: Chunk, own: tuple, tables: Tables, origins: int, aperture: int) -> Array:
+    return single(_migrate)(cast(chunk.reflections.gained()), *own, tables, origins, aperture)
+
+
+@jax.jit(static_argnums=(4, 5))
+def _migrate(
+    survey: Survey, bundles: Array, first: Array, tables: Tables, origins: int, aperture: int
+) -> Array:
+    """The images below so many `origins` from the `first`, and an `aperture` to each side."""
+    tables = tables.window(first, origins)
     samples = survey.traces.shape[-1]
     traces = filtered(survey.traces, lambda f: jnp.sqrt(-1j * f), padding=samples // 5)
     padded, channels = PaddedTraces(traces, 1), survey.traces.shape[1]
-    dx, z, origins = tables.cell / 2, tables.z, len(tables.surface)
+    dx, z = tables.cell / 2, tables.z
     coarse = tables.mean_slowness.swapaxes(1, 2)
     fine = jnp.stack([coarse[:, :-1], (coarse[:, :-1] + coarse[:, 1:]) / 2], axis=2)
     fine, across = (
@@ -164,4 +185,4 @@ def _migrate(survey: Survey, bundles: Array, tables: Tables, aperture: int) -> A
         ), None
 
     image = jnp.zeros((CLASSES, 2 * origins + 2 * aperture, len(z)), z.dtype)
-    return lax.scan(add, image, bundles)[0][:, aperture:-aperture]
+    return lax.scan(add, image, bundles)[0]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 from scipy import ndimage
@@ -18,7 +19,6 @@ from jaxvel.tomography.imaging.image import OffsetClasses, offset_images
 from jaxvel.tomography.imaging.picking import Moveout, pick_moveout
 from jaxvel.tomography.imaging.points import (
     FINER,
-    analytic_images,
     dips,
     find_reflectors,
     near_stack,
@@ -39,7 +39,7 @@ class Measurement:
 
     Attributes:
         grid: The sampling.
-        tables: Its traveltimes.
+        tables: Its rays.
         stack: The analytic image of the short offsets.
         points: The depth points that have a coherent event, with their gathers.
         moveout: The residual moveout of those.
@@ -107,7 +107,7 @@ class Line:
     grid: Grid
     classes: OffsetClasses
     max_angle: float
-    _measured: list[tuple[Tables, np.ndarray]] = field(default_factory=list, repr=False)
+    _measured: list[tuple] = field(default_factory=list, repr=False)
 
     @staticmethod
     def of(chunks: Chunks, scales: Scales, velocity: float, max_angle: float) -> "Line":
@@ -115,25 +115,26 @@ class Line:
         grid = Grid.of(chunks.reflections, scales, velocity)
         return Line(chunks, grid, OffsetClasses.of(chunks, scales, grid), max_angle)
 
-    def images(self, model: MacroModel) -> tuple[Tables, Float[np.ndarray, "class column row"]]:
-        """The tables and offset images; those of the last `measure`, if its times were the same."""
+    def images(
+        self, model: MacroModel
+    ) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, "class column row"]]:
+        """The rows' depths and the offset images; the last `measure`'s, if its times were these."""
         tables = Tables.of(model, self.grid)
         for last, images in self._measured:
-            pairs = (last.z, tables.z), (last.mean_slowness, tables.mean_slowness)
+            pairs = zip(last, _outline(tables), strict=True)
             if all(np.allclose(*pair, rtol=_SAME / self.grid.rows, atol=0) for pair in pairs):
-                return last, images
-        return tables, offset_images(self.chunks, self.classes, tables, self.grid)
+                return np.asarray(tables.z), images
+        return np.asarray(tables.z), offset_images(self.chunks, self.classes, tables, self.grid)
 
     def measure(self, model: MacroModel) -> Measurement:
         """Migrate, find depth points afresh, and pick their moveout."""
+        self._measured.clear()
         grid, tables = self.grid, Tables.of(model, self.grid)
         images, z = offset_images(self.chunks, self.classes, tables, grid), np.asarray(tables.z)
-        self._measured[:] = [(tables, images)]
+        self._measured[:] = [(_outline(tables), images)]
         stack = near_stack(images, self.classes, grid, z)
         reflectors = find_reflectors(stack, grid, z)
-        points = point_gathers(
-            analytic_images(images), reflectors, tables, self.classes, grid, self.max_angle
-        )
+        points = point_gathers(images, reflectors, tables, self.classes, grid, self.max_angle)
         moveout = pick_moveout(points)
         usable = (moveout.coherence > _COHERENT) & (moveout.weight.sum(axis=1) > _LEAST_WEIGHT)
         energy = reflectors.strength**2 * (
@@ -144,6 +145,19 @@ class Line:
             energy @ usable / (energy.sum() + 1e-30),
         )
         whole = Measurement(
-            grid, tables, stack, points, moveout, time, reflectors.strength, float(explained)
+            grid,
+            tables.rays_only(),
+            stack,
+            points,
+            moveout,
+            time,
+            reflectors.strength,
+            float(explained),
         )
         return whole.only(usable)
+
+
+@jax.jit
+def _outline(tables: Tables) -> tuple[jax.Array, jax.Array]:
+    """Enough of the tables to tell two models apart."""
+    return tables.z, tables.mean_slowness[:, ::8, ::4]

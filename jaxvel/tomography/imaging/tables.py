@@ -1,5 +1,9 @@
 """Traveltime tables from the surface to every point of the image."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -27,8 +31,8 @@ class Tables(eqx.Module):
         surface: The origins' depths, m.
         z: The rows' depths, m.
         mean_slowness: The time over the distance, s/m.
-        rays: Just above each row: the slownesses p and q in s/m, the ray's dx/dz, and the
-            derivatives of q by ε and δ.
+        p: The horizontal slowness just above each row, s/m.
+        medium: The medium there, along the whole line.
     """
 
     start: Float[Array, ""]
@@ -36,7 +40,8 @@ class Tables(eqx.Module):
     surface: Float[Array, " origin"]
     z: Float[Array, " row"]
     mean_slowness: Float[Array, "origin row node"]
-    rays: Float[Array, "origin row node part"]
+    p: Float[Array, "origin row node"]
+    medium: Medium
 
     @staticmethod
     @single
@@ -50,31 +55,61 @@ class Tables(eqx.Module):
     @property
     def reach(self) -> int:
         """Nodes to each side of an origin."""
-        return self.mean_slowness.shape[2] // 2
+        return self.p.shape[2] // 2
+
+    def window(self, first: Array, count: int) -> "Tables":
+        """Those of `count` origins."""
+
+        def cut(values: Array, size: int = count, axis: int = 0) -> Array:
+            return lax.dynamic_slice_in_dim(values, first, size, axis)
+
+        medium = jax.tree.map(lambda v: cut(v, count + 2 * self.reach, 1), self.medium)
+        own = cut(self.surface), self.z, cut(self.mean_slowness), cut(self.p), medium
+        return Tables(self.start + first * self.cell, self.cell, *own)
+
+    def rays_only(self) -> "Tables":
+        """Without the `times`, which take half of the memory."""
+        return replace(self, mean_slowness=np.zeros(0, np.float32))  # type: ignore[arg-type]
 
     def row(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The fractional row of a depth."""
         return jnp.interp(z, self.z, jnp.arange(len(self.z), dtype=self.z.dtype))
 
-    def lookup(self, table: Array, origin: Array, x: Array, row: Array) -> Array:
-        """One of the tables, from numbered origins to `x` on whole rows."""
-        origins, rows, nodes = table.shape[:3]
-        origin = jnp.clip(origin, 0, origins - 1)
+    def _lookup(self, values: Callable, origin: Array, x: Array, row: Array) -> Any:
+        """Interpolate to `x` the `values` of a node's places in a table and in the medium."""
+        origins, rows, nodes = self.p.shape
+        origin, row = jnp.clip(origin, 0, origins - 1), jnp.clip(row, 0, rows - 1)
         node = jnp.clip((x - self.start) / self.cell - origin + self.reach, 0, nodes - 1.001)
-        first = (origin * rows + jnp.clip(row, 0, rows - 1)) * nodes + node.astype(jnp.int32)
-        flat = table.reshape(-1, *table.shape[3:])
-        left, right = (flat.at[first + k].get(mode="promise_in_bounds") for k in (0, 1))
-        share = node - jnp.floor(node)
-        return left + (share[..., None] if table.ndim == 4 else share) * (right - left)
+        first, share = node.astype(jnp.int32), node - jnp.floor(node)
+        own, along = (origin * rows + row) * nodes, row * (origins + nodes - 1) + origin
+        left, right = (values(own + first + k, along + first + k) for k in (0, 1))
+        return jax.tree.map(lambda a, b: a + share * (b - a), left, right)
+
+    def rays(self, origin: Array, x: Array, row: Array) -> tuple[Array, ...]:
+        """From numbered origins to `x` just above whole rows: p, q, dx/dz, dq/dε and dq/dδ."""
+
+        def values(own: Array, along: Array) -> tuple[Array, ...]:
+            p, medium = _at(self.p, own), jax.tree.map(lambda v: _at(v, along), self.medium)
+            rates = jax.grad(lambda pair: Medium(medium.slowness, pair).plane_wave(p)[0].sum())
+            return p, *medium.plane_wave(p), *rates(medium.thomsen or (0 * p, 0 * p))
+
+        return self._lookup(values, origin, x, row)
 
     def times(self, station: Array, x: Array, row: Array) -> Array:
         """One-way times from surface positions to `x` on whole rows, s."""
         place = jnp.clip((station - self.start) / self.cell, 0, len(self.surface) - 1.001)
         origin, share = place.astype(jnp.int32), place - jnp.floor(place)
-        left, right = (self.lookup(self.mean_slowness, origin + k, x, row) for k in (0, 1))
+        left, right = (
+            self._lookup(lambda own, _: _at(self.mean_slowness, own), origin + k, x, row)
+            for k in (0, 1)
+        )
         level = self.surface[origin] + share * (self.surface[origin + 1] - self.surface[origin])
         drop = self.z[jnp.clip(row, 0, len(self.z) - 1)] - level
         return (left + share * (right - left)) * jnp.hypot(x - station, drop)
+
+
+def _at(table: Array, index: Array) -> Array:
+    return table.ravel().at[index].get(mode="promise_in_bounds")
 
 
 @jax.jit(static_argnums=5)
@@ -88,11 +123,7 @@ def _tables(
         medium = jax.tree.map(
             lambda v: lax.dynamic_slice_in_dim(v, inputs[0], 2 * reach + 1, 1), whole
         )
-        mean, p, _ = march(medium, x[: 2 * reach + 1], jnp.diff(jnp.maximum(edges, inputs[1])))
-        thomsen = medium.thomsen or (0 * p, 0 * p)
-        rates = jax.grad(lambda pair: Medium(medium.slowness, pair).plane_wave(p)[0].sum())(thomsen)
-        parts = [p, *medium.plane_wave(p), *rates]
-        return mean, jnp.stack(parts, axis=-1)
+        return march(medium, x[: 2 * reach + 1], jnp.diff(jnp.maximum(edges, inputs[1])))[:2]
 
-    mean, rays = lax.map(one, (jnp.arange(len(surface)), surface), batch_size=_BATCH)
-    return Tables(start, cell, surface, edges[1:], mean, rays)
+    mean, p = lax.map(one, (jnp.arange(len(surface)), surface), batch_size=_BATCH)
+    return Tables(start, cell, surface, edges[1:], mean, p, whole)
