@@ -136,7 +136,7 @@ def _migrate(
         np.arange(origins), tables.row(tables.surface).astype(int) + 1
     ]
 
-    def add(image: Array, bundle: Array) -> tuple[Array, None]:
+    def imaged(bundle: Array) -> tuple[Array, Array]:
         rows = jnp.maximum(jnp.where(bundle[:-1] < 0, bundle[0], bundle[:-1]), 0)
         source = survey.stations[survey.source_station[rows[0] // channels]]
         receivers = survey.stations[survey.receiver_station.ravel()[rows]]
@@ -165,12 +165,10 @@ def _migrate(
             distance = jnp.sqrt((x - station[0]) ** 2 + (z - station[1]) ** 2)
             return ((mean * (distance + below) - below * top[origin]) / survey.dt).ravel()
 
-        summed = shift_and_sum(
-            padded,
-            rows[:, None],
-            jnp.stack([delay(station) for station in receivers]),
-            (bundle[:-1, None] >= 0).astype(z.dtype),
-            common_delay=delay(source) - survey.t0 / survey.dt,
+        common, live = delay(source) - survey.t0 / survey.dt, (bundle[:-1] >= 0).astype(z.dtype)
+        summed = sum(
+            shift_and_sum(padded, row[None, None], (common + delay(at))[None], own[None, None])
+            for row, at, own in zip(rows, receivers, live, strict=True)
         ).reshape(1, 2 * aperture, len(z))
         drop = jnp.maximum(z - midpoint[1], 1e-3 * dx)
         cosine = drop * lax.rsqrt(drop**2 + (x - midpoint[0]) ** 2)
@@ -179,10 +177,15 @@ def _migrate(
             * angle_taper(cosine, _STEEPEST)
             * ramp(4 - 4 * np.abs(across) / aperture)[:, None]
         )
+        return weight * summed, column
+
+    def add(image: Array, bundle: Array) -> tuple[Array, None]:
+        # The branch also keeps XLA from fusing the sums into the update, where they run slowly.
+        nothing = jnp.zeros((1, 2 * aperture, len(z)), z.dtype), jnp.int32(0)
+        piece, column = lax.cond(bundle[-1] < 0, lambda _: nothing, imaged, bundle)
         at = jnp.maximum(bundle[-1], 0), column, 0
-        return lax.dynamic_update_slice(
-            image, lax.dynamic_slice(image, at, summed.shape) + weight * summed, at
-        ), None
+        piece += lax.dynamic_slice(image, at, piece.shape)
+        return lax.dynamic_update_slice(image, piece, at), None
 
     image = jnp.zeros((CLASSES, 2 * origins + 2 * aperture, len(z)), z.dtype)
     return lax.scan(add, image, bundles)[0]
