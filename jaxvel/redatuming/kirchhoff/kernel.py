@@ -149,8 +149,8 @@ def _sum(
             )
             start, fraction = _locate(layout, row, pick(delay) + common_delay)
             first, factor = _windows(source, start, length), pick(weight)
-            if length == 1:
-                total += factor[:, None] * (first.real + fraction[:, None] * first.imag)
+            if length == 1:  # as one product, for XLA stores a gather that is used twice
+                total += (first * lax.complex(factor, -factor * fraction)[:, None]).real
             else:
                 late = factor * fraction
                 second = _windows(source, start + parts, length)
