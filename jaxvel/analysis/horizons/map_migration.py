@@ -157,7 +157,7 @@ class NormalRays(eqx.Module):
             # Start from the old vertical time in the layer, which is exact for flat layers.
             thickness = old_tops[layer + 1] - old_tops[layer]
             guess = moved(tops, layer, aside) + thickness * ratio[layer]
-            new = moved(jax.lax.scan(improve, guess, length=2)[0][None], 0, -aside)
+            new = moved(jax.lax.scan(jax.checkpoint(improve), guess, length=2)[0][None], 0, -aside)
             # A layer that has pinched out stays so unless it is opened on purpose.
             closed = tops[layer] + delay[layer] * jnp.exp(log_velocity[layer]) / 2
             return depth.at[layer].set(jnp.where(thickness > 0, new, closed)), None
@@ -165,7 +165,7 @@ class NormalRays(eqx.Module):
         reach = knots.blur((x - horizontal(self.emergence)).T, _SMOOTH).T
         time = self.time + delay / 2
         inputs = jnp.arange(old.layers), self.emergence, self.crossings, time, self.cosine, reach
-        return replace(model, depth=jax.lax.scan(jax.checkpoint(place), old.depth, inputs)[0])
+        return replace(model, depth=jax.lax.scan(place, old.depth, inputs)[0])
 
 
 @jax.jit
