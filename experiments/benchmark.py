@@ -9,7 +9,6 @@ folder of reference surveys, a modelled line stands in for dome, and marmousi is
 
 import argparse
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -101,8 +100,7 @@ def commands(path: Path, folder: Path, unit: float) -> Iterator[Row]:
     fields = {key: getattr(whole, key)[kept] for key in ("traces", "receiver_station", "live")}
     other = replace(whole, source_station=whole.source_station[kept[0]], **fields)
     jaxvel.write_survey(folder / "other.sgy", other)
-    shutil.copytree(cache, f"{cache}-other")
-    first, second = (invert(folder / "other.sgy", f"{cache}-other")[0] for _ in range(2))
+    first, second = (invert(folder / "other.sgy", cache)[0] for _ in range(2))
     yield "a shorter line of lower fold after that one, over its own warm time", first / second
 
 

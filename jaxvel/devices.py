@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jaxvel.threads import in_threads
+
 _Tree = TypeVar("_Tree")
 
 
 def is_traced(tree: PyTree) -> bool:
-    """Whether any of its arrays is under a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    """Whether any of its arrays is under a JAX transformation, or `jit` is tracing all work."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, _zero())))
 
 
 def _on_host(tree: PyTree) -> bool:
@@ -54,13 +56,16 @@ def by_blocks(function: Callable[[Any], _Tree], tree: PyTree, size: int, *, trac
         found = jax.lax.map(lambda start: function(_block(tree, start, size)[0]), starts)
         return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], found)
     if _on_host(tree):
-        parts = [function(_cut(np, tree, start, size)) for start in starts]
+        parts = in_threads(function, (_cut(np, tree, start, size) for start in starts))
         return jax.tree.map(lambda *v: np.concatenate(v)[:count], *parts)
-    start, parts = _zero(), []
-    for _ in starts:
-        block, start = _block(tree, start, size)
-        parts.append(function(block))
-    return joined(parts, count, 0)
+
+    def blocks() -> Iterator[PyTree]:
+        start = _zero()
+        for _ in starts:
+            block, start = _block(tree, start, size)
+            yield block
+
+    return joined(list(in_threads(function, blocks())), count, 0)
 
 
 @jax.jit(static_argnums=(1, 2))

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jaxvel.survey.processes import SharedTraces, own_rows, own_shots, shots_of, summed
 from jaxvel.survey.records import Survey
 from jaxvel.survey.storage import ScratchTraces, StoredTraces, take
+from jaxvel.threads import in_threads
 
 _BLOCK = 1_000_000  # samples read at a time
 
@@ -82,8 +83,8 @@ def measure_shots(
 ) -> Float[np.ndarray, "shot ..."]:
     """`function(records, shots)`, an array of this `shape` for each shot, on every process."""
     values = np.zeros((len(survey.live), *shape))
-    for shots, records in own_blocks(survey):
-        values[shots] = function(records, shots)
+    for shots, found in in_threads(lambda b: (b[0], function(b[1], b[0])), own_blocks(survey)):
+        values[shots] = found
     return summed(values) if isinstance(survey.traces, SharedTraces) else values
 
 

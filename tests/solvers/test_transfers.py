@@ -21,6 +21,7 @@ pytestmark = pytest.mark.skipif(
     sys.implementation.name != "cpython" or bool(sysconfig.get_config_var("Py_GIL_DISABLED")),
     reason="reads are counted through the layout of CPython's types",
 )
+GUARD = "jax_transfer_guard_host_to_device"
 AS_BUFFER = 20  # the place of tp_as_buffer in a type, in words
 
 
@@ -39,12 +40,14 @@ def transfers(capfd, monkeypatch):
         """On a CPU, NumPy would otherwise read JAX's memory directly, unseen by any guard."""
         slot = ctypes.c_void_p.from_address(id(kind) + AS_BUFFER * ctypes.sizeof(ctypes.c_void_p))
         before, slot.value = slot.value, None
+        jax.config.update(GUARD, "log_explicit")  # in every thread
         try:
-            with monkeypatch.context() as patch, jax.transfer_guard_host_to_device("log_explicit"):
+            with monkeypatch.context() as patch:
                 patch.setattr(kind, "_value", property(counted))
                 yield
         finally:
             slot.value = before
+            jax.config.update(GUARD, None)
 
     def count(function):
         function()  # the records are sent once, and tracing reads constants

@@ -1,7 +1,8 @@
 """A zero-offset section, stacked along the most coherent hyperbola at every time."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from itertools import chain, pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxvel.model.horizontal import horizontal
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces
 from jaxvel.survey import Reflections, Scales
 from jaxvel.survey.storage import take
+from jaxvel.threads import in_threads
 
 _WINDOW = 6  # samples moved out as one piece, which avoids stretch; about half a period
 _LEAST_FOLD = 48
@@ -76,27 +78,21 @@ def stack_section(reflections: Reflections, scales: Scales) -> Section:
     trials = (scales.max_offset / times[-1] * np.geomspace(0.5, 40, _TRIALS)).astype(real)
     blocks = np.minimum(np.arange(_BLOCK * -(-len(x) // _BLOCK)), len(x) - 1).reshape(-1, _BLOCK)
 
-    @lru_cache(maxsize=3)
-    def scanned(block: int) -> tuple[tuple, np.ndarray, Array]:
-        own = rows[blocks[block]]
-        gain = take(reflections.gain, own)
-        traces = PaddedTraces(take(survey.traces, own) * gain, _WINDOW)
-        geometry = [v.astype(real) for v in (offset[own], buried[blocks[block]], mute[own])]
+    def scanned(read: tuple[np.ndarray, ...]) -> tuple[tuple, np.ndarray, np.ndarray]:
+        bins, records, gain = read
+        traces, own = PaddedTraces(records * gain, _WINDOW), rows[bins]
+        geometry = [v.astype(real) for v in (offset[own], buried[bins], mute[own])]
         gather = traces, geometry, survey.dt, survey.t0
         level = np.sort(gain[:, : _LEAST_FOLD // 4, : len(times)], axis=1)
         every = np.broadcast_to(trials, (_BLOCK, count, _TRIALS))
-        return gather, level[:, level.shape[1] // 2], _scan(*gather, every)[0]
+        return gather, level[:, level.shape[1] // 2], np.asarray(_scan(*gather, every)[0])
 
-    def stacked(block: int) -> tuple[np.ndarray, ...]:
-        around = np.clip(block + np.arange(-1, 2), 0, len(blocks) - 1)
-        before, own, after = (np.asarray(scanned(k)[2]) for k in around)
-        before = before[_BLOCK // 2 :] if block > 0 else own[[0] * (_BLOCK // 2)]
-        after = after[: _BLOCK // 2] if block < around[2] else own[[-1] * (_BLOCK // 2)]
+    def stacked(earlier: Any, scan: Any, later: Any) -> tuple[np.ndarray, ...]:
+        (gather, gain, own), half = scan, _BLOCK // 2
+        before = own[[0] * half] if earlier is None else earlier[2][half:]
+        after = own[[-1] * half] if later is None else later[2][:half]
         smooth = ndimage.gaussian_filter1d(np.concatenate([before, own, after]), 2, axis=0)
-        smooth = ndimage.gaussian_filter(
-            smooth[_BLOCK // 2 : -_BLOCK // 2], (0, 0.7, 0.7), mode="nearest"
-        )
-        gather, gain, _ = scanned(block)
+        smooth = ndimage.gaussian_filter(smooth[half:-half], (0, 0.7, 0.7), mode="nearest")
         velocity = trials[smooth.argmax(axis=-1)]
         total, fold = (np.asarray(v) for v in _scan(*gather, velocity[..., None])[1:])
         fold, velocity = (np.repeat(v, _WINDOW, axis=1) for v in (fold, velocity))
@@ -105,7 +101,9 @@ def stack_section(reflections: Reflections, scales: Scales) -> Section:
         clarity = np.abs(total) / np.sqrt(np.maximum(fold, 1))
         return stack, clarity, np.abs(stack) / np.maximum(gain, 1e-30), velocity
 
-    fields = zip(*map(stacked, range(len(blocks))), strict=True)
+    reads = ((b, take(survey.traces, rows[b]), take(reflections.gain, rows[b])) for b in blocks)
+    scans = pairwise(pairwise(chain([None], in_threads(scanned, reads), [None])))
+    fields = zip(*(stacked(*earlier, later[1]) for earlier, later in scans), strict=True)
     stack, clarity, amplitude, velocity = (np.concatenate(field)[: len(x)] for field in fields)
     return Section(x, z, times, stack, clarity, amplitude, velocity, float(offset[rows].max()))
 

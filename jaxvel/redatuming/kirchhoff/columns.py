@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from jaxvel.devices import is_traced
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import position
 from jaxvel.operators import AbstractOperator, Arrivals
@@ -19,8 +20,9 @@ from jaxvel.redatuming.streaming import Chunk, Chunks
 from jaxvel.redatuming.weights import widest_angle
 from jaxvel.survey import Survey
 from jaxvel.survey.memory import require_memory
+from jaxvel.threads import LANES, in_threads
 
-_TABLE_ENTRIES = 8_000_000  # stations times points in one piece of an image
+_TABLE_ENTRIES = 4_000_000  # stations times points in one piece of an image
 
 
 def image_columns(
@@ -43,19 +45,22 @@ def image_columns(
     The operator is computed on every so many columns and depths, which must then be evenly spaced,
     and interpolated between those `strides`. `layer` is that of `AbstractOperator`.
     """
-    xp = jnp if any(isinstance(v, jax.core.Tracer) for v in (x, z)) else np
+    xp = jnp if is_traced((x, z)) else np
     columns, depths = xp.asarray(x, model.knots.start.dtype), xp.asarray(z, model.depth.dtype)
     count, samples = len(columns), depths.shape[-1]
     size = 16 * count * samples * (1 if stack else len(survey.traces))
     require_memory(size, what=f"an image of {count} x {samples} points", cure="use a coarser grid")
     grid = position(columns[:, None], depths)
-    width = -(-count // -(-count * samples * len(survey.stations) // _TABLE_ENTRIES))
+    pieces = -(-count * samples * len(survey.stations) // _TABLE_ENTRIES)
+    width = -(-count // (pieces if pieces == 1 else LANES * -(-pieces // LANES)))
     widest, lag = (np.asarray(v, depths.dtype) for v in (widest_angle(max_angle), time))
     coarse = max(strides) > 1 and samples > 1
     counts = row_counts(model, grid, strides[1], layer is None) if coarse else ()
 
-    records, pieces = prepare_records(survey), []
-    for wanted in range(0, count, width):
+    records = prepare_records(survey)
+    traced = is_traced((records, model, grid, operator, layer))
+
+    def imaged(wanted: int) -> Array:
         start = min(wanted, count - width)
         points = grid[start : start + width]
         nodes = place_nodes(model, points, strides[0], counts) if coarse else None
@@ -64,8 +69,9 @@ def image_columns(
         table = tabulate(operator, model, at, survey.stations, own)
         options = widest, lag, stack, anti_alias, imaging
         piece = _image_piece(records, table, nodes, points, 1e-3 * model.knots.spacing, *options)
-        pieces.append(piece[..., wanted - start :, :] if wanted > start else piece)
-    return jnp.concatenate(pieces, axis=-2)
+        return piece[..., wanted - start :, :] if wanted > start else piece
+
+    return jnp.concatenate(list(in_threads(imaged, range(0, count, width), traced=traced)), -2)
 
 
 def _flat(values: Any) -> Any:

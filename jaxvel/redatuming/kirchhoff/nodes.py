@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxvel.devices import is_traced
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import horizontal, position
 
@@ -50,7 +51,7 @@ def row_counts(
     model: MacroModel, image: Float[Array | np.ndarray, "x z dim"], stride: int, by_layer: bool
 ) -> tuple[int, ...]:
     """Rows of nodes for each layer, about `stride` depths apart; or one count for them all."""
-    if not by_layer or any(isinstance(v, jax.core.Tracer) for v in (image, model.depth)):
+    if not by_layer or is_traced((image, model.depth)):
         return (math.ceil((image.shape[1] - 1) / stride) + 1,)
     z = np.asarray(image[..., -1])
     edges = np.clip(np.asarray(model.depths(horizontal(image[:, 0]))), z[:, 0], z[:, -1])

@@ -1,7 +1,9 @@
 """Kirchhoff images of the records, one for each class of offsets."""
 
 import math
+import operator
 from dataclasses import dataclass
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from jaxvel.redatuming.streaming import Chunk, Chunks
 from jaxvel.redatuming.weights import angle_taper
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.signals import filtered, ramp
+from jaxvel.threads import LANES, in_threads
 from jaxvel.tomography.imaging.grid import Grid
 from jaxvel.tomography.imaging.precision import cast, single
 from jaxvel.tomography.imaging.tables import Tables
@@ -113,28 +116,44 @@ def _added(total: Array, image: Array, origin: Array) -> Array:
 
 
 def _migrate_chunk(chunk: Chunk, own: tuple, tables: Tables, origins: int, aperture: int) -> Array:
-    return single(_migrate)(cast(chunk.reflections.gained()), *own, tables, origins, aperture)
+    """The images below so many `origins` from the chunk's first, and an `aperture` to each side."""
+    survey = cast(chunk.reflections.gained())
+    lanes, *common = single(_prepared)(survey, *own, tables, origins)
+    images = in_threads(
+        lambda bundles: single(_migrate)(bundles, *common, aperture),
+        lanes,
+        traced=devices.is_traced(common),
+    )
+    return reduce(operator.add, images)
 
 
-@jax.jit(static_argnums=(4, 5))
-def _migrate(
-    survey: Survey, bundles: Array, first: Array, tables: Tables, origins: int, aperture: int
-) -> Array:
-    """The images below so many `origins` from the `first`, and an `aperture` to each side."""
-    tables = tables.window(first, origins)
-    samples = survey.traces.shape[-1]
+@jax.jit(static_argnums=4)
+def _prepared(survey: Survey, bundles: Array, first: Array, tables: Tables, origins: int) -> tuple:
+    """The bundles in `LANES`, and the other arguments of `_migrate`."""
+    tables, samples = tables.window(first, origins), survey.traces.shape[-1]
     traces = filtered(survey.traces, lambda f: jnp.sqrt(-1j * f), padding=samples // 5)
-    padded, channels = PaddedTraces(traces, 1), survey.traces.shape[1]
-    dx, z = tables.cell / 2, tables.z
     coarse = tables.mean_slowness.swapaxes(1, 2)
     fine = jnp.stack([coarse[:, :-1], (coarse[:, :-1] + coarse[:, 1:]) / 2], axis=2)
-    fine, across = (
-        fine.reshape(origins, -1, len(z)),
-        np.arange(-aperture, aperture, dtype=np.float32),
-    )
-    top = tables.mean_slowness[:, :, tables.reach][
-        np.arange(origins), tables.row(tables.surface).astype(int) + 1
-    ]
+    below = tables.row(tables.surface).astype(int) + 1
+    top = tables.mean_slowness[np.arange(origins), below, tables.reach]
+    slowness = fine.reshape(origins, -1, len(tables.z)), top
+    lanes = [bundles[k::LANES] for k in range(LANES)]
+    return lanes, survey, PaddedTraces(traces, 1), tables.rays_only(), *slowness
+
+
+@jax.jit(static_argnums=6)
+def _migrate(
+    bundles: Array,
+    survey: Survey,
+    padded: PaddedTraces,
+    tables: Tables,
+    fine: Float[Array, "origin column row"],
+    top: Float[Array, " origin"],
+    aperture: int,
+) -> Array:
+    """`fine` is the mean slowness on the image's own columns, and `top` that at the surface."""
+    dx, z, origins, channels = tables.cell / 2, tables.z, len(top), survey.live.shape[1]
+    across = np.arange(-aperture, aperture, dtype=np.float32)
 
     def imaged(bundle: Array) -> tuple[Array, Array]:
         rows = jnp.maximum(jnp.where(bundle[:-1] < 0, bundle[0], bundle[:-1]), 0)
