@@ -21,17 +21,17 @@ _Result = TypeVar("_Result")
 
 
 def in_threads(
-    function: Callable[[_Piece], _Result], pieces: Iterable[_Piece], *, traced: bool = False
+    function: Callable[[_Piece], _Result], pieces: Iterable[_Piece], *, alone: bool = False
 ) -> Iterator[_Result]:
     """`map`, which draws the pieces in the calling thread.
 
-    That thread does all the work if any of it is `traced`, or is within one of JAX's context
-    managers, since neither holds in another thread.
+    That thread works `alone` within one of JAX's context managers, which do not hold in others. Ask
+    for the same if any of the work is traced.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     lanes, rest = min(cores or 1, LANES), iter(pieces)
     first = list(islice(rest, 2))
-    alone, rest = traced or min(lanes, len(first)) < 2, chain(iter(first), rest)
+    alone, rest = alone or min(lanes, len(first)) < 2, chain(iter(first), rest)
     del first
     with ThreadPoolExecutor(lanes) as pool:
         if alone or pool.submit(_settings).result() != _settings():

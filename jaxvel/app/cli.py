@@ -1,6 +1,7 @@
 """The `jaxvel` command."""
 
 import _thread
+import atexit
 import gc
 import sys
 import threading
@@ -73,6 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     cache_compilations()
     thresholds = gc.get_threshold()
     gc.set_threshold(100_000)  # tracing makes millions of small objects that all stay alive
+    atexit.register(gc.freeze)  # and the search through them at exit would take a second
     hook, sys.unraisablehook = sys.unraisablehook, _repeat_interrupt
     try:
         with warnings.catch_warnings():

@@ -1,6 +1,6 @@
 """The conditioned shots in chunks, read as they are needed and spread over devices."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from jaxvel.survey.conditioning import BYTES_PER_SAMPLE
 from jaxvel.survey.memory import memory_budget
 from jaxvel.survey.processes import own_rows, shots_of
 from jaxvel.survey.storage import StoredTraces
+from jaxvel.threads import in_threads
 
 LONG_LAGS = 120  # samples of a CDP trace: its window, and room for every shift within a round
 _MOST_SHOTS = 128  # on a line; a longer chunk would pair most shots with points out of their reach
@@ -52,6 +53,11 @@ class Batch:
         copies = _placed(mesh, [arrays] * len(_local(mesh)))
         out = _on_devices(function, mesh, (*sharded, copies), rest)
         return self._paced(list(rows(jax.tree.map(lambda leaf: leaf.addressable_data(0), out))))
+
+    def run_all(self, function: Callable, jobs: Iterable[tuple]) -> Iterator[list[PyTree]]:
+        """`run` for the arguments of each job; side by side, unless devices exchange results."""
+        alone = self._mesh is not None
+        return in_threads(lambda job: self.run(function, *job), jobs, alone=alone)
 
     def _paced(self, results: list[PyTree]) -> list[PyTree]:
         """Reading would otherwise run ahead of the devices, and fill the memory."""

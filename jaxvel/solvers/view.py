@@ -31,6 +31,7 @@ from jaxvel.redatuming.kirchhoff.panel import FocusPanel, along_normals, boundar
 from jaxvel.redatuming.kirchhoff.specular import ShotSums, specular_sums
 from jaxvel.solvers.problem import Problem
 from jaxvel.survey.signals import ramp
+from jaxvel.threads import in_threads
 
 _ALIGNMENT = Alignment()
 _PANEL_DEPTHS, _PANEL_LAGS = 41, 81
@@ -141,17 +142,18 @@ def observe(
     tracked = [horizons.coverage(horizontal(own))[0][k] for k, own in enumerate(emergence)]
     seen = rows(jax.device_put(np.array(tracked) & model.knots.inner(2)))
 
-    all_traces, all_residuals = [], []
-    for layer, shape, own in zip(layers, shapes, sums, strict=True):
-        points, ends, spectra, gathers, residuals = _assemble(own, shape, next(seen), *common)
-        guide = operator.guide(placed, points, ends, layer)
-        traces = CdpTraces(layer, own.aperture, spectra, ends, guide, own.fold, gathers)
-        all_traces.append(replace(traces, time=traces.times(problem.operator, placed)))
-        all_residuals.append(residuals)
+    def gathered(own: tuple[Array, ShotSums, Outline, Array]) -> tuple[CdpTraces, Residuals]:
+        layer, (points, ends, spectra, gathers, residuals) = own[0], _assemble(*own[1:], *common)
+        aperture, guide = own[1].aperture, operator.guide(placed, points, ends, layer)
+        traces = CdpTraces(layer, aperture, spectra, ends, guide, aperture.fold, gathers)
+        return replace(traces, time=traces.times(problem.operator, placed)), residuals
+
+    each = zip(layers, sums, shapes, seen, strict=False)
+    all_traces, all_residuals = zip(*in_threads(gathered, each), strict=True)
     on_host = jax.device_get(stacked(all_residuals, model.layers)), outlines
     residuals, outlines = (tuple(islice(rows(own), count)) for own in on_host)
     rays = NormalRays.through(placed, emergence)
-    return View(model, tuple(all_traces), residuals, outlines, rays, problem.operator)
+    return View(model, all_traces, residuals, outlines, rays, problem.operator)
 
 
 def trace_weights(

@@ -16,6 +16,7 @@ _ABRUPT = 6.0  # ratio of the energies after and before an onset; noise seldom r
 _FAINTEST = 0.01  # of the largest amplitude in the next two periods; less is only a precursor
 _FIRST_LOBE = 0.2  # of the largest amplitude in the next period
 _FINE = 96  # samples to a period, when a lobe is examined
+_RUN = 96  # traces at a time, so that the working arrays stay in the cache
 _OFFSET_CLASSES = 60
 _RAGGED = 0.07  # share of picks well ahead of their trend, at which faint arrivals are passed over
 _FEWEST_PICKED = 0.25  # share of the live traces
@@ -55,7 +56,9 @@ def pick_first_breaks(survey: Survey, period: float) -> Float[np.ndarray, "shot 
             traces = np.real(records).reshape(-1, records.shape[-1]).astype(float)
             centre = (expected[shots].reshape(-1, 1) - survey.t0) / survey.dt
             allowed = np.abs(np.arange(traces.shape[1]) - centre) < reach / survey.dt
-            return _onsets(traces, allowed, period / survey.dt, strong).reshape(len(shots), -1)
+            runs = (slice(k, k + _RUN) for k in range(0, len(traces), _RUN))
+            onsets = [_onsets(traces[k], allowed[k], period / survey.dt, strong) for k in runs]
+            return np.concatenate(onsets).reshape(len(shots), -1)
 
         samples = measure_shots(survey, block, live.shape[1])
         return np.where(live, survey.t0 + survey.dt * samples, np.nan)
@@ -86,18 +89,17 @@ def _onsets(traces: np.ndarray, allowed: np.ndarray, period: float, strong: bool
     traces = traces - np.median(traces, axis=1, keepdims=True)
     traces = ndimage.gaussian_filter1d(traces, period / 30, axis=1)
     traces /= np.abs(traces).max(axis=1, keepdims=True) + 1e-300
-    total, at = np.pad(np.cumsum(traces**2, axis=1), ((0, 0), (1, 0))), np.arange(count)
-    after = (total[:, np.minimum(at + half, count)] - total[:, at]) / half
-    first = np.maximum(at - 6 * half, 0)
-    before = (total[:, at] - total[:, first]) / np.maximum(at - first, 1)
-    ahead = ndimage.maximum_filter1d(traces**2, 4 * half + 1, axis=1, origin=-2 * half)
+    energy, at = traces**2, np.arange(count)
+    total = np.pad(np.pad(np.cumsum(energy, axis=1), ((0, 0), (1, 0))), ((0,), (6 * half,)), "edge")
+    earlier, now, later = (total[:, k * half :][:, :count] for k in (0, 6, 7))
+    after, before = (later - now) / half, (now - earlier) / np.clip(at, 1, 6 * half)
     if strong:
-        ahead = np.maximum.accumulate(traces**2, axis=1)[
-            :, np.minimum(3 * at + 4 * half, count - 1)
-        ]
+        ahead = np.maximum.accumulate(energy, axis=1)[:, np.minimum(3 * at + 4 * half, count - 1)]
+    else:
+        ahead = ndimage.maximum_filter1d(energy, 4 * half + 1, axis=1, origin=-2 * half)
     # Before the record begins, take the noise to be that of the trace's quietest period.
-    quiet = ndimage.uniform_filter1d(traces**2, 2 * half, axis=1).min(axis=1, keepdims=True)
-    noise = np.maximum(before, np.where(at < 2 * half, 4 * quiet, 0))
+    quiet = ndimage.uniform_filter1d(energy, 2 * half, axis=1).min(axis=1, keepdims=True)
+    noise = np.maximum(before, 4 * quiet * (at < 2 * half), out=before)
     ratio = allowed * after / (noise + (_FAINTEST * (1 + strong)) ** 2 * ahead + 1e-10)
     # A rise that is tiny beside the most abrupt one is the ringing of a filter.
     ratio *= ahead > 1e-3 * np.take_along_axis(ahead, ratio.argmax(axis=1)[:, None], axis=1)

@@ -71,7 +71,7 @@ def image_columns(
         piece = _image_piece(records, table, nodes, points, 1e-3 * model.knots.spacing, *options)
         return piece[..., wanted - start :, :] if wanted > start else piece
 
-    return jnp.concatenate(list(in_threads(imaged, range(0, count, width), traced=traced)), -2)
+    return jnp.concatenate(list(in_threads(imaged, range(0, count, width), alone=traced)), -2)
 
 
 def _flat(values: Any) -> Any:

@@ -87,15 +87,21 @@ def specular_sums(
     places, layers = list(rows(places)), list(islice(rows(layers), count))
     best: list[tuple[ShotSums, Normals]] = []
     for batch in chunks:
-        own, earlier = [places[n] for n in batch.numbers], [start for _ in batch.numbers]
-        for k, (points, trust, layer) in enumerate(layers):
-            near = [_within(place, points, model.knots, trust) for place in own]
-            each = list(zip(near, earlier, strict=True))
-            results = batch.run(_redatum, each, operator, model, layer, widest, shots)
-            earlier = [result[2] for result in results]
+        own = [places[n] for n in batch.numbers]
+        near = [
+            [_within(p, points, model.knots, trust) for p in own] for points, trust, _ in layers
+        ]
+        common = [(operator, model, layer) for _, _, layer in layers]
+        tables = batch.run_all(_tabulate, ((n, *c) for n, c in zip(near, common, strict=True)))
+        jobs, earlier = [], [start for _ in own]
+        for points, found, rest in zip(near, tables, common, strict=True):
+            each = [(n, t[0], time) for n, t, time in zip(points, found, earlier, strict=True)]
+            jobs.append((each, *rest, widest, shots))
+            earlier = [jnp.maximum(time, t[1]) for time, t in zip(earlier, found, strict=True)]
+        for k, results in enumerate(batch.run_all(_redatum, jobs)):
             if k == len(best):
                 best.append(_empty(results[0][0], *surface, shots))
-            for place, (sums, normals, _) in zip(own, results, strict=True):
+            for place, (sums, normals) in zip(own, results, strict=True):
                 best[k] = _merged(best[k], sums, normals, place, channels)
     return best
 
@@ -146,21 +152,36 @@ def _merged(
     )
 
 
+def _tabulate(
+    chunk: Chunk, near: tuple, operator: AbstractOperator, model: MacroModel, layer: Array
+) -> tuple[Arrivals, Float[Array, "shot channel"]]:
+    """The operator, and the time of the boundary's reflection on every recorded trace."""
+    survey = chunk.reflections.survey
+    table = tabulate(kinematic(operator), model, near[0], survey.stations, layer)
+    return table, _earliest(table.time, survey.source_station, survey.receiver_station)
+
+
+@jax.jit
+def _earliest(times: Float[Array, "point station"], source: Array, receiver: Array) -> Array:
+    def step(least: Array, time: Array) -> tuple[Array, None]:
+        return jnp.minimum(least, time[source, None] + time[receiver]), None
+
+    return jax.lax.scan(step, jnp.full(receiver.shape, jnp.inf, times.dtype), times)[0]
+
+
 def _redatum(
     chunk: Chunk,
-    own: tuple[tuple, Array],
+    own: tuple[tuple, Arrivals, Array],
     operator: AbstractOperator,
     model: MacroModel,
     layer: Array,
     widest: Array,
     shots: int,
-) -> tuple[ShotSums, Normals, Array]:
-    ((points, *near), earlier), stations = own, chunk.reflections.survey.stations
-    table = tabulate(kinematic(operator), model, points, stations, layer)
-    field = None
+) -> tuple[ShotSums, Normals]:
+    ((points, *near), table, earlier), survey, field = own, chunk.reflections.survey, None
     if kinematic(operator) is not operator:
-        operator.check_stations(model, stations)
-        field = eqx.filter_jit(wave_field)(operator, model, points, chunk.reflections.survey, layer)
+        operator.check_stations(model, survey.stations)
+        field = eqx.filter_jit(wave_field)(operator, model, points, survey, layer)
     return _sums(chunk, *near, earlier, table, field, widest, shots=shots)
 
 
@@ -176,8 +197,7 @@ def _sums(
     widest: Array,
     *,
     shots: int,
-) -> tuple[ShotSums, Normals, Float[Array, "shot channel"]]:
-    """Also gives the time of this or a later, shallower reflection on every recorded trace."""
+) -> tuple[ShotSums, Normals]:
     survey = chunk.reflections.survey
     aperture, time = select_aperture(
         chunk.reflections,
@@ -190,13 +210,7 @@ def _sums(
         widest=widest,
     )
     sums = ShotSums(aperture, sum_receivers(chunk.padded, survey, aperture, time, field))
-
-    def earliest(least: Array, time: Array) -> tuple[Array, None]:
-        two_way = time[survey.source_station, None] + time[survey.receiver_station]
-        return jnp.minimum(least, two_way), None
-
-    time = jax.lax.scan(earliest, jnp.full_like(earlier, jnp.inf), table.time)[0]
-    return sums, _normals(points, table, survey.stations), jnp.maximum(earlier, time)
+    return sums, _normals(points, table, survey.stations)
 
 
 def _normals(points: DepthPoints, table: Arrivals, stations: Array) -> Normals:

@@ -122,7 +122,7 @@ def _migrate_chunk(chunk: Chunk, own: tuple, tables: Tables, origins: int, apert
     images = in_threads(
         lambda bundles: single(_migrate)(bundles, *common, aperture),
         lanes,
-        traced=devices.is_traced(common),
+        alone=devices.is_traced(common),
     )
     return reduce(operator.add, images)
 
