@@ -60,12 +60,13 @@ def main() -> None:
     parser.add_argument("--factor", type=int, default=10, help="how much longer the second line is")
     parser.add_argument("--folder", help="where to keep the records meanwhile")
     arguments, flags = parser.parse_known_args()
+    options = "--layers", 3, "--memory", "500MB", *flags
     with tempfile.TemporaryDirectory(dir=arguments.folder) as name:
         for shots in SHOTS, SHOTS, SHOTS * arguments.factor:
             data, out = Path(name) / f"line-{shots}", Path(name) / f"run-{shots}"
             if not (warm := data.exists()):
                 write_line(data, shots)
-            command = "invert", data, "--memory", "500MB", "--out", out, "--overwrite", *flags
+            command = "invert", data, *options, "--out", out, "--overwrite"
             seconds, peak = process(*command, cache=f"{name}/cache-{shots}")
             summary = json.loads((out / "summary.json").read_text())
             steps = [row["step"] for row in summary["processing"] if row["status"] == "applied"]

@@ -1,5 +1,7 @@
 """The benchmarks' clocks."""
 
+import compileall
+import importlib.resources
 import os
 import subprocess
 import sys
@@ -21,6 +23,7 @@ def best(work: Callable[[], object], repeats: int = 5) -> float:
 
 def process(*arguments: object, cache: str) -> tuple[float, float]:
     """The duration, s, and the peak memory, GB, of the jaxvel command with this cache folder."""
+    compileall.compile_dir(str(importlib.resources.files("jaxvel")), quiet=2)  # as pip does
     environment, began = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}, time.perf_counter()
     # A child's peak starts at its parent's, so a small process stands between.
     launcher = (

@@ -74,7 +74,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     cache_compilations()
     thresholds = gc.get_threshold()
     gc.set_threshold(100_000)  # tracing makes millions of small objects that all stay alive
-    atexit.register(gc.freeze)  # and the search through them at exit would take a second
     hook, sys.unraisablehook = sys.unraisablehook, _repeat_interrupt
     try:
         with warnings.catch_warnings():
@@ -97,6 +96,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         sys.unraisablehook = hook
         gc.set_threshold(*thresholds)
+        atexit.register(gc.freeze)  # a search through those objects at exit would take a second
     return BAD_INPUT
 
 

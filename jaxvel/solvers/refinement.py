@@ -70,7 +70,8 @@ def water_velocity(problem: Problem, layered: MacroModel) -> tuple[float | None,
     top = float(np.exp(np.median(np.asarray(layered.log_velocity)[0])))
     direct = problem.horizons.water_velocity or problem.scales.direct_velocity or top
     z = np.asarray(problem.reflections.survey.stations)[:, -1]
-    level = np.ptp(z) < direct * problem.scales.period / 4 and z.max() < np.min(layered.depth[0])
+    base = np.asarray(layered.depth)[0].min()
+    level = np.ptp(z) < direct * problem.scales.period / 4 and z.max() < base
     if not (level and is_water(direct)):
         return None, False
     return ((top + direct) / 2, True) if abs(top / direct - 1) < 0.03 else (direct, False)

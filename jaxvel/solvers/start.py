@@ -42,7 +42,7 @@ def level_model(
             )
         if start.field is None:
             velocity = np.asarray(start.top_velocities(knots.x))[:-1]
-            slopes = np.asarray(start.gradient[:-1]) if gradients is None else slopes
+            slopes = np.asarray(start.gradient)[:-1] if gradients is None else slopes
         else:
             velocity = _between_horizons(start, horizons, knots, slopes)
     elif start is None:

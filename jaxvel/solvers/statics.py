@@ -21,7 +21,7 @@ from jaxvel.devices import stacked
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import position
 from jaxvel.operators import Arrivals
-from jaxvel.operators.tables import tabulate
+from jaxvel.operators.tables import padded_stations, tabulate
 from jaxvel.processing.near_surface.residual import ResidualStatics, advanced
 from jaxvel.redatuming.kirchhoff.aperture import ray_sines, reflection_times
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, kinematic, with_traces
@@ -163,7 +163,7 @@ def _cut(problem: Problem, model: MacroModel) -> tuple[_Windows, np.ndarray]:
         source, receiver = aperture.stations[..., 0], np.ravel(survey.receiver_station)[rows]
         ends = np.concatenate([source[..., None], receiver], axis=-1)
         own = [np.unique(point, return_inverse=True) for point in ends]
-        width = max(len(used) for used, _ in own)
+        width = padded_stations(max(len(used) for used, _ in own))
         needed = stations[np.array([np.resize(used, width) for used, _ in own])]
         table = tabulate(rays, model, points, needed, layer)
         time, miss = _both_ends(shape.points.slope, table, np.array([place for _, place in own]))

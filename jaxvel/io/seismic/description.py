@@ -88,7 +88,8 @@ def with_acquisition(
     description: Description, survey: Survey, *, measure: bool = True
 ) -> Description:
     """Add the shot spacing and, to `measure` a few traces, the scales and sampling warnings."""
-    sources = np.unique(np.asarray(survey.sources, float)[:, :-1], axis=0)
+    places = np.asarray(survey.stations, float)[:, :-1]
+    sources = np.unique(places[np.asarray(survey.source_station)], axis=0)
     gaps = KDTree(sources).query(sources, k=2)[0][:, 1]
     facts = {"shot_spacing": float(np.median(gaps)) if len(sources) > 1 else None}
     doubts = list(description.warnings)

@@ -8,6 +8,7 @@ from jaxvel.processing import Processed
 from jaxvel.processing.base import OFF
 from jaxvel.processing.multiples.step import Multiples, has_multiples
 from jaxvel.survey import Reflections, Survey
+from jaxvel.survey.blocks import host_offsets
 from jaxvel.survey.storage import take
 
 _SAMPLED = 64  # traces at short offsets
@@ -41,8 +42,10 @@ def diagnose(reflections: Reflections, section: Section, processed: Processed | 
 
 def is_swept(survey: Survey) -> bool:
     """Whether the mean frequency climbs through the nearest traces; the earth only lowers it."""
-    offsets = np.where(survey.live, survey.offsets, np.inf).ravel()
-    rows = np.sort(np.argsort(offsets, kind="stable")[: min(_SAMPLED, int(np.sum(survey.live)))])
+    offsets = np.where(survey.live, host_offsets(survey), np.inf).ravel()
+    rows = np.sort(
+        np.argsort(offsets, kind="stable")[: min(_SAMPLED, int(np.count_nonzero(survey.live)))]
+    )
     traces = signal.hilbert(signal.detrend(take(survey.traces, rows).real.astype(float)))
     traces /= np.abs(traces).max(axis=1, keepdims=True) + 1e-300
     turns = np.array(
