@@ -5,7 +5,7 @@
 The line has 332 shots of 96 channels and 1000 samples. Its thin beds lie in a velocity gradient,
 which calls for the smooth field, and its hum and uneven shots call for processing. Ten times that
 takes 1.3 GB as SEG-Y, and five times as much again in the temporary folder. Further flags go to
-`jaxvel invert`. Each run has an empty cache, unless it is the shorter line's second.
+`jaxvel invert`. Each run has an empty cache, and is told of the three loud boundaries.
 """
 
 import argparse
@@ -40,7 +40,7 @@ def write_line(folder: Path, shots: int) -> None:
     for first in range(0, shots, PIECE):
         shift, rng = [25.0 * first, 0], np.random.default_rng(first)
         survey = synthetic.kinematic_survey(sources + shift, receivers + shift, times, **options)
-        survey = synthetic.add_noise(survey, 0.1, wavelet=wavelet, direct_velocity=None, seed=first)
+        survey = synthetic.add_noise(survey, 0.1, wavelet=wavelet, direct_velocity=TOP, seed=first)
         hum = np.sin(2 * np.pi * (0.2 * np.arange(1000) + rng.random((PIECE, 96, 1))))
         traces = survey.traces + 3 * np.std(survey.traces) * hum
         traces *= rng.lognormal(0, 0.5, (PIECE, 1, 1))
@@ -62,17 +62,16 @@ def main() -> None:
     arguments, flags = parser.parse_known_args()
     options = "--layers", 3, "--memory", "500MB", *flags
     with tempfile.TemporaryDirectory(dir=arguments.folder) as name:
-        for shots in SHOTS, SHOTS, SHOTS * arguments.factor:
+        for shots in SHOTS, SHOTS * arguments.factor:
             data, out = Path(name) / f"line-{shots}", Path(name) / f"run-{shots}"
-            if not (warm := data.exists()):
-                write_line(data, shots)
-            command = "invert", data, *options, "--out", out, "--overwrite"
+            write_line(data, shots)
+            command = "invert", data, *options, "--out", out
             seconds, peak = process(*command, cache=f"{name}/cache-{shots}")
             summary = json.loads((out / "summary.json").read_text())
             steps = [row["step"] for row in summary["processing"] if row["status"] == "applied"]
             fields = (out / "history.csv").read_text().count("tomography")
             print(
-                f"{shots:5} shots, {'warm' if warm else 'empty'} cache: {seconds:4.0f} s, peak "
+                f"{shots:5} shots: {seconds:4.0f} s, peak "
                 f"{peak:.2f} GB, {summary['status']} at {velocity_error(out, shots):.2%} after "
                 f"{summary['rounds']} rounds, {fields} of them with the field; {', '.join(steps)}; "
                 f"{summary['timings']}",
