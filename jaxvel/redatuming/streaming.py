@@ -15,7 +15,7 @@ from jaxvel.errors import InputError
 from jaxvel.redatuming.kirchhoff.kernel import MOST_NUMBERS, PaddedTraces
 from jaxvel.survey import Reflections, Survey
 from jaxvel.survey.conditioning import BYTES_PER_SAMPLE
-from jaxvel.survey.memory import memory_budget
+from jaxvel.survey.memory import memory_budget, release_freed
 from jaxvel.survey.processes import own_rows, shots_of
 from jaxvel.survey.storage import StoredTraces
 from jaxvel.threads import in_threads
@@ -114,6 +114,8 @@ class Chunks:
     def __iter__(self) -> Iterator[Batch]:
         for step, numbers in enumerate(self._steps):
             yield self._kept.get(step) or self._batch(step, numbers)
+            if step not in self._kept:
+                release_freed()
 
     def reached(
         self, x: Inexact[np.ndarray, " point"], reach: float

@@ -1,6 +1,7 @@
-"""The check that refuses work too large for this machine, before anything is allocated."""
+"""The machine's memory: budgets, and the check that refuses work before it is allocated."""
 
 import contextlib
+import ctypes
 import os
 from pathlib import Path
 
@@ -31,6 +32,12 @@ def memory_budget(memory: float | None) -> float:
 def how_many_fit(memory: float | None, each: float, most: int) -> int:
     """How many pieces of `each` bytes the budget holds at one time, from 1 to `most`."""
     return int(min(max(memory_budget(memory) / each, 1), most))
+
+
+def release_freed() -> None:
+    """Hand freed memory back to the system. glibc keeps it for each thread, and it adds up."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require_memory(size: float, *, what: str, cure: str) -> None:
