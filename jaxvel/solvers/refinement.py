@@ -210,8 +210,9 @@ def refine(
         shift = 0 * model.depth
     latest = line.grid.duration * (progress.rounds + 2) / (_APPROACH + 1)
     latest = max(latest, np.sort(found.time)[FEWEST_POINTS - 1])
-    admitted = found.only((found.time <= latest) | (problem.given_start is not None))
-    linear = Linearised(model, _within(model, admitted), knowledge, shift, approach=final < 0)
+    admitted = (found.time <= latest) | (problem.given_start is not None)
+    loss, found = found.loss(Alignment()), _within(model, found.only(admitted))
+    linear = Linearised(model, found, knowledge, shift, approach=final < 0)
     if 0 <= final < _CHOOSING:
         smoothing = linear.supported(smoothing)
     method = solver.stages(problem)[-1 if final >= 0 else 0].solver
@@ -230,7 +231,7 @@ def refine(
         f"{method.name} tomography",
         1,
         new.layers,
-        found.loss(Alignment()),
+        loss,
         0.0,
         linear.size_of(step),
         linear.unknowns.interval_velocities(line.grid.covered),

@@ -85,7 +85,7 @@ class Equations:
         upper = sparse.triu(matrix.T @ matrix, format="coo")
         near = (upper.col < self.nodes) | (upper.row == upper.col)
         own = upper.data[near], (upper.row[near], upper.col[near])
-        data = _KEPT * (self.jacobian.squared.T @ self.weight.ravel())[: matrix.shape[1]]
+        data = _KEPT * self.jacobian.diagonal(self.weight).astype(float)
         whole = sparse.csc_array(own, shape=upper.shape) + sparse.diags_array(_DAMPING + data)
         return banded_cholesky(whole.tocsc(), int((own[1][1] - own[1][0]).max()))
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import sparse
 
+from jaxvel.survey.memory import release_freed
 from jaxvel.tomography.imaging.gathers import BLOCK, PointGathers
 from jaxvel.tomography.imaging.precision import single
 from jaxvel.tomography.imaging.tables import Tables
@@ -51,11 +52,11 @@ class Sensitivity:
         both, size = self.rays.T @ values.ravel().astype(np.float32), self.sinking.shape[1]
         return both[:size] + self.sinking.T @ both[size:]
 
-    @cached_property
-    def squared(self) -> sparse.csr_array:
-        """The square of every entry of `rays`."""
+    def diagonal(self, weight: Float[np.ndarray, "point class"]) -> Float[np.ndarray, " unknown"]:
+        """That of the normal equations with these weights, if points and boundaries stayed put."""
         rays = self.rays
-        return sparse.csr_array((rays.data**2, rays.indices, rays.indptr), shape=rays.shape)
+        squared = sparse.csr_array((rays.data**2, rays.indices, rays.indptr), shape=rays.shape)
+        return (squared.T @ weight.ravel().astype(np.float32))[: self.sinking.shape[1]]
 
     @cached_property
     def _dual(self) -> np.ndarray:
@@ -97,8 +98,11 @@ def sensitivity(
         shape = len(block), unknowns.size + tops.size
         parts.append(sparse.csr_array((values, (ray, target.astype(np.int32))), shape=shape))
     stacked, counts = sparse.vstack(parts, format="csr"), np.zeros(weight.size + 1, np.int32)
+    parts.clear()
+    release_freed()
     counts[used + 1] = np.diff(stacked.indptr)
-    layout = stacked.data, stacked.indices.astype(np.int32), np.cumsum(counts, dtype=np.int32)
+    indices = stacked.indices.astype(np.int32, copy=False)
+    layout = stacked.data, indices, np.cumsum(counts, dtype=np.int32)
     rays = sparse.csr_array(layout, shape=(weight.size, stacked.shape[1]))
     return Sensitivity(rays, unknowns.sinking, np.asarray(found.vertical), weight * (weight > 1e-3))
 

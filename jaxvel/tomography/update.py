@@ -166,7 +166,7 @@ class Linearised:
     @cached_property
     def illumination(self) -> Vector:
         """How much weight of rays passes each unknown."""
-        return (self.jacobian.squared.T @ self.jacobian.weight.ravel())[: self.unknowns.size]
+        return self.jacobian.diagonal(self.jacobian.weight)
 
     def size_of(self, step: Vector) -> float:
         """The rms change of log velocity at the nodes, by their illumination."""

@@ -90,6 +90,8 @@ class Measurement:
 
     def only(self, kept: Bool[np.ndarray, " point"]) -> "Measurement":
         """The same with some of its depth points."""
+        if kept.all():
+            return self
         k = np.flatnonzero(kept)
         parts = self.points.take(k), self.moveout.take(k), self.time[k], self.strength[k]
         return Measurement(self.grid, self.tables, self.stack, *parts, self.explained)
