@@ -122,22 +122,19 @@ def observe(
     # A ray that starts beyond the tracked horizons crosses an overburden that is only a guess.
     outside = horizons.coverage(horizontal(stations))[1]
     scales = np.r_[np.inf, _BEYOND * outlines.points.z[1:].mean(axis=1)]
-    sums, normals = zip(
-        *specular_sums(
-            problem.chunks,
-            operator
-            if narrow or kinematic(problem.operator) is problem.operator
-            else problem.operator,
-            placed,
-            outlines.points,
-            count,
-            shots=problem.shots,
-            reach=problem.reach,
-            station_trust=np.exp(-((outside / np.abs(scales)[:, None]) ** 2)),
-            widest=math.radians(problem.max_angle),
-        ),
-        strict=True,
+    has_field = kinematic(problem.operator) is not problem.operator and not narrow
+    found = specular_sums(
+        problem.chunks,
+        problem.operator if has_field else operator,
+        placed,
+        outlines.points,
+        count,
+        shots=problem.shots,
+        reach=problem.reach,
+        station_trust=np.exp(-((outside / np.abs(scales)[:, None]) ** 2)),
+        widest=math.radians(problem.max_angle),
     )
+    sums, normals = zip(*found, strict=True)
     emergence = np.asarray(stacked([own.emergence for own in normals], model.layers))
     tracked = [horizons.coverage(horizontal(own))[0][k] for k, own in enumerate(emergence)]
     seen = rows(jax.device_put(np.array(tracked) & model.knots.inner(2)))

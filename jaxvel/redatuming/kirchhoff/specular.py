@@ -117,10 +117,9 @@ def _within(places: _Places, points: DepthPoints, knots: Knots, station_trust: A
 @jax.jit(static_argnums=3)
 def _empty(like: ShotSums, overhead: Array, nearest: Array, shots: int) -> tuple[ShotSums, Normals]:
     sums = jax.tree.map(lambda v: jnp.zeros((len(nearest), shots, *v.shape[2:]), v.dtype), like)
-    sums = eqx.tree_at(
-        lambda s: s.aperture.stations, sums, replace_fn=nearest[:, None, None].__add__
-    )
-    return sums, Normals(overhead, jnp.full_like(overhead[:, 0], jnp.inf))
+    aperture = replace(sums.aperture, stations=sums.aperture.stations + nearest[:, None, None])
+    unknown = jnp.full_like(overhead[:, 0], jnp.inf)
+    return ShotSums(aperture, sums.spectra), Normals(overhead, unknown)
 
 
 @jax.jit(static_argnums=4, donate_argnums=0)
