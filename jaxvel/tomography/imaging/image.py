@@ -185,10 +185,11 @@ def _migrate(
             return ((mean * (distance + below) - below * top[origin]) / survey.dt).ravel()
 
         common, live = delay(source) - survey.t0 / survey.dt, (bundle[:-1] >= 0).astype(z.dtype)
-        summed = sum(
+        terms = (
             shift_and_sum(padded, row[None, None], (common + delay(at))[None], own[None, None])
             for row, at, own in zip(rows, receivers, live, strict=True)
-        ).reshape(1, 2 * aperture, len(z))
+        )
+        summed = reduce(operator.add, terms).reshape(1, 2 * aperture, len(z))
         drop = jnp.maximum(z - midpoint[1], 1e-3 * dx)
         cosine = drop * lax.rsqrt(drop**2 + (x - midpoint[0]) ** 2)
         weight = (
