@@ -90,13 +90,15 @@ def knowledge_of(problem: Problem, water: float | None) -> Knowledge:
     return Knowledge(water, problem.anisotropy, tuple(wells), surface)
 
 
-def is_blocky(linear: Linearised) -> bool:
-    """Whether the boundaries' own reflections are flat, and there are few others to be fitted."""
+def is_blocky(linear: Linearised, beneath: float = 0.25) -> bool:
+    """Whether the boundaries' own reflections are flat, and there are few others to be fitted.
+
+    Multiples lie `beneath` the last boundary, so events there count for that share only.
+    """
     found, below = linear.found, distances(linear.model, linear.found)
     moveout, on = linear.rms(linear.lag), np.abs(below).min(axis=0) < 1
     energy = found.strength**2 * (moveout < FLAT) / (found.strength[on] ** 2).sum().clip(1e-30)
-    # Beneath the last boundary lie the multiples of those above, so more is asked there.
-    others = energy[~on] @ np.where(below[-1] < 0, 1, 0.25)[~on]
+    others = energy[~on] @ np.where(below[-1] < 0, 1, beneath)[~on]
     return bool(on.any() and others < 0.15 and np.percentile(moveout[on], 80) < _BENT)
 
 

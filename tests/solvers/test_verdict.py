@@ -43,3 +43,17 @@ def test_records_without_moveout_are_named(small_survey):
     )
     assert result.status == "doubtful"
     assert "moveout has been removed" in result.warnings[0]
+
+
+@pytest.mark.slow
+def test_slow_events_below_the_last_boundary_leave_the_layers_plain(small_survey, worst_error):
+    like, wavelet = small_survey.survey, synthetic.Ricker(20.0)
+    times = np.hypot(np.array([0.76, 0.86])[:, None, None], np.asarray(like.offsets) / 2150)
+    options = {"wavelet": wavelet, "duration": 1.0, "dt": 0.004}
+    echoes = synthetic.kinematic_survey(like.sources, like.receivers, times, **options)
+    survey = replace(like, traces=like.traces + echoes.traces)
+    problem = jaxvel.Problem.from_survey(survey, horizon_times=[0.4, 0.68], processing="none")
+    result = jaxvel.invert(replace(problem, fixed_boundaries=False))
+    assert any("only multiples" in warning for warning in result.warnings)
+    assert result.model.blocky
+    assert worst_error(result.model) < 0.01

@@ -115,7 +115,8 @@ def test_uniform_layers_that_are_forced_on_the_beds_are_doubted(bedded):
     assert "drop --uniform-layers" in result.warnings[0]
     for more, status, words in (0, "not_converged", "max_rounds"), (10, "doubtful", "uniform"):
         history = states[-1].history + more * states[-1].history[-1:]
-        moving = judge(plain, replace(states[-1], settled=False, history=history), None, False)
+        state = replace(states[-1], settled=False, history=history)
+        moving = judge(plain, state, None, False, examine(plain, state.model))
         assert moving.status == status
         assert words in moving.warnings[0]
 

@@ -27,19 +27,16 @@ def field_result(
 ) -> Result:
     """The model with its laws, its last boundary at the deepest reflections, and its error bars."""
     found, model = linear.found, linear.model
-    points, fitted = found.points, linear.rms(linear.lag) < FLAT
-    knots = np.asarray(model.knots.x)
-    deepest = np.percentile(points.z[fitted], 97) if fitted.any() else 0
+    points, knots = found.points, np.asarray(model.knots.x)
     notes: tuple[str, ...] = ()
-    if not problem.fixed_boundaries and deepest > model.depth[-1].max() + found.grid.wavelength:
-        if _quickens(linear, deepest):
-            model = with_boundary(model, np.full(len(knots), deepest))
-        else:
-            model = _no_slower_below(model)
-            notes = (
-                "the events below the last boundary ask for no faster rock, as multiples do, so "
-                "that ground counts as not illuminated",
-            )
+    if has_multiples_below(problem, linear):
+        model = _no_slower_below(model)
+        notes = (
+            "the events below the last boundary ask for no faster rock, as multiples do, so that "
+            "ground counts as not illuminated",
+        )
+    elif (deepest := _deeper_events(problem, linear)) is not None:
+        model = with_boundary(model, np.full(len(knots), deepest))
     model = cast(with_laws(model, problem.lit), problem.start.depth.dtype)
 
     uncertainty, tops = layer_deviations(model, linear, spread), np.asarray(model.top_coefficients)
@@ -52,6 +49,20 @@ def field_result(
     coherence = tuple((total / np.maximum(count, 1)).tolist())
     loss = found.loss(Alignment())
     return Result(model, "converged", notes, (), uncertainty, loss, coherence, state.history)
+
+
+def has_multiples_below(problem: Problem, linear: Linearised) -> bool:
+    """Whether events were fitted below the last boundary, and ask for no faster rock there."""
+    deepest = _deeper_events(problem, linear)
+    return deepest is not None and not _quickens(linear, deepest)
+
+
+def _deeper_events(problem: Problem, linear: Linearised) -> float | None:
+    """The depth of the deepest fitted events, m, if they could have a boundary of their own."""
+    found, fitted = linear.found, linear.rms(linear.lag) < FLAT
+    deepest = float(np.percentile(found.points.z[fitted], 97)) if fitted.any() else 0
+    is_below = deepest > linear.model.depth[-1].max() + found.grid.wavelength
+    return deepest if is_below and not problem.fixed_boundaries else None
 
 
 def _quickens(linear: Linearised, deepest: float) -> bool:

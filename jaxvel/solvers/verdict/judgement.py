@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.refinement import SMOOTHING, examine, flatness
+from jaxvel.solvers.refinement import SMOOTHING, examine, flatness, is_blocky
 from jaxvel.solvers.result import Checkpoint, Result, Status
 from jaxvel.solvers.uncertainty import Uncertainty
 from jaxvel.solvers.verdict.appraisal import appraise_layers, appraise_line, deviations, wants_field
 from jaxvel.solvers.verdict.checks import check_line, check_model, is_bent, is_flat
-from jaxvel.solvers.verdict.field import field_result, layer_deviations
+from jaxvel.solvers.verdict.field import field_result, has_multiples_below, layer_deviations
 from jaxvel.solvers.verdict.layers import layered_result
 from jaxvel.solvers.verdict.records import diagnose
 from jaxvel.tomography.errors import Errors
@@ -44,6 +44,12 @@ def judge(
             state = replace(state, model=progress.layered, settled=True, refinement=None)
             linear = layered or examine(problem, state.model)
             notes.append("a smooth field made the gathers no flatter, so the layers stay uniform")
+        elif not problem.anisotropy and has_multiples_below(problem, linear):
+            plain = examine(problem, progress.layered)
+            if plain is not None and is_blocky(plain, beneath=0):
+                state = replace(state, model=progress.layered, settled=True, refinement=None)
+                linear = plain
+                notes.append("only multiples called for a smooth field, so the layers stay uniform")
 
     faults = diagnose(problem.reflections, problem.section, problem.processing)
     doubts: list[str] = []
