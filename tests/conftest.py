@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +27,18 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("needs the reference data in ../shared")
     return SHARED
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs(request):
+    """Compiled kernels take memory maps. Linux allows 65,530, and XLA crashes beyond that."""
+    maps = Path("/proc/self/maps")
+    is_slow = request.node.get_closest_marker("slow") is not None
+    if is_slow and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
