@@ -51,8 +51,8 @@ def field(folder: Path) -> None:
     for times in (TEXAS_TIMES, None):
         problem = jaxvel.Problem.from_survey(survey, horizon_times=times)
         result = jaxvel.invert(problem)
-        rms = np.median(result.model.vertical_integrals(problem.horizons.x)[1], axis=1)
-        found = np.interp(TEXAS_TIMES, problem.horizons.times.mean(axis=1), rms)
+        own, rms = np.median(result.model.vertical_integrals(problem.horizons.x), axis=2)
+        found = np.interp(TEXAS_TIMES, own, rms)
         print(
             f"east-texas, horizon times {times}: {result.status}, {len(rms)} layers, rms "
             f"velocities {found.round()} m/s, off by {(100 * (found / TEXAS_RMS - 1)).round(1)} %"
