@@ -9,6 +9,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from land_records import REFERENCE, rms_velocities
 
 import jaxvel
 from jaxvel.app.runs.scoring import Truth, model_error
@@ -25,7 +26,7 @@ CASES = (
     ("compaction", {"gradients": [0.5, 1.2, 0.4]}),
     ("wedge", {"layers": 4}),
 )
-TEXAS_TIMES, TEXAS_RMS = [0.67, 0.94, 1.33, 1.72, 2.07], [1880, 2090, 2390, 2490, 2730]
+TEXAS_TIMES, TEXAS_RMS = map(list, zip(*REFERENCE["east-texas"].items(), strict=True))
 
 
 def modelled(folder: Path) -> None:
@@ -51,10 +52,10 @@ def field(folder: Path) -> None:
     for times in (TEXAS_TIMES, None):
         problem = jaxvel.Problem.from_survey(survey, horizon_times=times)
         result = jaxvel.invert(problem)
-        own, rms = np.median(result.model.vertical_integrals(problem.horizons.x), axis=2)
-        found = np.interp(TEXAS_TIMES, own, rms)
+        delay = problem.processing.findings["wavelet"].figures["delay"]  # which the picks include
+        found = rms_velocities(result.model, problem.lit, np.subtract(TEXAS_TIMES, delay))
         print(
-            f"east-texas, horizon times {times}: {result.status}, {len(rms)} layers, rms "
+            f"east-texas, times {times}: {result.status}, {result.model.layers} layers, rms "
             f"velocities {found.round()} m/s, off by {(100 * (found / TEXAS_RMS - 1)).round(1)} %"
         )
     survey = jaxvel.read_survey(folder / "aluminium-block.npz")

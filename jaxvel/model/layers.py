@@ -287,10 +287,10 @@ def interval_sizes(
     return np.where(thin, least, thickness), np.where(thin, least / top, time / 2)
 
 
-@jax.jit
-def with_spare_knots(model: MacroModel) -> MacroModel:
+@jax.jit(static_argnums=1)
+def with_spare_knots(model: MacroModel, room: int = _ROOM) -> MacroModel:
     """The same model in arrays of a standard size, so that all lines share a compiled program."""
-    knots, spare = model.knots, -model.knots.count % _ROOM
+    knots, spare = model.knots, -model.knots.count % room
     if knots.rows > 1:
         return model
     used = jnp.asarray(knots.count, knots.spacing.dtype)

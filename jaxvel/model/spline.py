@@ -88,11 +88,16 @@ class Knots(eqx.Module):
             steps = np.arange(-min(count - 1, _WIDEST_BLUR), min(count - 1, _WIDEST_BLUR) + 1)
             index = np.arange(count)[:, None] + steps
             bell = jnp.exp(-0.5 * jnp.minimum((steps.astype(self.spacing.dtype) / width) ** 2, 100))
-            weights = jnp.where((index >= 0) & (index < count), bell, 0)
-            weights = (weights / weights.sum(axis=1, keepdims=True)).astype(values.dtype)
+            weights = self._shares(jnp.where((index >= 0) & (index < count), bell, 0), index)
             near = jnp.moveaxis(grid, axis, -1)[..., np.clip(index, 0, count - 1)]
-            grid = jnp.moveaxis((near * weights).sum(axis=-1), -1, axis)
+            grid = jnp.moveaxis((near * weights.astype(values.dtype)).sum(axis=-1), -1, axis)
         return grid.reshape(values.shape)
+
+    def _shares(
+        self, weights: Float[Array, "knot near"], index: Int[np.ndarray, "knot near"]
+    ) -> Array:
+        """The weights of each knot's neighbours, scaled to a sum of 1."""
+        return weights / weights.sum(axis=1, keepdims=True)
 
     def partials(
         self, values: Inexact[Array, "knot *shape"]
@@ -175,12 +180,34 @@ class Knots(eqx.Module):
 
 
 class SpareKnots(Knots):
-    """A line's knots, of which only so many are `used`. They serve `evaluate` alone."""
+    """A line's knots, of which only so many are `used`. The others lie on the last of those.
+
+    They serve `evaluate` and `blur`, which gives the spare ones 0.
+    """
 
     used: Float[Array, ""] = eqx.field(kw_only=True)
 
+    @property
+    def x(self) -> Float[Array, " knot"]:
+        steps = np.arange(self.count, dtype=self.start.dtype)
+        return self.start + self.spacing * jnp.minimum(steps, self.used - 1)
+
     def _locate(self, offset: Array, count: Any) -> tuple[Array, Array, Array]:
         return super()._locate(offset, self.used)
+
+    def _shares(self, weights: Array, index: np.ndarray) -> Array:
+        shares = super()._shares(jnp.where(index < self.used, weights, 0), index)
+        return jnp.where(np.arange(self.count)[:, None] < self.used, shares, 0)
+
+
+def knots_in_use(knots: Knots) -> int | Float[Array, ""]:
+    """Their count, without any spare ones."""
+    return knots.used if isinstance(knots, SpareKnots) else knots.count
+
+
+def knot_mean(knots: Knots, values: Float[Array, "curve knot"]) -> Float[Array, " curve"]:
+    """Each curve's mean coefficient, without any spare ones."""
+    return values.mean(axis=1, where=np.arange(knots.count) < knots_in_use(knots))
 
 
 def _powers(grid: Array, axis: int) -> Array:

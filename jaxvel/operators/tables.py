@@ -37,9 +37,8 @@ def tabulate(
     migration share one compiled program, which takes far longer to compile than to run. Plain
     layers' rays share it among lines of any length, with any number of stations.
     """
-    rays, width = isinstance(operator, RayOperator), np.shape(stations)[-2]
-    if isinstance(operator, RayOperator):
-        operator = operator.for_stations(model, stations)
+    rays = operator.for_stations(model, stations) if isinstance(operator, RayOperator) else None
+    operator, width = operator if rays is None else rays, np.shape(stations)[-2]
     operator.check_stations(model, stations)
 
     traced = is_traced((operator, model, points, stations, layer))
@@ -47,7 +46,7 @@ def tabulate(
     starts, ends = (xp.asarray(v, model.depth.dtype) for v in (points, stations))
     layers = xp.asarray(-1 if layer is None else layer, np.int32)
     layers = layers if layers.shape == (len(starts),) else layers.reshape(())
-    if xp is np:
+    if xp is np:  # so that `_groups` is compiled for few widths
         ends = ends[..., np.arange(padded_stations(width)) % width, :]
     plain = type(operator) is RayOperator and model.blocky and not traced
     model = with_spare_knots(model) if plain else model
@@ -55,9 +54,9 @@ def tabulate(
 
     def block(own: tuple) -> Arrivals:
         at, layer, to = *own[:2], own[2] if ends.ndim == 3 else ends
-        middle, groups = _groups(to, size, rays)
-        if plain and isinstance(operator, RayOperator) and operator.fan:
-            parts = fan_tables(model, at, layer, middle, groups, operator.rays)
+        middle, groups = _groups(to, size, rays is not None)
+        if plain and rays is not None and rays.fan:
+            parts = fan_tables(model, at, layer, middle, groups, rays.rays)
         else:
             parts = [_block(operator, model, at, group, layer) for group in groups]
         return joined(parts, to.shape[-2], 1)

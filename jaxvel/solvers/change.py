@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxvel.analysis.horizons.map_migration import NormalRays
 from jaxvel.model import MacroModel
+from jaxvel.model.spline import knot_mean
 
 
 class Change(eqx.Module):
@@ -36,8 +37,8 @@ class Change(eqx.Module):
     def apply(self, rays: NormalRays, modes: Float[Array | np.ndarray, "mode knot"]) -> MacroModel:
         """The changed model, with its boundaries moved along their normal rays."""
         old = rays.model
-        half = jnp.diff(old.top_coefficients, axis=0).mean(axis=1) / 2
-        pivot = self.gradient * half / jnp.exp(old.log_velocity[:-1]).mean(axis=1)
+        half = knot_mean(old.knots, jnp.diff(old.top_coefficients, axis=0)) / 2
+        pivot = self.gradient * half / knot_mean(old.knots, jnp.exp(old.log_velocity[:-1]))
         velocity = (self.velocity[..., None] * modes).sum(axis=1) - pivot[:, None]
         log_velocity = old.log_velocity + jnp.pad(velocity, ((0, 1), (0, 0)))
         gradient = old.gradient + jnp.pad(self.gradient, (0, 1))

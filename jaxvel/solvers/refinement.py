@@ -99,7 +99,13 @@ def is_blocky(linear: Linearised, beneath: float = 0.25) -> bool:
     moveout, on = linear.rms(linear.lag), np.abs(below).min(axis=0) < 1
     energy = found.strength**2 * (moveout < FLAT) / (found.strength[on] ** 2).sum().clip(1e-30)
     others = energy[~on] @ np.where(below[-1] < 0, 1, beneath)[~on]
-    return bool(on.any() and others < 0.15 and np.percentile(moveout[on], 80) < _BENT)
+    return bool(others < 0.15) and has_flat_boundaries(linear)
+
+
+def has_flat_boundaries(linear: Linearised) -> bool:
+    """Whether most reflections on the boundaries themselves are flat."""
+    on = np.abs(distances(linear.model, linear.found)).min(axis=0) < 1
+    return bool(on.any() and np.percentile(linear.rms(linear.lag)[on], 80) < _BENT)
 
 
 def examine(

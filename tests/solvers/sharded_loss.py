@@ -1,6 +1,7 @@
 """Run as a process: DATA OUT DEVICES [COORDINATOR PROCESSES INDEX]."""
 
 import sys
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 
 import jaxvel
 from jaxvel.analysis import Alignment
-from jaxvel.solvers import observe
+from jaxvel.solvers import Checkpoint, observe
+from jaxvel.solvers.refinement import as_field, refine
+from jaxvel.solvers.result import Refinement
 from jaxvel.solvers.updates.objective import Objective
 from jaxvel.survey import join_processes
 from jaxvel.survey.storage import StoredTraces
@@ -39,6 +42,17 @@ def descent(problem):
     return found
 
 
+def tomography(problem):
+    """The change of the field in one round, with enough blocks of gathers for every device."""
+    layered = problem.with_start([2040, 2450]).start
+    model, progress = as_field(problem, layered), Refinement(layered, 0, None, 5, 100.0, False)
+    with mock.patch("jaxvel.tomography.imaging.gathers.BLOCK", 16):
+        after = refine(
+            problem, jaxvel.GradientUpdate(), Checkpoint(model, 0, 1, None, False, ()), progress
+        )
+    return {"field": np.asarray(after.model.field.values - model.field.values)}
+
+
 def main(data, out, devices, *cluster):
     if cluster:
         join_processes(cluster[0], int(cluster[1]), int(cluster[2]))
@@ -51,7 +65,7 @@ def main(data, out, devices, *cluster):
 
     survey = eqx.tree_at(lambda s: s.traces, survey, StoredTraces(whole.shape, whole.dtype, read))
     problem = jaxvel.Problem.from_survey(survey, layers=2, devices=int(devices))
-    found = loss_and_gradient(problem) | ({} if cluster else descent(problem))
+    found = loss_and_gradient(problem) | ({} if cluster else descent(problem) | tomography(problem))
     np.savez(out, shots=sorted(shots), **found)
 
 

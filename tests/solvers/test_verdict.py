@@ -45,15 +45,33 @@ def test_records_without_moveout_are_named(small_survey):
     assert "moveout has been removed" in result.warnings[0]
 
 
-@pytest.mark.slow
-def test_slow_events_below_the_last_boundary_leave_the_layers_plain(small_survey, worst_error):
+@pytest.fixture(scope="module")
+def with_echoes(small_survey):
     like, wavelet = small_survey.survey, synthetic.Ricker(20.0)
     times = np.hypot(np.array([0.76, 0.86])[:, None, None], np.asarray(like.offsets) / 2150)
     options = {"wavelet": wavelet, "duration": 1.0, "dt": 0.004}
     echoes = synthetic.kinematic_survey(like.sources, like.receivers, times, **options)
     survey = replace(like, traces=like.traces + echoes.traces)
-    problem = jaxvel.Problem.from_survey(survey, horizon_times=[0.4, 0.68], processing="none")
-    result = jaxvel.invert(replace(problem, fixed_boundaries=False))
+    return jaxvel.Problem.from_survey(survey, horizon_times=[0.4, 0.68], processing="none")
+
+
+@pytest.mark.slow
+def test_slow_events_below_the_last_boundary_leave_the_layers_plain(with_echoes, worst_error):
+    result = jaxvel.invert(replace(with_echoes, fixed_boundaries=False))
     assert any("only multiples" in warning for warning in result.warnings)
+    assert result.model.blocky
+    assert worst_error(result.model) < 0.01
+
+
+@pytest.mark.slow
+def test_a_field_that_is_not_resolved_gives_way_to_layers_that_fit(
+    with_echoes, worst_error, monkeypatch
+):
+    states = []
+    assert not jaxvel.invert(with_echoes, on_round=states.append).model.blocky
+    monkeypatch.setattr("jaxvel.solvers.verdict.checks._USELESS", 0.0)
+    result = jaxvel.invert(with_echoes, resume=states[-1])
+    assert result.status == "doubtful"
+    assert "cannot resolve a smooth field" in result.warnings[0]
     assert result.model.blocky
     assert worst_error(result.model) < 0.01

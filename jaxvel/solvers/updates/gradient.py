@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from jaxvel.analysis.focusing.losses import AbstractLoss, Alignment
 from jaxvel.errors import InputError
+from jaxvel.operators import RayOperator
 from jaxvel.solvers.base import (
     CHAIN_GRADIENT,
     SHIFT_GRADIENT,
@@ -21,6 +22,7 @@ from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
 from jaxvel.solvers.updates.line_search import wolfe_search
 from jaxvel.solvers.updates.objective import Objective
+from jaxvel.solvers.updates.room import with_room
 from jaxvel.solvers.view import View
 
 _LBFGS = optax.lbfgs(linesearch=wolfe_search(6))
@@ -69,7 +71,13 @@ class GradientUpdate(AbstractSolver):
     ) -> Update:
         objective = Objective.build(problem, view, stage, free, self.loss, self.exact)
         steps = np.array(self.steps, np.int32)
+        # A user's optimiser, loss or operator is never shown spare parameters or traces.
+        usual = self.optimiser is _LBFGS and type(self.loss) is Alignment and not self.exact
+        if usual and type(objective.operator) is RayOperator and view.model.knots.rows == 1:
+            objective = with_room(objective)
         change, evaluations = jax.device_get(_descend(objective, self.optimiser, steps))
+        modes, knots = problem.modes.shape
+        change = Change(change.velocity[:, :modes], change.gradient, change.delay[:, :knots])
         passes = (CHAIN_GRADIENT if self.exact else SHIFT_GRADIENT) * int(evaluations)
         return Update(change.apply(view.rays, problem.modes), passes * len(stage.layers))
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxvel.analysis.focusing.losses import AbstractLoss, misplacement
 from jaxvel.analysis.horizons.map_migration import NormalRays
 from jaxvel.devices import stacked
+from jaxvel.model.spline import knot_mean, knots_in_use
 from jaxvel.operators import AbstractOperator
 from jaxvel.redatuming.frequency.spectra import in_memory
 from jaxvel.redatuming.kirchhoff.depth_points import Outline
@@ -114,8 +115,9 @@ class Objective(eqx.Module):
         velocity, delay = jnp.split(parameters, [self.velocity_unit.size])
         velocity = _TRUSTED * jnp.tanh(velocity.reshape(self.velocity_unit.shape) / _TRUSTED)
         # One knot has a small share of the loss, so its unit is larger to give equal curvature.
-        delay = delay.reshape(self.rays.time.shape) * _UNIT / 3 * self.modes.shape[1] ** 0.5
-        delay = jax.vmap(self.rays.model.knots.blur)(delay, self.outlines.resolution)
+        knots = self.rays.model.knots
+        delay = delay.reshape(self.rays.time.shape) * _UNIT / 3 * knots_in_use(knots) ** 0.5
+        delay = jax.vmap(knots.blur)(delay, self.outlines.resolution)
         return Change(
             jnp.clip(velocity * self.velocity_unit, *self.velocity_bounds),
             jnp.zeros(len(velocity), velocity.dtype),
@@ -167,11 +169,11 @@ class Objective(eqx.Module):
     def _roughness(self, change: Change) -> Array:
         """The cost of the boundaries' bends. It ignores the velocities, lest it pull on them."""
         old, period = self.rays.model, self.period
-        velocity = jnp.exp(old.log_velocity[:-1]).mean(axis=1, keepdims=True)
+        velocity = knot_mean(old.knots, jnp.exp(old.log_velocity[:-1]))[:, None]
         bend = old.knots.bend(2 * old.depth / velocity + change.delay) / period
         smooth = old.knots.among(self.outlines.intact > 0)
         # Beyond a gentle bend the cost grows linearly, so that a kink is not rounded off.
         cost = 2 * _KINK**2 * (jnp.sqrt(1 + (bend / _KINK) ** 2) - 1)
         cost = (self.outlines.stiffness[:, None] * smooth * cost).sum()
         cost += _DAMPING * ((change.delay / period) ** 2).sum()
-        return (2 * jnp.pi) ** 2 * cost / old.knots.count
+        return (2 * jnp.pi) ** 2 * cost / knots_in_use(old.knots)

@@ -117,6 +117,11 @@ def is_flat(linear: Linearised) -> bool:
     return _layered_moveout(linear) < _FLAT
 
 
+def is_unresolved(appraisal: Appraisal) -> bool:
+    """Whether the expected error is too large for the model to be of use."""
+    return not appraisal.velocity_error < _USELESS
+
+
 def _layered_moveout(linear: Linearised) -> float:
     above = distances(linear.model, linear.found)[-1] < 1
     return typical_moveout(linear, linear.found.strength**2 * above + 1e-12)
@@ -164,7 +169,7 @@ def check_model(problem: Problem, result: Result, appraisal: Appraisal) -> Findi
             f"the velocity at the surface, {top:.0f} m/s, is far from the first arrival's, "
             f"{direct:.0f} m/s; a shallow layer may be missing"
         )
-    if not appraisal.velocity_error < _USELESS:
+    if is_unresolved(appraisal):
         out.doubts.append(
             f"the expected velocity error is {appraisal.velocity_error:.0f} %; the offsets are too "
             "short or the reflections too faint for this depth, so give wells or priors"

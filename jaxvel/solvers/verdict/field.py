@@ -1,6 +1,7 @@
 """The result for a model with a smooth field."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,21 +23,32 @@ _TIMING = 0.02  # periods of error in a boundary's time
 _QUICKER = 0.02  # in log velocity
 
 
+class DeeperEvents(NamedTuple):
+    """Events below the last boundary. Those that ask for no faster rock `are_multiples`."""
+
+    depth: float
+    are_multiples: bool
+
+
 def field_result(
-    problem: Problem, state: Checkpoint, linear: Linearised, spread: Float[np.ndarray, "2 x z"]
+    problem: Problem,
+    state: Checkpoint,
+    linear: Linearised,
+    spread: Float[np.ndarray, "2 x z"],
+    deeper: DeeperEvents | None,
 ) -> Result:
     """The model with its laws, its last boundary at the deepest reflections, and its error bars."""
     found, model = linear.found, linear.model
     points, knots = found.points, np.asarray(model.knots.x)
     notes: tuple[str, ...] = ()
-    if has_multiples_below(problem, linear):
+    if deeper is not None and deeper.are_multiples:
         model = _no_slower_below(model)
         notes = (
             "the events below the last boundary ask for no faster rock, as multiples do, so that "
             "ground counts as not illuminated",
         )
-    elif (deepest := _deeper_events(problem, linear)) is not None:
-        model = with_boundary(model, np.full(len(knots), deepest))
+    elif deeper is not None:
+        model = with_boundary(model, np.full(len(knots), deeper.depth))
     model = cast(with_laws(model, problem.lit), problem.start.depth.dtype)
 
     uncertainty, tops = layer_deviations(model, linear, spread), np.asarray(model.top_coefficients)
@@ -51,18 +63,13 @@ def field_result(
     return Result(model, "converged", notes, (), uncertainty, loss, coherence, state.history)
 
 
-def has_multiples_below(problem: Problem, linear: Linearised) -> bool:
-    """Whether events were fitted below the last boundary, and ask for no faster rock there."""
-    deepest = _deeper_events(problem, linear)
-    return deepest is not None and not _quickens(linear, deepest)
-
-
-def _deeper_events(problem: Problem, linear: Linearised) -> float | None:
-    """The depth of the deepest fitted events, m, if they could have a boundary of their own."""
+def deeper_events(problem: Problem, linear: Linearised) -> DeeperEvents | None:
+    """The deepest fitted events, if they could have a boundary of their own."""
     found, fitted = linear.found, linear.rms(linear.lag) < FLAT
-    deepest = float(np.percentile(found.points.z[fitted], 97)) if fitted.any() else 0
-    is_below = deepest > linear.model.depth[-1].max() + found.grid.wavelength
-    return deepest if is_below and not problem.fixed_boundaries else None
+    depth = float(np.percentile(found.points.z[fitted], 97)) if fitted.any() else 0
+    if problem.fixed_boundaries or depth <= linear.model.depth[-1].max() + found.grid.wavelength:
+        return None
+    return DeeperEvents(depth, not _quickens(linear, depth))
 
 
 def _quickens(linear: Linearised, deepest: float) -> bool:

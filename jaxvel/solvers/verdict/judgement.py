@@ -1,16 +1,18 @@
 """The result of a finished run, with its status."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.refinement import SMOOTHING, examine, flatness, is_blocky
+from jaxvel.solvers.refinement import SMOOTHING, examine, flatness, has_flat_boundaries, is_blocky
 from jaxvel.solvers.result import Checkpoint, Result, Status
 from jaxvel.solvers.uncertainty import Uncertainty
 from jaxvel.solvers.verdict.appraisal import appraise_layers, appraise_line, deviations, wants_field
-from jaxvel.solvers.verdict.checks import check_line, check_model, is_bent, is_flat
-from jaxvel.solvers.verdict.field import field_result, has_multiples_below, layer_deviations
+from jaxvel.solvers.verdict.checks import check_line, check_model, is_bent, is_flat, is_unresolved
+from jaxvel.solvers.verdict.field import DeeperEvents, deeper_events, field_result, layer_deviations
 from jaxvel.solvers.verdict.layers import layered_result
 from jaxvel.solvers.verdict.records import diagnose
 from jaxvel.tomography.errors import Errors
@@ -37,40 +39,66 @@ def judge(
         phase_blind: Whether the solver ignored phase.
         layered: The `examine`d model of the layered stages, if that is known.
     """
-    linear, progress, notes = layered, state.refinement, []
-    if progress is not None:
-        linear = examine(problem, state.model, progress)
-        if linear is None or (flatness(linear) < progress.flatness and not problem.anisotropy):
-            state = replace(state, model=progress.layered, settled=True, refinement=None)
-            linear = layered or examine(problem, state.model)
-            notes.append("a smooth field made the gathers no flatter, so the layers stay uniform")
-        elif not problem.anisotropy and has_multiples_below(problem, linear):
-            plain = examine(problem, progress.layered)
-            if plain is not None and is_blocky(plain, beneath=0):
-                state = replace(state, model=progress.layered, settled=True, refinement=None)
-                linear = plain
-                notes.append("only multiples called for a smooth field, so the layers stay uniform")
+    judged, progress = partial(_judged, problem, failure, phase_blind), state.refinement
+    if progress is None:
+        return judged(state, layered)
+    linear = examine(problem, state.model, progress)
+    plain = cache(partial(examine, problem, progress.layered))
+    uniform = replace(state, model=progress.layered, settled=True, refinement=None)
+    if linear is None or (flatness(linear) < progress.flatness and not problem.anisotropy):
+        note = "a smooth field made the gathers no flatter, so the layers stay uniform"
+        return judged(uniform, plain(), notes=[note])
+    deeper = deeper_events(problem, linear)
+    if problem.anisotropy:
+        return judged(state, linear, deeper)
+    if deeper and deeper.are_multiples and (own := plain()) and is_blocky(own, beneath=0):
+        note = "only multiples called for a smooth field, so the layers stay uniform"
+        return judged(uniform, own, notes=[note])
 
+    result = judged(state, linear, deeper)
+    assert result.appraisal is not None
+    # A field that the offsets do not hold follows any coherent noise, far from layers that fit.
+    if is_unresolved(result.appraisal) and (own := plain()) and has_flat_boundaries(own):
+        doubt = (
+            "the records cannot resolve a smooth field, so the layers stay uniform, but velocity "
+            f"inside them may be off by {result.appraisal.velocity_error:.0f} %; give wells"
+        )
+        return judged(uniform, own, doubts=[doubt])
+    return result
+
+
+def _judged(
+    problem: Problem,
+    failure: str | None,
+    phase_blind: bool,
+    state: Checkpoint,
+    linear: Linearised | None,
+    deeper: DeeperEvents | None = None,
+    *,
+    notes: Sequence[str] = (),
+    doubts: Sequence[str] = (),
+) -> Result:
+    """The result for the model of `state`, which `linear` examines, with earlier findings."""
+    untried = state.refinement is None and not (notes or doubts)  # no field has been fitted
     faults = diagnose(problem.reflections, problem.section, problem.processing)
-    doubts: list[str] = []
-    lacks_field = False
+    doubts, lacks_field = list(doubts), False
     if linear is None:
         result = layered_result(problem, state, phase_blind)
         appraisal = appraise_layers(problem, result)
     else:
         smoothing = SMOOTHING if state.refinement is None else state.refinement.smoothing
         errors = Errors(linear, smoothing, problem.time_zero_std)
-        lacks_field = progress is None and not is_flat(linear) and wants_field(errors)
+        lacks_field = untried and not is_flat(linear) and wants_field(errors)
         if state.refinement is None:
             result = layered_result(problem, state, phase_blind)
             spread = deviations(errors) if lacks_field or is_bent(linear) else None
             if spread is not None:
                 result = _widened(result, layer_deviations(result.model, linear, spread))
         else:
-            result = field_result(problem, state, linear, spread := deviations(errors))
+            result = field_result(problem, state, linear, spread := deviations(errors), deeper)
         appraisal = appraise_line(problem, result, errors, spread)
         found = check_line(problem, errors, appraisal, lacks_field)
-        appraisal, doubts = replace(appraisal, checks=found.measures), found.doubts
+        appraisal, doubts = replace(appraisal, checks=found.measures), doubts + found.doubts
     if failure is None and lacks_field and _is_stalled(state):
         faults, doubts = [*faults, *doubts], []
     if problem.anisotropy and result.model.thomsen is None:

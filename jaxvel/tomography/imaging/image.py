@@ -105,14 +105,17 @@ def offset_images(
         each = [next(own) for _ in batch.numbers]
         images = batch.run(_migrate_chunk, each, tables, classes.origins, margin)
         for image, (_, first) in zip(images, each, strict=True):
-            total = _added(total, image, first)
+            total = _with_chunk(total, image, first)
     return np.asarray(total)[:, margin:-margin]
 
 
 @jax.jit(donate_argnums=0)
-def _added(total: Array, image: Array, origin: Array) -> Array:
-    old = lax.dynamic_slice_in_dim(total, 2 * origin, image.shape[1], 1)
-    return lax.dynamic_update_slice_in_dim(total, old + image, 2 * origin, 1)
+def _with_chunk(total: Array, image: Array, origin: Array) -> Array:
+    return _added(total, image, (0, 2 * origin, 0))
+
+
+def _added(image: Array, piece: Array, at: tuple) -> Array:
+    return lax.dynamic_update_slice(image, piece + lax.dynamic_slice(image, at, piece.shape), at)
 
 
 def _migrate_chunk(chunk: Chunk, own: tuple, tables: Tables, origins: int, aperture: int) -> Array:
@@ -203,9 +206,7 @@ def _migrate(
         # The branch also keeps XLA from fusing the sums into the update, where they run slowly.
         nothing = jnp.zeros((1, 2 * aperture, len(z)), z.dtype), jnp.int32(0)
         piece, column = lax.cond(bundle[-1] < 0, lambda _: nothing, imaged, bundle)
-        at = jnp.maximum(bundle[-1], 0), column, 0
-        piece += lax.dynamic_slice(image, at, piece.shape)
-        return lax.dynamic_update_slice(image, piece, at), None
+        return _added(image, piece, (jnp.maximum(bundle[-1], 0), column, 0)), None
 
     image = jnp.zeros((CLASSES, 2 * origins + 2 * aperture, len(z)), z.dtype)
     return lax.scan(add, image, bundles)[0]
