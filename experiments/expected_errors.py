@@ -60,7 +60,7 @@ def main() -> None:
     parser.add_argument("--solver", choices=("gradient", "analytic"), default="gradient")
     given = parser.parse_args()
     solver = jaxvel.GradientUpdate() if given.solver == "gradient" else jaxvel.FocusingUpdate()
-    print("| Line | Status | Real | Expected | Within bounds | Within two deviations |")
+    print("| Line | Status | Real | Expected | Within bounds | Within two deviations | Passes |")
     rows = []
     for name, case, options in cases(given):
         result = jaxvel.invert(jaxvel.Problem.from_survey(case.survey, **options), solver)
@@ -70,7 +70,14 @@ def main() -> None:
         pairs = ("{:.2f} / {:.2f}".format(*pair) for pair in (real, expected))
         rows.append([fair, *coverage(case, result), *real, *expected])
         covered = "{:.0f} / {:.0f}".format(*rows[-1][1:3])
-        cells = name, result.status, *pairs, "yes" if fair else "no", covered
+        cells = (
+            name,
+            result.status,
+            *pairs,
+            "yes" if fair else "no",
+            covered,
+            f"{result.passes:.0f}",
+        )
         print(f"| {' | '.join(cells)} |", *result.warnings, flush=True)
         if len(rows) % 6 == 0:
             jax.clear_caches()  # every line has its own programs
