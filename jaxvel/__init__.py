@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxvel.io import to_xarray as to_xarray
     from jaxvel.io import write_survey as write_survey
     from jaxvel.model import MacroModel as MacroModel
+    from jaxvel.model import WellTimes as WellTimes
     from jaxvel.operators import AbstractOperator as AbstractOperator
     from jaxvel.operators import RayOperator as RayOperator
     from jaxvel.operators import develop as develop
@@ -66,7 +67,7 @@ _EXPORTS = {
     "app.runs.saved_run": ["load_run"],
     "errors": ["InputError"],
     "io": ["ReadOptions", "load_model", "read_survey", "save_model", "to_xarray", "write_survey"],
-    "model": ["MacroModel"],
+    "model": ["MacroModel", "WellTimes"],
     "operators": ["AbstractOperator", "RayOperator", "develop"],
     "redatuming": ["migrate_shots", "migrate_target", "redatum"],
     "solvers": [

@@ -91,7 +91,7 @@ def _isotropic(problem: Problem) -> Problem:
     """The problem of the layered stages, whose moveout cannot agree with wells in VTI rock."""
     if not problem.anisotropy:
         return problem
-    return replace(problem, priors=replace(problem.priors, wells=(), well_positions=()))
+    return replace(problem, priors=replace(problem.priors, wells=(), well_positions=(), logs=()))
 
 
 def _round(problem: Problem, stage: Stage, state: Checkpoint) -> Checkpoint:

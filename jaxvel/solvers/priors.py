@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, parts
+from jaxvel.model.wells import WellTimes, interval_times
 from jaxvel.survey import Frame
 
 _ANY = (-np.inf, np.inf)
@@ -87,15 +88,22 @@ class Priors:
     gradient_std: Float[np.ndarray, " layer"]
     wells: tuple[WellTie, ...]
     well_positions: tuple[complex, ...]
+    logs: tuple[tuple[WellTimes, complex], ...] = ()
 
     @classmethod
     def collect(
-        cls, items: Sequence[LayerPrior | WellTie], start: MacroModel, frame: Frame
+        cls,
+        items: Sequence[LayerPrior | WellTie | WellTimes],
+        start: MacroModel,
+        frame: Frame,
+        period: float,
     ) -> "Priors":
         """Check the priors against the model that they describe, and sort them by layer."""
         bounds = np.tile(_ANY, (3, start.layers, 1))
         std = np.zeros(start.layers)
         for item in items:
+            if isinstance(item, WellTimes):
+                continue
             if not 1 <= item.layer <= start.layers:
                 raise InputError(
                     f"a prior names layer {item.layer}, but the model has layers 1 to "
@@ -108,7 +116,9 @@ class Priors:
         wells = tuple(item for item in items if isinstance(item, WellTie))
         positions = tuple(_local_position(well, start, frame) for well in wells)
         gradient = np.asarray(start.gradient)[:-1]
-        return cls(bounds[0], bounds[1], bounds[2], gradient, std, wells, positions)
+        placed = [(v, _local_position(v, start, frame)) for v in items if isinstance(v, WellTimes)]
+        logs = tuple((log.blocked(period), x) for log, x in placed if not log.held_out)
+        return cls(bounds[0], bounds[1], bounds[2], gradient, std, wells, positions, logs)
 
     @property
     def fixed_velocity(self) -> np.ndarray:
@@ -123,7 +133,7 @@ class Priors:
     @property
     def has_observations(self) -> bool:
         """Whether `misfit` has any entry."""
-        return bool(self.wells) or bool(self.free_gradient.any())
+        return bool(self.wells or self.logs) or bool(self.free_gradient.any())
 
     def misfit(self, model: MacroModel) -> Float[np.ndarray, " observation"]:
         """The model's distance from each well tie and gradient prior, in standard deviations."""
@@ -141,10 +151,13 @@ class Priors:
             for value, measured in ((depth[k], well.depth), (velocity, well.velocity)):
                 if measured is not None:
                     misfits.append((value[None] / measured - 1) / well.relative_std)
+        for log, place in self.logs:
+            times = np.asarray(interval_times(model, place, log.depths), float)
+            misfits.append((times / np.diff(log.times) - 1) / log.relative_std)
         return np.concatenate(misfits)
 
 
-def _local_position(well: WellTie, model: MacroModel, frame: Frame) -> complex:
+def _local_position(well: WellTie | WellTimes, model: MacroModel, frame: Frame) -> complex:
     if (well.y is None) != (model.knots.rows == 1):
         cure = "the survey is 3-D; give y too" if well.y is None else "the survey is a line; drop y"
         raise InputError(f"the well at x = {well.x:g} m does not fit: {cure}")

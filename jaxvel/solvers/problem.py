@@ -13,7 +13,7 @@ from jaxvel.analysis.horizons.finding import Horizons, find_horizons
 from jaxvel.analysis.horizons.map_migration import map_migrate
 from jaxvel.analysis.horizons.section import Section, stack_section
 from jaxvel.errors import InputError
-from jaxvel.model import MacroModel
+from jaxvel.model import MacroModel, WellTimes
 from jaxvel.model.horizontal import corners, horizontal, parts, position
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
@@ -90,7 +90,7 @@ class Problem:
         picks: Sequence[Float[ArrayLike, "pick dim"]] | None = None,
         start: float | Sequence[float] | MacroModel | None = None,
         gradients: Sequence[float] | None = None,
-        priors: Sequence[LayerPrior | WellTie] = (),
+        priors: Sequence[LayerPrior | WellTie | WellTimes] = (),
         boundaries: BoundaryMethod = "auto",
         lateral_order: int | None = None,
         operator: AbstractOperator = _RAYS,
@@ -114,7 +114,7 @@ class Problem:
                 velocities and gradients are taken. One with a field may have any layers. By
                 default, Dix velocities from the stack.
             gradients: Each layer's vertical velocity gradient, 1/s; by default 0.
-            priors: Bounds and well ties.
+            priors: Bounds, well ties, and times down wells.
             boundaries: How boundaries are placed (Cox 4.3): by `map_migration`, `tie_points` or
                 tracking in the `image`. `auto` map-migrates, then mends breaks from the image.
             lateral_order: Degree of each layer's velocity polynomial along the line. By default
@@ -144,7 +144,8 @@ class Problem:
                 "uniform_layers, gradients, lateral_order and the layers' priors"
             )
         options = {"uniform_layers": uniform_layers, "anisotropy": anisotropy}
-        options["fixed_boundaries"] = count is not None or bool(priors)
+        by_layer = [prior for prior in priors if not isinstance(prior, WellTimes)]
+        options["fixed_boundaries"] = count is not None or bool(by_layer)
         survey = shared(survey)
         _check_geometry(survey)
         if survey.stations.shape[1] == 3 and boundaries == "image":
@@ -175,7 +176,7 @@ class Problem:
             sea_floor=find_sea_floor(processed),
         )
         model = level_model(horizons, scales, start, gradients)
-        if horizons.water_velocity is not None and all(prior.layer != 1 for prior in priors):
+        if horizons.water_velocity is not None and all(prior.layer != 1 for prior in by_layer):
             low, high = (horizons.water_velocity * (1 + way * _WATER_RANGE) for way in (-1, 1))
             priors = [*priors, LayerPrior(layer=1, velocity=(low, high))]
         problem = cls(
@@ -186,7 +187,7 @@ class Problem:
             horizons,
             model,
             operator,
-            Priors.collect(priors, model, survey.frame),
+            Priors.collect(priors, model, survey.frame, scales.period),
             boundaries,
             lateral_order,
             max_angle,

@@ -55,7 +55,7 @@ def test_a_midpoint_solver_starts_another(problem):
 
 def test_a_well_overrules_the_stacking_velocities(problem):
     well = jaxvel.WellTie(x=900, layer=2, depth=780.0)  # the truth is 747 m
-    priors = Priors.collect([well], problem.start, problem.frame)
+    priors = Priors.collect([well], problem.start, problem.frame, problem.scales.period)
     model = jaxvel.invert(replace(problem, priors=priors), jaxvel.DixUpdate()).model
     assert model.depths(np.array([900.0]))[1, 0] == pytest.approx(780, rel=0.003)
 
