@@ -69,11 +69,11 @@ def main() -> None:
             seconds, peak = process(*command, cache=f"{name}/cache-{shots}")
             summary = json.loads((out / "summary.json").read_text())
             steps = [row["step"] for row in summary["processing"] if row["status"] == "applied"]
-            fields = (out / "history.csv").read_text().count("tomography")
+            fields = (out / "history.csv").read_text().count("gauss-newton")
             print(
                 f"{shots:5} shots: {seconds:4.0f} s, peak "
                 f"{peak:.2f} GB, {summary['status']} at {velocity_error(out, shots):.2%} after "
-                f"{summary['rounds']} rounds, {fields} of them with the field; {', '.join(steps)}; "
+                f"{summary['rounds']} rounds, {fields} by least squares; {', '.join(steps)}; "
                 f"{summary['timings']}",
                 flush=True,
             )

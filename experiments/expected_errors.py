@@ -1,14 +1,11 @@
-"""Real against expected errors, and the coverage of the error maps, on lines with a true grid.
+"""Real against expected errors, and the coverage of the error maps, on random lines.
 
     python experiments/expected_errors.py --seeds 100 129 [--cache FOLDER] [--models FOLDER]
-    python experiments/expected_errors.py --surveys FOLDER [NAME ...]
 
-The first form uses random_geology.py, and the second the reference surveys in FOLDER. Every line
-is inverted with no options, except shale, which gets its layers, its well and anisotropy.
+The lines are those of random_geology.py, and each is inverted with no options.
 """
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -17,10 +14,6 @@ from random_geology import CACHE, Case, geology_case
 from scipy.interpolate import RegularGridInterpolator
 
 import jaxvel
-from jaxvel.app.config.hints import read_wells
-from jaxvel.app.runs.grid_scoring import TrueGrid
-
-SURVEYS = "multiples", "land", "lens", "shale", "compass", "marmousi"
 
 
 def coverage(case: Case, result: jaxvel.Result) -> list[float]:
@@ -38,32 +31,17 @@ def coverage(case: Case, result: jaxvel.Result) -> list[float]:
     return shares
 
 
-def cases(given: argparse.Namespace) -> Iterator[tuple[str, Case, dict]]:
-    for seed in range(given.seeds[0], given.seeds[1] + 1) if given.seeds else ():
-        case = geology_case(seed, given.cache, given.models)
-        yield f"{seed}, {case.kind}", case, {}
-    for name in (given.names or SURVEYS) if given.surveys else ():
-        survey, options = jaxvel.read_survey(given.surveys / f"{name}.sgy"), {}
-        if name == "shale":
-            wells = read_wells(given.surveys / "shale.wells.csv")
-            options = {"layers": 4, "anisotropy": True, "priors": wells}
-        yield name, Case(name, survey, TrueGrid.read(given.surveys / f"{name}.truth.npz")), options
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", help="reference surveys; by default all six")
-    parser.add_argument("--surveys", type=Path, help="folder of the reference surveys")
-    parser.add_argument("--seeds", type=int, nargs=2, help="first and last seed")
+    parser.add_argument("--seeds", type=int, nargs=2, required=True, help="first and last seed")
     parser.add_argument("--cache", type=Path, default=CACHE, help="folder for the records")
     parser.add_argument("--models", type=Path, help="folder of the published models")
-    parser.add_argument("--solver", choices=("gradient", "analytic"), default="gradient")
     given = parser.parse_args()
-    solver = jaxvel.GradientUpdate() if given.solver == "gradient" else jaxvel.FocusingUpdate()
     print("| Line | Status | Real | Expected | Within bounds | Within two deviations | Passes |")
     rows = []
-    for name, case, options in cases(given):
-        result = jaxvel.invert(jaxvel.Problem.from_survey(case.survey, **options), solver)
+    for seed in range(given.seeds[0], given.seeds[1] + 1):
+        case = geology_case(seed, given.cache, given.models)
+        result = jaxvel.invert(jaxvel.Problem.from_survey(case.survey))
         real = np.array(case.truth.score(result.model, case.survey.frame))
         expected = np.array([result.appraisal.velocity_error, result.appraisal.depth_error])
         fair = (real <= 2 * expected + 0.2).all() and (expected <= 3 * real + 0.5).all()
@@ -71,7 +49,7 @@ def main() -> None:
         rows.append([fair, *coverage(case, result), *real, *expected])
         covered = "{:.0f} / {:.0f}".format(*rows[-1][1:3])
         cells = (
-            name,
+            f"{seed}, {case.kind}",
             result.status,
             *pairs,
             "yes" if fair else "no",

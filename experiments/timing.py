@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 
@@ -21,16 +22,36 @@ def best(work: Callable[[], object], repeats: int = 5) -> float:
     return min(seconds[1:])
 
 
-def process(*arguments: object, cache: str) -> tuple[float, float]:
-    """The duration, s, and the peak memory, GB, of the jaxvel command with this cache folder."""
+class Cost(NamedTuple):
+    """A command's duration and CPU time, s, and its peak memory, GB."""
+
+    seconds: float
+    cpu: float
+    memory: float
+
+
+def measured(*arguments: object, cache: str | None = None) -> Cost:
+    """Run the jaxvel command, with this folder as its compilation cache or else the usual one."""
     compileall.compile_dir(str(importlib.resources.files("jaxvel")), quiet=2)  # as pip does
-    environment, began = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}, time.perf_counter()
+    environment = os.environ | ({} if cache is None else {"JAX_COMPILATION_CACHE_DIR": cache})
     # A child's peak starts at its parent's, so a small process stands between.
     launcher = (
         "import resource, subprocess, sys;"
-        "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        "code = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode;"
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
+        "print(code, used.ru_utime + used.ru_stime, used.ru_maxrss)"
     )
     command = [sys.executable, "-c", launcher, sys.executable, "-m", "jaxvel", *map(str, arguments)]
-    peak = int(subprocess.check_output(command, env=environment))
-    return time.perf_counter() - began, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    began = time.perf_counter()
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    code, cpu, peak = map(float, done.stdout.split())
+    if code not in (0, 3, 4, 5):  # the others end an inversion, each with its status
+        raise RuntimeError(done.stderr.strip().splitlines()[-1])
+    memory = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return Cost(time.perf_counter() - began, cpu, memory)
+
+
+def process(*arguments: object, cache: str) -> tuple[float, float]:
+    """The duration, s, and the peak memory, GB, of the jaxvel command with this cache folder."""
+    cost = measured(*arguments, cache=cache)
+    return cost.seconds, cost.memory

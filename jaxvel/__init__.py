@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from jaxvel.solvers import DeformationUpdate as DeformationUpdate
     from jaxvel.solvers import DixUpdate as DixUpdate
     from jaxvel.solvers import FocusingUpdate as FocusingUpdate
+    from jaxvel.solvers import GaussNewtonUpdate as GaussNewtonUpdate
     from jaxvel.solvers import GradientUpdate as GradientUpdate
     from jaxvel.solvers import HubralUpdate as HubralUpdate
     from jaxvel.solvers import Hybrid as Hybrid
@@ -75,6 +76,7 @@ _EXPORTS = {
         "DeformationUpdate",
         "DixUpdate",
         "FocusingUpdate",
+        "GaussNewtonUpdate",
         "GradientUpdate",
         "HubralUpdate",
         "Hybrid",

@@ -22,6 +22,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, _zero())))
 
 
+def matmul(first: Any, second: Any) -> Array:
+    """`first @ second` in full precision. Accelerators otherwise keep ten bits or fewer."""
+    return jnp.matmul(first, second, precision="highest")
+
+
 def _on_host(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
 

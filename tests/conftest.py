@@ -42,6 +42,29 @@ def room_for_programs(request):
 
 
 @pytest.fixture
+def lowered():
+    """A function's program for an accelerator, which must need no host and round no product."""
+    import equinox as eqx
+    import jax
+
+    def text_of(function, *arguments, platform="cuda"):
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        leaves, tree = jax.tree.flatten(arrays)
+
+        def flat(*leaves):
+            return jax.tree.leaves(function(*eqx.combine(jax.tree.unflatten(tree, leaves), rest)))
+
+        traced = jax.jit(flat).trace(*leaves)
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert "callback" not in text
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
+        return text
+
+    return text_of
+
+
+@pytest.fixture
 def float64():
     import jax
 

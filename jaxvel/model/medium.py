@@ -45,7 +45,7 @@ class Medium(eqx.Module):
         if self.thomsen is None:
             return jnp.sqrt(across + down)
         eta = (self.thomsen[0] - self.thomsen[1]) / (1 + 2 * self.thomsen[1])
-        # Fomel's (2004) anelliptic approximation.
+        # Fomel's (2004) anelliptic approximation, whose root is √(E² + 16 η (1 + η) across down).
         total, weight = across + down, 1 / (4 * (1 + eta))
-        root = jnp.sqrt(total**2 + 2 * eta / weight * across * down)
+        root = jnp.sqrt(total**2 + 4 * eta / weight * across * down)
         return jnp.sqrt((1 - weight) * total + weight * root)

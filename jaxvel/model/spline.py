@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxvel.devices import matmul
 from jaxvel.model.horizontal import join, parts
 
 _WIDEST_BLUR = 24  # knots to each side
@@ -168,7 +169,7 @@ class Knots(eqx.Module):
         basis = self.basis(x)
         values = jnp.asarray(values, basis.dtype)
         weighted = basis.T if weights is None else basis.T * jnp.asarray(weights)
-        normal, unused = weighted @ basis, weighted.sum(axis=1) < 1e-6
+        normal, unused = matmul(weighted, basis), weighted.sum(axis=1) < 1e-6
         for order in (1, 2):
             index, stencil = _stencils(self.shape, order)
             share = jnp.where(unused[index].all(axis=1), 0.05, 0) if order == 1 else jnp.ones(1)
@@ -176,7 +177,7 @@ class Knots(eqx.Module):
             penalty = smoothing * share[:, None, None] * products
             normal = normal.at[index[:, :, None], index[:, None]].add(penalty)
         mean = values.mean(axis=-1, keepdims=True)
-        return mean + jnp.linalg.solve(normal, weighted @ (values - mean).T).T
+        return mean + jnp.linalg.solve(normal, matmul(weighted, (values - mean).T)).T
 
 
 class SpareKnots(Knots):

@@ -1,14 +1,17 @@
 """Closed-form and gradient updates behind one interface; layer schedules; uncertainty."""
 
+from jaxvel.appraisal.result import Appraisal, Checkpoint, Result, Round, Statics
+from jaxvel.chain.change import Change
+from jaxvel.chain.fit.layers import Uncertainty
+from jaxvel.chain.loss import gathers, misalignment
+from jaxvel.chain.plan import Plan
+from jaxvel.chain.view import View
+from jaxvel.model.priors import LayerPrior, WellTie
 from jaxvel.solvers.base import AbstractSolver, Stage, Update
-from jaxvel.solvers.chain import Plan, gathers, misalignment, plan_gathers
-from jaxvel.solvers.change import Change
-from jaxvel.solvers.driver import invert
-from jaxvel.solvers.priors import LayerPrior, WellTie
-from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.result import Appraisal, Checkpoint, Result, Round, Statics
-from jaxvel.solvers.uncertainty import Uncertainty
+from jaxvel.solvers.loop import invert
+from jaxvel.solvers.problem import Problem, observe, plan_gathers
 from jaxvel.solvers.updates.focusing import FocusingUpdate
+from jaxvel.solvers.updates.gauss_newton import GaussNewtonUpdate
 from jaxvel.solvers.updates.gradient import GradientUpdate
 from jaxvel.solvers.updates.hybrid import Hybrid
 from jaxvel.solvers.updates.image_gathers import ImageGatherUpdate
@@ -18,7 +21,6 @@ from jaxvel.solvers.updates.midpoint import (
     HubralUpdate,
     ReplacementUpdate,
 )
-from jaxvel.solvers.view import View, observe
 
 __all__ = [
     "AbstractSolver",
@@ -28,6 +30,7 @@ __all__ = [
     "DeformationUpdate",
     "DixUpdate",
     "FocusingUpdate",
+    "GaussNewtonUpdate",
     "GradientUpdate",
     "HubralUpdate",
     "Hybrid",

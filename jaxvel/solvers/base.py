@@ -9,10 +9,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool
 
+from jaxvel.analysis.image.view import ImageView
+from jaxvel.chain.fit.field import FieldFit
+from jaxvel.chain.setup import Setup
+from jaxvel.chain.view import View
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.view import View
 
 Schedule = Literal["stripping", "cascaded"]
 Placement = Literal["map_migration", "tie_points", "image", "mend", "keep"]
@@ -21,6 +24,7 @@ Placement = Literal["map_migration", "tie_points", "image", "mend", "keep"]
 SHIFT = 0.04  # its gathers by phase shifts: one depth of a focus panel, or one trial curve
 SHIFT_GRADIENT = 0.16  # the value and gradient of their loss
 CHAIN_GRADIENT = 1.1  # the same through the rays and the sums over receivers
+DIRECTION = 0.02  # one product of the linearised delays and their transpose
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +99,13 @@ class AbstractSolver(eqx.Module):
         `free` marks the lateral modes (`problem.modes`) of each layer's velocity that may change.
         """
 
+    def _field_solver(self, closing: bool = False) -> "AbstractFieldSolver | None":
+        """The solver that fits a field after this one's stages; None to keep plain layers.
+
+        The last of all rounds is the `closing` one.
+        """
+        return None
+
     def final_placement(self, problem: Problem) -> Placement:
         """How boundaries are placed in the final stage."""
         return "tie_points" if problem.boundaries in ("auto", "tie_points") else problem.boundaries  # type: ignore[return-value]
@@ -116,3 +127,19 @@ class AbstractSolver(eqx.Module):
             Stage(solver=self, layers=layers, placement=place, final=final, rounds=self.max_rounds)
             for layers, place, final in (*plan, (every, self.final_placement(problem), True))
         ]
+
+
+class AbstractFieldSolver(AbstractSolver):
+    """A solver that can also update a field, from the depth points all over an image."""
+
+    def _field_solver(self, closing: bool = False) -> "AbstractFieldSolver":
+        return self
+
+    @property
+    def _uses_operator(self) -> bool:
+        """Whether its update of a field goes through the problem's own operator."""
+        return False
+
+    @abstractmethod
+    def _update_field(self, fit: FieldFit, view: ImageView, setup: Setup) -> Update:
+        """One round: a better model than that of the fit's zero step."""

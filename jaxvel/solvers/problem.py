@@ -10,30 +10,38 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxvel.analysis.horizons.finding import Horizons, find_horizons
+from jaxvel.analysis.horizons.hints import check_geometry, layer_count, local_picks
 from jaxvel.analysis.horizons.map_migration import map_migrate
 from jaxvel.analysis.horizons.section import Section, stack_section
+from jaxvel.analysis.horizons.start import level_model, without_weathering
+from jaxvel.analysis.image.view import FLAT, ImageView, Line
+from jaxvel.appraisal.result import Statics
+from jaxvel.chain.fit.knowledge import Priors
+from jaxvel.chain.plan import Plan, plan_in_image, plan_on_boundaries
+from jaxvel.chain.setup import Setup
+from jaxvel.chain.view import View, boundary_view
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel, WellTimes
-from jaxvel.model.horizontal import corners, horizontal, parts, position
+from jaxvel.model.horizontal import corners, parts
+from jaxvel.model.priors import LayerPrior, WellTie
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
 from jaxvel.processing import Processed, SurfaceWaves, process
 from jaxvel.processing.chain import Steps
-from jaxvel.processing.multiples.water import find_sea_floor
+from jaxvel.processing.multiples.water import find_sea_floor, is_water
+from jaxvel.processing.near_surface.residual import advanced
 from jaxvel.redatuming.kirchhoff.aperture import shots_per_gather
 from jaxvel.redatuming.kirchhoff.depth_points import outline
 from jaxvel.redatuming.streaming import Chunks
-from jaxvel.solvers.priors import LayerPrior, Priors, WellTie
-from jaxvel.solvers.start import level_model, without_weathering
 from jaxvel.survey import Frame, Reflections, Scales, Survey, condition
 from jaxvel.survey.processes import shared
-from jaxvel.tomography.imaging.measurement import Line
 
 BoundaryMethod = Literal["auto", "map_migration", "tie_points", "image"]
 
 _RAYS = RayOperator()
 _WATER_RANGE = 0.01  # by which the water's mean velocity may differ from that at its surface
 _WIDEST_PICKED = 50.0  # degrees; wider angles tell more of thin beds and anisotropy than of speed
+_ASTRAY = 3 * FLAT  # periods of moveout beyond which an event would pull towards the wrong cycle
 _HIGHEST_ORDER = 8
 _HIGHEST_AREAL_ORDER = 3
 
@@ -134,7 +142,7 @@ class Problem:
             anisotropy: Give each layer of a line Thomsen's ε and δ. Only wells can fix δ.
         """
         is_model = isinstance(start, MacroModel)  # whose layers may include a weathering
-        count = _layer_count(layers, horizon_times, picks, None if is_model else start, gradients)
+        count = layer_count(layers, horizon_times, picks, None if is_model else start, gradients)
         _check_options(boundaries, lateral_order, max_angle)
         uniform_layers |= gradients is not None or lateral_order is not None
         uniform_layers |= any(isinstance(prior, LayerPrior) for prior in priors)
@@ -147,18 +155,18 @@ class Problem:
         by_layer = [prior for prior in priors if not isinstance(prior, WellTimes)]
         options["fixed_boundaries"] = count is not None or bool(by_layer)
         survey = shared(survey)
-        _check_geometry(survey)
+        check_geometry(survey)
         if survey.stations.shape[1] == 3 and boundaries == "image":
             raise InputError(
                 "tracking in the image works along a line, and the stations cover an area; choose "
                 "another method for the boundaries"
             )
-        picks = None if picks is None else [_local_picks(own, survey) for own in picks]
+        picks = None if picks is None else [local_picks(own, survey) for own in picks]
         processed = process(survey, processing)
         survey, scales = processed.survey, processed.scales
         if isinstance(start, MacroModel):
             start = without_weathering(start, processed.weathering)
-            count = _layer_count(layers, horizon_times, picks, start, gradients)
+            count = layer_count(layers, horizon_times, picks, start, gradients)
         reflections = condition(
             survey, scales, band=band, mute_velocity=mute_velocity, memory=memory
         )
@@ -201,7 +209,7 @@ class Problem:
 
     def with_start(self, start: float | Sequence[float] | MacroModel) -> "Problem":
         """The same problem from other start velocities, in any form that `from_survey` takes."""
-        _layer_count(self.start.layers, None, None, start, None)
+        layer_count(self.start.layers, None, None, start, None)
         layered = isinstance(start, MacroModel) and start.field is None
         gradients = None if layered else list(self.priors.gradient_mean)
         model = self.within_bounds(level_model(self.horizons, self.scales, start, gradients))
@@ -221,7 +229,7 @@ class Problem:
     @property
     def reach(self) -> float:
         """How far from a shot's midpoints it can reflect, for dips up to about 45 degrees, m."""
-        return float((self.horizons.stacking_velocity * self.horizons.times.max(axis=1)).max() / 2)
+        return self._setup.reach
 
     @cached_property
     def modes(self) -> Float[np.ndarray, "mode knot"]:
@@ -247,12 +255,39 @@ class Problem:
             [bases[0][n - k] * bases[1][k] for n in range(degree + 1) for k in range(n + 1)]
         )
 
+    @property
+    def _setup(self) -> Setup:
+        return Setup(self.chunks, self.horizons, self.operator, self.shots, self.max_angle)
+
     @cached_property
     def _line(self) -> Line:
         """A line's records, sorted for imaging."""
         angle = self.max_angle if self.anisotropy else min(self.max_angle, _WIDEST_PICKED)
-        velocity = float(np.mean(self.horizons.stacking_velocity))
-        return Line.of(self.chunks, self.scales, velocity, angle)
+        return Line.of(self.chunks, self.scales, self.horizons.stacking_velocity, angle)
+
+    @property
+    def _water(self) -> float | None:
+        """The velocity of any water around the stations, m/s.
+
+        They are in water if they lie level, and the first arrival has its speed.
+        """
+        first = float(self.horizons.stacking_velocity[0])
+        direct = self.horizons.water_velocity or self.scales.direct_velocity or first
+        relief = np.ptp(np.asarray(self.reflections.survey.stations)[:, -1])
+        return direct if relief < direct * self.scales.period / 4 and is_water(direct) else None
+
+    def _image(self, model: MacroModel, phase_blind: bool = False) -> ImageView | None:
+        """A model's moveout all over a line's image; None if there is no usable one."""
+        findings = self.processing.findings.values() if self.processing else ()
+        # The reversals of S-S reflections would mislead picks by phase.
+        is_shear = any(finding.figures.get("shear") for finding in findings)
+        if model.knots.rows > 1 or is_shear or not self._line.is_dense:
+            return None
+        model = self._line.on_nodes(model)
+        if self.anisotropy and model.thomsen is None:
+            model = replace(model, thomsen=np.zeros((model.layers + 1, 2), np.float32))  # type: ignore[arg-type]
+        view = self._line.observe(model, phase_blind=phase_blind)
+        return view if view.is_usable else None
 
     def map_migrated(self, model: MacroModel, layers: range) -> MacroModel:
         """The model with these boundaries (from 0) put on their time horizons, top down."""
@@ -275,55 +310,65 @@ class Problem:
         return replace(model, depth=depth, log_velocity=velocity, gradient=gradient)
 
 
-def _local_picks(picks: ArrayLike, survey: Survey) -> Float[np.ndarray, "pick dim"]:
-    rows, frame, areal = np.asarray(picks, float), survey.frame, survey.stations.shape[1] == 3
-    if rows.shape[1:] == (3,) and not areal:  # a line has no use for y
-        rows = rows[:, ::2]
-    if rows.shape[1:] != survey.stations.shape[1:] or not (len(rows) and np.isfinite(rows).all()):
+def with_statics(problem: Problem, statics: Statics | None) -> Problem:
+    """The problem with each trace moved up by the delays of its source and its receiver."""
+    if statics is None or not statics.delay.any():
+        return problem
+    survey = advanced(problem.reflections.survey, statics.delay)
+    return replace(problem, reflections=replace(problem.reflections, survey=survey))
+
+
+def observe(
+    problem: Problem,
+    model: MacroModel,
+    *,
+    narrow: bool = False,
+    phase_blind: bool = False,
+    boundaries: int | None = None,
+) -> View:
+    """Redatum to every boundary, or to the first few, in one pass over the records.
+
+    With `narrow`, leave out the angles that skip cycles. With `phase_blind`, keep those for
+    envelopes and leave them out of measures of phase, as a reversal of polarity requires. A wave
+    operator's field enters only without `narrow`, since rays are enough for an approach.
+    """
+    return boundary_view(
+        problem._setup, model, narrow=narrow, phase_blind=phase_blind, boundaries=boundaries
+    )
+
+
+def plan_gathers(
+    problem: Problem, model: MacroModel | None = None, *, everywhere: bool = False
+) -> Plan:
+    """Choose the depth points, the traces of their gathers and all weights; once, on the host.
+
+    The plan is made for `model`, by default the problem's start, whose boundaries should lie on
+    their reflections. It then serves velocities up to a quarter faster or slower.
+
+    With `everywhere`, the depth points lie wherever a line's image in `model` has a coherent
+    reflection. The model may then have any layers and a field, and the plan serves velocities
+    within several percent.
+    """
+    model = problem.start if model is None else model
+    if everywhere:
+        view = problem._image(model)
+        if view is None or not (view.moveout < _ASTRAY).any():
+            raise InputError(
+                "depth points everywhere need a line whose image gathers are coherent in this "
+                "model; give a better model, or plan on the boundaries"
+            )
+        weight = view.picks.coherence * (view.moveout < _ASTRAY)
+        return plan_in_image(problem._setup, model, view, weight)
+    if model.layers != problem.start.layers:
         raise InputError(
-            f"a horizon's picks do not fit {'an area' if areal else 'a line'}; give finite rows of "
-            f"x{', y' if areal else ''} and time"
+            f"the model has {model.layers} layers and the problem {problem.start.layers} horizons; "
+            "give a model of this problem, such as `problem.with_start(velocities).start`"
         )
-    x = frame.to_local(*rows.T[:2]) if areal else rows[:, 0] - frame.line_origin
-    return position(x, rows[:, -1])
+    return plan_on_boundaries(problem._setup, model)
 
 
 def _unless_blocky(start: object) -> MacroModel | None:
     return start if isinstance(start, MacroModel) and not start.blocky else None
-
-
-def _layer_count(
-    layers: int | None,
-    times: Sequence[float] | None,
-    picks: Sequence | None,
-    start: float | Sequence[float] | MacroModel | None,
-    gradients: Sequence[float] | None,
-) -> int | None:
-    """The number of layers on which all hints agree, if any implies one."""
-    counts = {"layers": layers}
-    for name, hint in (
-        ("horizon times", times),
-        ("picked horizons", picks),
-        ("gradients", gradients),
-    ):
-        counts[name] = None if hint is None else len(hint)
-    if isinstance(start, MacroModel):
-        counts["layers in the start model"] = start.layers if start.field is None else None
-    elif start is not None:
-        if not (np.isfinite(start) & (np.asarray(start) > 0)).all():
-            raise InputError(f"the start velocity is {start}; give positive numbers in m/s")
-        counts["start velocities"] = np.size(start) if np.size(start) != 1 else None
-    given = {name: count for name, count in counts.items() if count is not None}
-    if times is not None and picks is not None:
-        raise InputError("both horizon times and picks are given; keep one of them")
-    if len(set(given.values())) > 1 or min(given.values(), default=1) < 1:
-        listed = ", ".join(f"{count} {name}" for name, count in given.items())
-        raise InputError(
-            f"the hints give {listed}; give one of each per layer, for 1 layer or more"
-        )
-    if gradients is not None and not np.isfinite(gradients).all():
-        raise InputError(f"the gradients are {gradients}; give finite numbers in 1/s")
-    return next(iter(given.values()), None)
 
 
 def _check_options(boundaries: str, lateral_order: int | None, max_angle: float) -> None:
@@ -334,22 +379,3 @@ def _check_options(boundaries: str, lateral_order: int | None, max_angle: float)
         raise InputError(f"lateral_order is {lateral_order}; give 0 to {_HIGHEST_ORDER}")
     if not 0 < max_angle < 90:
         raise InputError(f"max_angle is {max_angle}; give degrees between 0 and 90")
-
-
-def _check_geometry(survey: Survey) -> None:
-    live = np.asarray(survey.live)
-    x = horizontal(np.asarray(survey.stations))
-    offsets = np.abs(
-        x[np.asarray(survey.receiver_station)].T - x[np.asarray(survey.source_station)]
-    ).T[live]
-    if len(offsets) and np.ptp(offsets) <= 1e-3 * offsets.max():
-        raise InputError(
-            f"every trace has the offset {offsets.max():g} m, so there is no moveout to give a "
-            "velocity; give shot records with a range of offsets"
-        )
-    shots = int(live.any(axis=1).sum())
-    if shots < 3:
-        raise InputError(
-            f"{shots} live shot(s) cannot make a CDP gather, which has one trace for each shot; "
-            "give at least 3 overlapping shots"
-        )

@@ -13,23 +13,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
-from scipy import optimize, sparse, spatial
+from scipy import sparse, spatial
 
 from jaxvel.analysis.focusing.coherence import correlation, power
 from jaxvel.analysis.focusing.losses import Alignment
+from jaxvel.appraisal.result import Statics
+from jaxvel.chain.setup import Setup
+from jaxvel.chain.view import boundary_view
 from jaxvel.devices import stacked
+from jaxvel.linear.sparse import SparseMatrix
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import position
 from jaxvel.operators import Arrivals
 from jaxvel.operators.tables import padded_stations, tabulate
-from jaxvel.processing.near_surface.residual import ResidualStatics, advanced
 from jaxvel.redatuming.kirchhoff.aperture import ray_sines, reflection_times
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, kinematic, with_traces
-from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.refinement import water_velocity
-from jaxvel.solvers.result import Statics
-from jaxvel.solvers.view import observe
+from jaxvel.solvers.updates.descent import LBFGS, descend
 from jaxvel.survey import Survey
+from jaxvel.survey.blocks import host_offsets
 from jaxvel.survey.storage import take
 
 _CUT, _LAGS = 56, 28  # samples of a window, and of the gathers that are made from it
@@ -40,6 +41,7 @@ _LONGEST = 0.33  # of the largest offset; smoother delays than this are left to 
 _DAMPING = 0.5  # the loss for statics of a whole period, at stations of the usual fold
 _SMOOTH_DAMPING = 20.0  # the same for their smooth part
 _STEPS = 25
+_STALLED = 3e-5  # share of the loss that a step must gain
 _SMALLEST = 0.02  # periods rms
 _ALIGNED = 0.05  # coherence below which statics would make up for a model that is still wrong
 _LEAST_GAIN = 0.015  # in the loss, on traces that took no part in the fit
@@ -60,16 +62,11 @@ class _Windows(eqx.Module):
     receiver: Int[Array, "boundary point shot channel"]
     gathers: Gathers
 
-    @jax.jit
-    def measure(self, statics: Float[Array, " station"], used: Array) -> tuple[Any, Array]:
-        """The `used` traces' loss and coherence, and its gradient, for statics in periods."""
-
-        def one(inputs: tuple[_Windows, Array]) -> Any:
-            return jax.value_and_grad(_Windows._loss, 1, has_aux=True)(
-                inputs[0], statics, inputs[1]
-            )
-
-        return jax.tree.map(lambda v: v.mean(axis=0), jax.lax.map(one, (self, used)))
+    def measure(self, statics: Float[Array, " station"], used: Array) -> tuple[Array, Array]:
+        """The `used` traces' loss and coherence, for statics in periods."""
+        one = jax.checkpoint(lambda inputs: inputs[0]._loss(statics, inputs[1]))
+        loss, coherence = jax.lax.map(one, (self, used))
+        return loss.mean(), coherence.mean()
 
     def _loss(self, statics: Array, used: Array) -> tuple[Array, Array]:
         like, real = self.gathers, statics.dtype
@@ -78,7 +75,9 @@ class _Windows(eqx.Module):
         phase = jax.lax.complex(jnp.cos(turn), jnp.sin(turn))
         spectra = jnp.where(used[..., None], self.spectra * phase[self.receiver], 0).sum(axis=2)
         transform = np.exp(2j * np.pi * np.outer(_FREQUENCIES, np.arange(_LAGS) - _LAGS // 2))
-        traces = (spectra * phase[self.source]) @ transform.astype(spectra.dtype)
+        traces = jnp.matmul(
+            spectra * phase[self.source], transform.astype(spectra.dtype), precision="highest"
+        )
         found = with_traces(replace(like, trust=like.trust * used.any(axis=-1)), traces)
         # A CDP trace has unit energy, which hides from the gathers how well its receivers stack.
         most = jnp.where(used, jnp.sqrt(power(self.spectra).sum(axis=-1)), 0).sum(axis=-1) ** 2
@@ -87,19 +86,31 @@ class _Windows(eqx.Module):
         return loss, correlation(found.traces, found.phase_trust, found.window)
 
 
-def residual_statics(problem: Problem, model: MacroModel) -> Statics | None:
+_measure = jax.jit(_Windows.measure)
+
+
+@jax.jit
+def _fitted(
+    windows: _Windows, smooth: SparseMatrix, unit: Array, share: Array, used: Array, start: Array
+) -> Float[Array, " station"]:
+    """The best statics for the `used` traces, in `unit`s; a usual station has this `share`."""
+
+    def objective(parameters: Array) -> Array:
+        statics = unit * parameters
+        penalty = _DAMPING * (statics**2).sum() + _SMOOTH_DAMPING * (smooth(statics) ** 2).sum()
+        return windows.measure(statics, used)[0] + share * penalty
+
+    return descend(objective, start, LBFGS, _STEPS, stalled=_STALLED).parameters
+
+
+def residual_statics(setup: Setup, model: MacroModel, *, forced: bool) -> Statics:
     """The station delays that best align the gathers of a nearly right model.
 
     They are first fitted to half of the recorded traces. Unless they then align the other half too,
-    or are forced, they are only noise, and zeros are returned. None if processing asks for none,
-    or the stations lie in water.
+    or are `forced`, they are only noise, and zeros are returned.
     """
-    step = None if problem.processing is None else problem.processing.details(ResidualStatics.name)
-    # In water there are none to find, and they would only take up the moveout of a lens.
-    if step is None or (not step.forced and water_velocity(problem, model)[0] is not None):
-        return None
-    survey, period = problem.reflections.survey, problem.scales.period
-    windows, rows = _cut(problem, model)
+    survey, period = setup.reflections.survey, setup.horizons.period
+    windows, rows = _cut(setup, model)
     count, real = len(survey.stations), survey.stations.dtype
     weight = np.asarray(windows.gathers.trust)[..., None] * np.asarray(windows.spectra).any(axis=-1)
     fold = np.bincount(np.ravel(windows.receiver), weight.ravel(), count)
@@ -107,50 +118,35 @@ def residual_statics(problem: Problem, model: MacroModel) -> Statics | None:
     # Each station's share of the loss is its curvature, by which its parameter is scaled.
     usual = np.median(fold[fold > 0]) if fold.any() else 1.0
     total = fold.sum() + usual
-    smooth = _smoothing(survey, fold, _LONGEST * problem.scales.max_offset)
-    unit = np.sqrt(total / (fold + 0.2 * usual)) / 30 * (fold > 0)
+    longest = _LONGEST * np.abs(host_offsets(survey)[np.asarray(survey.live)]).max()
+    smooth = SparseMatrix.of(_smoothing(survey, fold, longest))
+    unit = (np.sqrt(total / (fold + 0.2 * usual)) / 30 * (fold > 0)).astype(real)
 
-    def measured(statics: np.ndarray, used: np.ndarray) -> tuple[float, float, np.ndarray]:
-        (loss, coherence), slope = windows.measure(statics.astype(real), used)
-        return float(loss), float(coherence), np.asarray(slope, float)
+    def measured(statics: np.ndarray, used: np.ndarray) -> list[float]:
+        return list(map(float, _measure(windows, statics, used)))
 
     def fitted(used: np.ndarray, start: np.ndarray) -> np.ndarray:
-        def objective(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-            statics = unit * parameters
-            loss, _, slope = measured(statics, used)
-            pull = _DAMPING * statics + _SMOOTH_DAMPING * (smooth.T @ (smooth @ statics))
-            pull *= usual / total
-            return loss + pull @ statics, unit * (slope + 2 * pull)
+        share = np.asarray(usual / total, real)
+        return np.asarray(_fitted(windows, smooth, unit, share, used, start))
 
-        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 3e-5}
-        return optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
-
-    zero, every = np.zeros(count), np.ones(rows.shape, bool)
+    zero, every = np.zeros(count, real), np.ones(rows.shape, bool)
     half = (np.random.default_rng(0).random(survey.live.size) < 0.5)[rows]
     trial = fitted(half, zero)
     statics, before = unit * trial, measured(zero, every)[1]
     gain = measured(zero, ~half)[0] - measured(statics, ~half)[0]
     size = np.sqrt(fold @ statics**2 / total)
-    if not (step.forced or (gain > _LEAST_GAIN and size > _SMALLEST and before > _ALIGNED)):
-        return Statics(zero, fold > 0, before, before, float(gain))
+    if not (forced or (gain > _LEAST_GAIN and size > _SMALLEST and before > _ALIGNED)):
+        return Statics(np.zeros(count), fold > 0, before, before, float(gain))
     statics = unit * fitted(every, trial)
-    return Statics(period * statics, fold > 0, before, measured(statics, every)[1], float(gain))
-
-
-def with_statics(problem: Problem, statics: Statics | None) -> Problem:
-    """The problem with each trace moved up by the delays of its source and its receiver."""
-    if statics is None or not statics.delay.any():
-        return problem
-    reflections = replace(
-        problem.reflections, survey=advanced(problem.reflections.survey, statics.delay)
+    return Statics(
+        period * statics.astype(float), fold > 0, before, measured(statics, every)[1], float(gain)
     )
-    return replace(problem, reflections=reflections, chunks=problem.chunks.of(reflections))
 
 
-def _cut(problem: Problem, model: MacroModel) -> tuple[_Windows, np.ndarray]:
+def _cut(setup: Setup, model: MacroModel) -> tuple[_Windows, np.ndarray]:
     """The windows of the model's gathers, and the row of each in the records."""
-    survey, rays = problem.reflections.survey, kinematic(problem.operator)
-    view = jax.device_get(observe(replace(problem, operator=rays), model))
+    survey, rays = setup.reflections.survey, kinematic(setup.operator)
+    view = jax.device_get(boundary_view(replace(setup, operator=rays), model))
     stations, parts = np.asarray(survey.stations), []
     for layer, (traces, shape) in enumerate(zip(view.traces, view.outlines, strict=True)):
         aperture, points = traces.aperture, position(shape.points.x, shape.points.z)

@@ -1,28 +1,12 @@
 """Smooth curves through values that were picked at the depth points (Cox 4.3.1)."""
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxvel.solvers.view import View
-
-
-def fit_ties(
-    modes: Float[np.ndarray, "mode point"],
-    values: Float[np.ndarray, " point"],
-    weight: Float[np.ndarray, " point"],
-) -> Float[np.ndarray, " mode"]:
-    """The lateral modes that fit values on the datum lines, with outliers played down."""
-    values, robust = np.nan_to_num(values).astype(float), np.ones(len(weight))
-    if not len(modes) or not weight.any():
-        return np.zeros(len(modes))
-    for _ in range(10):
-        root = np.sqrt(weight * robust)
-        fit = np.linalg.lstsq(modes.T * root[:, None], values * root, rcond=1e-3)[0]
-        miss = np.abs(values - fit @ modes)
-        robust = 1 / np.hypot(
-            1, miss / (2 * np.median(miss[weight > 0]) + 1e-9 * miss.max() + 1e-30)
-        )
-    return fit
+from jaxvel.chain.change import Change
+from jaxvel.chain.view import View
+from jaxvel.model import MacroModel
 
 
 def fit_delays(
@@ -33,3 +17,23 @@ def fit_delays(
     values = np.asarray(delay) * (1 - 0.01 / weights)
     fit = view.model.knots.fit(shape.points.x, values, weights=weights, smoothing=shape.stiffness)
     return np.asarray(fit)
+
+
+def tie_delays(view: View, layers: range, modes: Float[np.ndarray, "mode knot"]) -> Change:
+    """The change that puts these boundaries on splines through their events' times."""
+    change = Change.none(view.model.layers, modes)
+    for layer in layers:
+        residuals = view.residuals[layer]
+        change.delay[layer] = fit_delays(view, layer, residuals.delay, residuals.delay_weight)
+    return change
+
+
+def moved(
+    view: View, modes: Float[np.ndarray, "mode knot"], model: MacroModel, change: Change
+) -> MacroModel:
+    """`model` plus the effect that a small `change` has on the model of `view`."""
+    before = Change.none(model.layers, modes).apply(view.rays, modes)
+    after = change.apply(view.rays, modes)
+    return jax.tree.map(
+        lambda m, a, b: np.asarray(m) + (np.asarray(a) - np.asarray(b)), model, after, before
+    )

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from jaxvel.analysis.focusing import equations as cox
-from jaxvel.solvers.ties import fit_ties
+from jaxvel.linear.robust import fit_ties
 
 TOPS = [0.0, 400.0, 900.0]
 

@@ -8,10 +8,10 @@ import pytest
 
 from jaxvel import MacroModel, Result, write_survey
 from jaxvel.app.cli import main
+from jaxvel.appraisal.result import Appraisal
+from jaxvel.chain.fit.layers import Uncertainty
 from jaxvel.model import Field
 from jaxvel.solvers import Round
-from jaxvel.solvers.result import Appraisal
-from jaxvel.solvers.uncertainty import Uncertainty
 from jaxvel.survey import Frame
 
 

@@ -7,7 +7,7 @@ import jaxvel
 from jaxvel import synthetic
 from jaxvel.app.config.building import build_solver
 from jaxvel.app.config.schema import SolverConfig
-from jaxvel.solvers.priors import Priors
+from jaxvel.chain.fit.knowledge import Priors
 
 
 @pytest.fixture(scope="module")

@@ -6,6 +6,7 @@ from scipy.interpolate import BSpline, NdBSpline
 
 from jaxvel import InputError, MacroModel
 from jaxvel.model import Knots
+from jaxvel.model.medium import Medium
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -74,3 +75,14 @@ def test_a_poisson_solid_has_shear_waves_root_three_slower():
 def test_a_malformed_model_is_refused(arguments, cause):
     with pytest.raises(InputError, match=cause):
         MacroModel.from_layers(*arguments)
+
+
+@pytest.mark.parametrize(("epsilon", "delta"), [(0.2, 0.05), (0.3, 0.0), (0.1, 0.1)])
+def test_the_direct_time_is_the_envelope_of_the_plane_waves(epsilon, delta):
+    angle, slowness = np.radians(np.arange(0, 91, 5)), 1 / 2000
+    x, z = 1000 * np.sin(angle), 1000 * np.cos(angle)
+    sine = np.linspace(0, 1 - 1e-9, 20_000)[:, None] / np.sqrt(1 + 2 * epsilon)
+    cosine = np.sqrt((1 - (1 + 2 * epsilon) * sine**2) / (1 - 2 * (epsilon - delta) * sine**2))
+    exact = slowness * (sine * x + cosine * z).max(axis=0)
+    medium = Medium(slowness, (epsilon, delta))
+    np.testing.assert_allclose(medium.direct_time(x, z), exact, rtol=1e-3)

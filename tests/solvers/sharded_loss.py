@@ -1,7 +1,6 @@
 """Run as a process: DATA OUT DEVICES [COORDINATOR PROCESSES INDEX]."""
 
 import sys
-from unittest import mock
 
 import equinox as eqx
 import jax
@@ -9,9 +8,9 @@ import numpy as np
 
 import jaxvel
 from jaxvel.analysis import Alignment
+from jaxvel.appraisal.result import FieldProgress
 from jaxvel.solvers import Checkpoint, observe
-from jaxvel.solvers.refinement import as_field, refine
-from jaxvel.solvers.result import Refinement
+from jaxvel.solvers.loop import _field_rounds
 from jaxvel.solvers.updates.objective import Objective
 from jaxvel.survey import join_processes
 from jaxvel.survey.storage import StoredTraces
@@ -34,22 +33,24 @@ def descent(problem):
     stage, found = jaxvel.GradientUpdate().stages(problem)[-1], {}
     free = np.ones((2, len(problem.modes)), bool)
     for name, exact in ("shifts", False), ("chain", True):
-        objective = Objective.build(problem, view, stage, free, Alignment(), exact)
-        start = np.zeros(objective.size, np.float32)
+        objective = Objective.build(
+            problem._setup, problem.priors, problem.modes, view, stage, free, Alignment(), exact
+        )
+        start = np.zeros_like(objective.start)
         slope = eqx.filter_jit(lambda f, at: jax.grad(f)(at)).lower(objective, start).compile()
         found[name] = slope(objective, start)
         found[f"{name}_work"] = slope.compiled.cost_analysis()["flops"]
     return found
 
 
-def tomography(problem):
-    """The change of the field in one round, with enough blocks of gathers for every device."""
-    layered = problem.with_start([2040, 2450]).start
-    model, progress = as_field(problem, layered), Refinement(layered, 0, None, 5, 100.0, False)
-    with mock.patch("jaxvel.tomography.imaging.gathers.BLOCK", 16):
-        after = refine(
-            problem, jaxvel.GradientUpdate(), Checkpoint(model, 0, 1, None, False, ()), progress
-        )
+def field_round(problem):
+    """The change of the field in one round of descent."""
+    model, solver = (
+        problem._line.on_nodes(problem.with_start([2040, 2450]).start),
+        jaxvel.GradientUpdate(),
+    )
+    state = Checkpoint(model, 1, 1, None, False, (), None, FieldProgress(None, 5, False))
+    after = _field_rounds(problem).round(solver, solver, state, problem._line.observe(model))
     return {"field": np.asarray(after.model.field.values - model.field.values)}
 
 
@@ -65,7 +66,9 @@ def main(data, out, devices, *cluster):
 
     survey = eqx.tree_at(lambda s: s.traces, survey, StoredTraces(whole.shape, whole.dtype, read))
     problem = jaxvel.Problem.from_survey(survey, layers=2, devices=int(devices))
-    found = loss_and_gradient(problem) | ({} if cluster else descent(problem) | tomography(problem))
+    found = loss_and_gradient(problem) | (
+        {} if cluster else descent(problem) | field_round(problem)
+    )
     np.savez(out, shots=sorted(shots), **found)
 
 

@@ -104,18 +104,23 @@ def test_a_phase_shift_beyond_its_range_never_scores_as_aligned(problem):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_chain_and_its_gradient_lower_for_accelerators(problem, plan, platform):
-    leaves, tree = jax.tree.flatten((plan.velocities, problem.reflections, plan))
-
-    def both(*leaves):
-        velocities, reflections, plan = jax.tree.unflatten(tree, leaves)
+def test_the_chain_and_its_gradient_lower_for_accelerators(problem, plan, platform, lowered):
+    def both(velocities, reflections, plan):
         return jax.value_and_grad(lambda v: misalignment(plan.model(v), reflections, plan))(
             velocities
         )
 
-    text = jax.export.export(jax.jit(both), platforms=[platform])(*leaves).mlir_module()
-    assert "gather" in text
-    assert "callback" not in text
+    assert "gather" in lowered(both, plan.velocities, problem.reflections, plan, platform=platform)
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+@pytest.mark.slow
+def test_velocities_in_the_wrong_unit_give_a_finite_gradient(problem, plan, factor):
+    at = arguments(problem, plan)
+    model = replace(at[0], log_velocity=at[0].log_velocity + np.log(factor))
+    for wrong in model, plan.model(factor * TRUE):
+        found = value_and_gradient((wrong, *at[1:]), problem.reflections, plan)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
 
 
 def test_second_derivatives_in_the_model_are_refused(problem, plan):

@@ -10,6 +10,7 @@ from taylor import taylor_order
 from jaxvel import (
     AbstractSolver,
     FocusingUpdate,
+    GaussNewtonUpdate,
     GradientUpdate,
     Hybrid,
     InputError,
@@ -36,7 +37,7 @@ def rebuilt(survey, *, traces=None, place=lambda p: p, time=1.0, keep=slice(None
 
 @pytest.mark.parametrize("schedule", ["stripping", "cascaded"])
 @pytest.mark.parametrize("start", [1500, 3000])
-@pytest.mark.parametrize("kind", [GradientUpdate, FocusingUpdate])
+@pytest.mark.parametrize("kind", [GradientUpdate, FocusingUpdate, GaussNewtonUpdate])
 def test_solvers_converge_from_a_homogeneous_start(problem, worst_error, kind, start, schedule):
     result = invert(problem.with_start(start), kind(schedule=schedule))
     assert result.status == "converged"

@@ -14,7 +14,9 @@ from jaxvel.solvers.updates.room import with_room
 def final_objective(problem):
     stage = jaxvel.GradientUpdate().stages(problem)[-1]
     free, view = np.ones((2, len(problem.modes)), bool), observe(problem, problem.start)
-    return Objective.build(problem, view, stage, free, jaxvel.Alignment(), False)
+    return Objective.build(
+        problem._setup, problem.priors, problem.modes, view, stage, free, jaxvel.Alignment(), False
+    )
 
 
 @eqx.filter_jit

@@ -13,8 +13,8 @@ from jaxvel.redatuming.kirchhoff.columns import image_chunks
 from jaxvel.survey.storage import StoredTraces
 
 SCRIPT = Path(__file__).with_name("sharded_loss.py")
-loss_and_gradient, descent, tomography = map(
-    runpy.run_path(SCRIPT).get, ("loss_and_gradient", "descent", "tomography")
+loss_and_gradient, descent, field_round = map(
+    runpy.run_path(SCRIPT).get, ("loss_and_gradient", "descent", "field_round")
 )
 
 
@@ -73,7 +73,7 @@ def test_four_devices_match_one_and_share_the_gradient(data, single, tmp_path):
         print(f"by {way}, each device does {share:.0%} of the gradient's operations")
         assert share < 0.4
         assert np.linalg.norm(found[way] - alone[way]) < 1e-3 * np.linalg.norm(alone[way])
-    change = tomography(single)["field"]
+    change = field_round(single)["field"]
     assert np.linalg.norm(found["field"] - change) < 0.01 * np.linalg.norm(change)
 
 

@@ -9,7 +9,8 @@ from jaxvel import synthetic
 from jaxvel.app.runs import checkpoints
 from jaxvel.processing import ResidualStatics
 from jaxvel.processing.near_surface.residual import advanced
-from jaxvel.solvers.statics import residual_statics, with_statics
+from jaxvel.solvers.loop import _statics
+from jaxvel.solvers.problem import with_statics
 
 STEPS = [ResidualStatics()]
 
@@ -26,7 +27,7 @@ def unexplained(statics, delay):
 def test_statics_are_found_and_lower_the_misalignment(small_survey, problem):
     survey, delay = delayed(small_survey.survey, 0.1 * problem.scales.period)
     late = jaxvel.Problem.from_survey(survey, layers=2, processing=STEPS)
-    statics = residual_statics(late, late.start)
+    statics = _statics(late, late.start)
     assert unexplained(statics, delay) < 0.4
     assert statics.coherence_after > statics.coherence_before + 0.2
     plan = jaxvel.plan_gathers(late)
@@ -40,7 +41,7 @@ def test_statics_are_found_and_lower_the_misalignment(small_survey, problem):
 
 def test_none_are_invented(problem, result):
     assert not result.statics.delay.any()
-    assert residual_statics(replace(problem, processing=None), result.model) is None
+    assert _statics(replace(problem, processing=None), result.model) is None
 
 
 @pytest.mark.slow
@@ -54,7 +55,7 @@ def test_streamed_records_give_the_same_and_a_run_resumes(small_survey, problem,
     np.testing.assert_array_equal(jaxvel.invert(late, resume=state).model.depth, result.model.depth)
 
     streamed = jaxvel.Problem.from_survey(survey, layers=2, processing=STEPS, memory=5e6)
-    held, stored = (residual_statics(p, result.model) for p in (late, streamed))
+    held, stored = (_statics(p, result.model) for p in (late, streamed))
     assert np.std(held.delay - stored.delay) < 0.1 * held.delay.std()
     assert (
         type(with_statics(streamed, stored).reflections.survey.traces).__name__ == "ScratchTraces"
@@ -73,6 +74,6 @@ def test_statics_are_found_over_an_area():
     options = {"wavelet": synthetic.Ricker(20.0), "duration": 1.1, "dt": 0.004}
     survey, delay = delayed(synthetic.kinematic_survey(sources, receivers, times, **options), 0.004)
     problem = jaxvel.Problem.from_survey(survey, layers=1, start=2000.0, processing=STEPS)
-    statics = residual_statics(problem, problem.start)
+    statics = _statics(problem, problem.start)
     assert unexplained(statics, delay) < 0.4
     assert statics.coherence_after > 0.9 > statics.coherence_before

@@ -5,16 +5,17 @@ import ctypes
 import sys
 import sysconfig
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
 import jaxvel
+from jaxvel.appraisal.result import FieldProgress
 from jaxvel.redatuming.streaming import Chunks
 from jaxvel.solvers import Checkpoint, Stage
-from jaxvel.solvers.driver import _round
-from jaxvel.solvers.refinement import as_field
+from jaxvel.solvers.loop import _field_rounds, _layer_round
 from jaxvel.survey.conditioning import BYTES_PER_SAMPLE
 
 pytestmark = pytest.mark.skipif(
@@ -73,7 +74,9 @@ def one_round(problem, layers, final):
     stage = Stage(solver=jaxvel.GradientUpdate(), layers=layers, placement="keep", final=final)
     free = np.arange(len(problem.modes)) == np.zeros((problem.start.layers, 1))
     state = Checkpoint(problem.start, 0, 1, free, False, ())
-    return lambda: _round(problem, stage, replace(state, model=jax.tree.map(np.array, state.model)))
+    return lambda: _layer_round(
+        problem, stage, replace(state, model=jax.tree.map(np.array, state.model))
+    )
 
 
 def test_every_way_across_is_counted(transfers):
@@ -104,11 +107,27 @@ def test_so_does_a_final_round_with_its_error_analysis(small_survey, problem, tr
     assert counts == 3 * counts[:1]
 
 
-def test_so_does_the_pass_of_a_tomographic_round(problem, transfers):
-    model = as_field(problem, problem.start)
+def test_so_does_the_pass_of_a_round_on_a_field(problem, transfers):
+    model = problem._line.on_nodes(problem.start)
     counts = [
-        transfers(lambda own=own: own._line.measure(model))
+        transfers(lambda own=own: own._line.observe(model))
         for own in (problem, in_chunks(problem, 3))
     ]
     print(f"a migration with its gathers and picks sends and reads {counts[0]}")
+    assert counts[0] == counts[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jaxvel.GaussNewtonUpdate, jaxvel.GradientUpdate])
+def test_the_update_of_a_field_makes_as_many_for_any_number_of_depth_points(
+    problem, transfers, kind
+):
+    whole, counts = problem._line.observe(problem._line.on_nodes(problem.start)), []
+    for copies in 1, 4:
+        rows = np.tile(np.arange(len(whole.time)), copies)
+        view = replace(whole, points=whole.points.take(rows), picks=whole.picks.take(rows))
+        view = replace(view, time=whole.time[rows], strength=whole.strength[rows])
+        fit = _field_rounds(problem).fit(view, FieldProgress(None, 0, False))
+        counts.append(transfers(partial(kind()._update_field, fit, view, problem._setup)))
+    print(f"{kind().name} sends and reads {counts[0]}")
     assert counts[0] == counts[1]

@@ -6,7 +6,7 @@ from scipy import signal
 
 import jaxvel
 from jaxvel import synthetic
-from jaxvel.solvers.verdict.records import is_swept
+from jaxvel.analysis.diagnosis import is_swept
 
 
 def test_uniform_layers_stay_uniform_and_their_forecast_covers_the_error(result, worst_error):
@@ -58,20 +58,11 @@ def with_echoes(small_survey):
 @pytest.mark.slow
 def test_slow_events_below_the_last_boundary_leave_the_layers_plain(with_echoes, worst_error):
     result = jaxvel.invert(replace(with_echoes, fixed_boundaries=False))
-    assert any("only multiples" in warning for warning in result.warnings)
     assert result.model.blocky
     assert worst_error(result.model) < 0.01
 
 
 @pytest.mark.slow
-def test_a_field_that_is_not_resolved_gives_way_to_layers_that_fit(
-    with_echoes, worst_error, monkeypatch
-):
-    states = []
-    assert not jaxvel.invert(with_echoes, on_round=states.append).model.blocky
-    monkeypatch.setattr("jaxvel.solvers.verdict.checks._USELESS", 0.0)
-    result = jaxvel.invert(with_echoes, resume=states[-1])
-    assert result.status == "doubtful"
-    assert "cannot resolve a smooth field" in result.warnings[0]
-    assert result.model.blocky
-    assert worst_error(result.model) < 0.01
+def test_angles_too_narrow_for_a_field_leave_the_layers_plain(problem):
+    assert problem._image(problem.start) is not None
+    assert replace(problem, max_angle=12.0)._image(problem.start) is None

@@ -1,6 +1,7 @@
 """Whole inversions of the reference surveys, held to the figures of docs/accuracy.md."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -80,3 +81,20 @@ def test_east_texas_runs_from_its_config_and_agrees_with_semblance(tmp_path):
     x = np.percentile(model.knots.x, [30, 40, 50, 60, 70])
     rms = np.median(model.vertical_integrals(x)[1], axis=1)
     np.testing.assert_allclose(rms, [1880, 2090, 2390, 2490, 2730], rtol=0.06)
+
+
+def test_a_cut_of_marmousi_keeps_its_accuracy_and_spends_no_round_on_plain_layers(shared):
+    survey = jaxvel.read_survey(shared / "surveys" / "marmousi.sgy")
+    x = np.asarray(survey.sources)[:, 0] + survey.frame.line_origin
+    kept = np.flatnonzero((x > 3000) & (x < 6500))
+    arrays = {
+        key: getattr(survey, key)[kept] for key in ("source_station", "receiver_station", "live")
+    }
+    cut = replace(survey, traces=np.asarray(survey.traces)[kept, :, :560], **arrays)
+    states = []
+    result = jaxvel.invert(jaxvel.Problem.from_survey(cut), on_round=states.append)
+    assert all(state.model.field is not None for state in states)
+    whole = TrueGrid.read(shared / "surveys" / "marmousi.truth.npz")
+    along, down = (whole.x > 3000) & (whole.x < 5300), whole.elevation > -1800
+    truth = TrueGrid(whole.x[along], whole.elevation[down], whole.velocity[along][:, down])
+    np.testing.assert_array_less(truth.score(result.model, survey.frame), [0.1, 0.1])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxvel.analysis.focusing.coherence import TINY, semblance
+from jaxvel.devices import matmul
 from jaxvel.redatuming.kirchhoff.gathers import CdpGathers, Gathers, as_gathers, power, stack_power
 
 
@@ -107,7 +108,7 @@ def focus_times(gathers: Gathers) -> Float[Array, " point"]:
         return stack_power(shifted, gathers.phase_trust).sum(axis=-1)
 
     panel = jax.vmap(focusing, out_axes=1)(trials)
-    return jax.nn.softmax(12 * panel / (panel.max(axis=1, keepdims=True) + TINY)) @ trials
+    return matmul(jax.nn.softmax(12 * panel / (panel.max(axis=1, keepdims=True) + TINY)), trials)
 
 
 def _widest_moveout(gathers: Gathers) -> Float[Array, ""]:

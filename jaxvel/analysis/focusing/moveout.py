@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxvel.analysis.focusing.coherence import TINY, correlation, peak
 from jaxvel.analysis.focusing.losses import Alignment
+from jaxvel.devices import matmul
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, power, weighted_sum
 from jaxvel.survey.signals import ramp
 
@@ -45,7 +46,9 @@ def measure_residuals(gathers: Gathers) -> Residuals:
     """Time each trace against its gather, and each gather against t = 0."""
     window, step = gathers.window, gathers.lags[1] - gathers.lags[0]
     stack = gathers.stack
-    turn = (stack[:, 1:] * jnp.conj(stack[:, :-1])).sum(axis=0) @ window[1:].astype(stack.dtype)
+    turn = matmul(
+        (stack[:, 1:] * jnp.conj(stack[:, :-1])).sum(axis=0), window[1:].astype(stack.dtype)
+    )
     rate = jnp.maximum(jnp.angle(turn) / step, jnp.pi / gathers.period)
 
     def match(traces: Array, pilot: Array) -> Array:

@@ -43,6 +43,12 @@ def option(
     )
 
 
+def if_given(context: typer.Context, parameter: typer.CallbackParam, value: Any) -> Any:
+    """A flag's value, or None if it was left out, so that the config chooses its default."""
+    source = context.get_parameter_source(parameter.name or "")
+    return None if source is None or source.name == "DEFAULT" else value
+
+
 def numbers(text: str | None, flag: str) -> list[float] | None:
     """The values of a flag such as `--horizon-times 0.6,0.9`."""
     if text is None:

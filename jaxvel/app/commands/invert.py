@@ -14,6 +14,7 @@ from jaxvel.app.commands.flags import (
     Resume,
     Wave,
     flag_name,
+    if_given,
     numbers,
     option,
     processing_table,
@@ -47,7 +48,9 @@ def invert(
     uniform_layers: Annotated[bool, _switch("uniform_layers")] = False,
     anisotropy: Annotated[bool, _switch("anisotropy")] = False,
     wells: Annotated[Path | None, typer.Option("--wells", metavar="CSV", help=_WELLS)] = None,
-    solver: Annotated[str, option(SolverConfig, "name", "NAME")] = "gradient",
+    solver: Annotated[
+        str, option(SolverConfig, "name", "NAME", callback=if_given, show_default=False)
+    ] = "gradient",
     schedule: Annotated[str | None, option(SolverConfig, "schedule", "NAME")] = None,
     loss: Annotated[str | None, option(SolverConfig, "loss", "NAME")] = None,
     operator: Operator = "rays",

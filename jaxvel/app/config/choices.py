@@ -6,6 +6,8 @@ a line. A solver gets those keys of the config's [solver] table that its class h
 
 SOLVERS = {
     "analytic": "jaxvel.solvers:FocusingUpdate",
+    "auto": "jaxvel.solvers.updates.hybrid:Automatic",
+    "gauss-newton": "jaxvel.solvers:GaussNewtonUpdate",
     "gradient": "jaxvel.solvers:GradientUpdate",
     "hybrid": "jaxvel.solvers:Hybrid",
     "image-gather": "jaxvel.solvers:ImageGatherUpdate",

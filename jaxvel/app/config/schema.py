@@ -232,7 +232,11 @@ class ProblemConfig(Table):
 class SolverConfig(Table):
     """How the model is updated. A key that the chosen solver has no use for is refused."""
 
-    name: SolverName = _key(f"The solver: {', '.join(choices.SOLVERS)}.", "gradient")
+    name: SolverName = _key(
+        f"The solver: {', '.join(choices.SOLVERS)}. Without a name it is auto, or gradient if a "
+        "loss, an optimiser or another key of the descent is given.",
+        "gradient",
+    )
     first: SolverName | None = _key("The solver that hybrid runs first; analytic by default.")
     schedule: Literal["stripping", "cascaded"] | None = _key(
         "stripping settles one layer at a time; cascaded updates all in every round."
@@ -249,6 +253,14 @@ class SolverConfig(Table):
     equation: Literal["cox", "cox-small-offset", "al-yahya"] | None = _key(
         "The curve that image-gather fits: cox, cox-small-offset or al-yahya."
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choose(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or table.get("name") is not None:
+            return table
+        given = {key for key, value in table.items() if value is not None}
+        return table | {"name": "gradient" if given - {"schedule", "max_rounds"} else "auto"}
 
 
 class ComputeConfig(Table):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
+from jaxvel.analysis.horizons.start import without_weathering
 from jaxvel.app.config.files import load_config
 from jaxvel.app.config.hints import model_for_survey, open_model
 from jaxvel.app.config.modelling import modelled_records
@@ -32,7 +33,6 @@ from jaxvel.operators import Arrivals
 from jaxvel.processing import AbstractStep, process
 from jaxvel.processing.near_surface.residual import advanced
 from jaxvel.redatuming.frequency.spectra import band_taper
-from jaxvel.solvers.start import without_weathering
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.blocks import map_shots
 from jaxvel.survey.conditioning import mute_taper, mute_times

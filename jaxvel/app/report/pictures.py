@@ -17,10 +17,9 @@ from jaxvel.model.horizontal import corners, horizontal, parts
 from jaxvel.operators import RayOperator
 from jaxvel.redatuming.kirchhoff.columns import image_chunks
 from jaxvel.redatuming.kirchhoff.panel import stack_power
+from jaxvel.redatuming.offsets.image import CLASSES
 from jaxvel.solvers import Problem
-from jaxvel.solvers.refinement import as_field
 from jaxvel.survey.signals import ramp
-from jaxvel.tomography.imaging.image import CLASSES
 
 _RAYS = RayOperator()
 _STRIDE = 8  # depths for each one at which rays are traced, over an area
@@ -117,7 +116,7 @@ def _by_offset(
 ) -> tuple[Float[np.ndarray, "x offset z"], Float[np.ndarray, " offset"], Float[np.ndarray, " x"]]:
     """A line's gathers, their offsets, and the depth of the stations above each."""
     grid, classes = problem._line.grid, problem._line.classes
-    rows, images = problem._line.images(as_field(problem, model) if model.blocky else model)
+    rows, images = problem._line.images(problem._line.on_nodes(model) if model.blocky else model)
     filled = np.flatnonzero(classes.coverage.any(axis=1))
     images = np.nan_to_num(images[filled])
     images = _resampled(images, grid.x, x, axis=1)

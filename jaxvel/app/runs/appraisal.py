@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
+from jaxvel.appraisal.result import Appraisal
 from jaxvel.errors import InputError
 from jaxvel.io.atomic import atomic_write
 from jaxvel.io.text import shown
 from jaxvel.model.horizontal import parts
-from jaxvel.solvers.result import Appraisal
 
 VERSION = 1
 UNITS = {"velocity_std": "m/s", "depth_std": "m", "moveout": "periods"}

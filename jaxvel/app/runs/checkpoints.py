@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvel.appraisal.result import FieldProgress
 from jaxvel.errors import InputError
 from jaxvel.model import Field, Knots, MacroModel
 from jaxvel.solvers import Checkpoint, Round, Statics
-from jaxvel.solvers.result import Refinement
 
 _KINDS = {
     kind.__name__: kind
-    for kind in (Checkpoint, Round, Statics, Refinement, MacroModel, Knots, Field)
+    for kind in (Checkpoint, Round, Statics, FieldProgress, MacroModel, Knots, Field)
 }
 
 
@@ -49,6 +49,9 @@ def _decode(value: Any) -> Any:
         return tuple(_decode(item) for item in value)
     if not isinstance(value, dict):
         return value
+    if value.get("kind") == "Refinement":  # as commit 840102f stored it, with more fields
+        kept = (field.name for field in dataclasses.fields(FieldProgress))
+        return FieldProgress(**{key: value["fields"][key] for key in kept})
     if "kind" in value:
         return _KINDS[value["kind"]](**{key: _decode(v) for key, v in value["fields"].items()})
     array = np.array(value["values"], value["dtype"])

@@ -36,7 +36,7 @@ from jaxvel.io.tables import write_table
 from jaxvel.io.text import shown
 from jaxvel.model.horizontal import parts
 from jaxvel.solvers import Checkpoint, Result, invert
-from jaxvel.solvers.statics import with_statics
+from jaxvel.solvers.problem import with_statics
 
 EXIT_CODES = {"converged": 0, "not_converged": 3, "doubtful": 4, "diverged": 5}
 

@@ -115,9 +115,9 @@ class TauP(eqx.Module):
         return jnp.fft.rfft(gathers, self.padded)[..., : len(self.shifts)]
 
     def _stack(self, spectra: Array) -> Array:
-        summed = jnp.einsum("fxp,...xf->...pf", self.shifts.conj(), spectra)
+        summed = jnp.einsum("fxp,...xf->...pf", self.shifts.conj(), spectra, precision="highest")
         return jnp.fft.ifft(summed) * (2 * len(self.shifts) / self.padded)
 
     def _spread(self, panels: Array) -> Array:
         spectra = jnp.fft.fft(panels) * (self.padded / 2 / len(self.shifts))
-        return jnp.einsum("fxp,...pf->...xf", self.shifts, spectra)
+        return jnp.einsum("fxp,...pf->...xf", self.shifts, spectra, precision="highest")

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxvel.devices import matmul
 from jaxvel.errors import InputError
 from jaxvel.redatuming.frequency.spectra import Band, joined
 
@@ -110,15 +111,15 @@ def _migrate(
         (field, reached), (thickness, alpha, beta, density) = carry, slab
         reached &= jnp.abs(p) * alpha < _STEEPEST
         modes, q = _modes(jnp.where(reached, p, 0), alpha, beta, density)
-        waves = jnp.linalg.inv(modes)[:, None].astype(field.dtype) @ field
+        waves = matmul(jnp.linalg.inv(modes)[:, None].astype(field.dtype), field)
         waves *= jnp.exp(-1j * thickness * omega[:, None] * q[:, None])[..., None]
         down, up = waves[..., : min(2, field.shape[-1]), :], waves[..., 2:, :]
         across = down.conj().swapaxes(-1, -2)
-        power = down @ across
+        power = matmul(down, across)
         power += _FLOOR * jnp.abs(power).max(axis=(2, 3), keepdims=True) * np.eye(down.shape[-2])
-        reflected = (up @ across @ jnp.linalg.inv(power))[..., 0].real
-        image = jnp.where(reached[:, None], weights @ reflected / weights.sum(), jnp.nan)
-        return (modes[:, None].astype(field.dtype) @ waves, reached), image
+        reflected = matmul(matmul(up, across), jnp.linalg.inv(power))[..., 0].real
+        image = jnp.where(reached[:, None], matmul(weights, reflected) / weights.sum(), jnp.nan)
+        return (matmul(modes[:, None].astype(field.dtype), waves), reached), image
 
     return jax.lax.scan(descend, (field, jnp.ones(p.shape, bool)), slabs)[1].T
 

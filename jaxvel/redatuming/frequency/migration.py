@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxvel.devices import matmul
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import position
@@ -213,7 +214,7 @@ def _tabled_shots(
         wave = _spike(survey, frequency) * green.pressure[:, source]
         return _image(received, wave, taper[:, source], floor, imaging)
 
-    return band.weights @ lax.map(one, (band.frequencies, spectra))
+    return matmul(band.weights, lax.map(one, (band.frequencies, spectra)))
 
 
 class _Levels(eqx.Module):
@@ -240,7 +241,7 @@ class _Levels(eqx.Module):
 
 def _resampler(grid: Grid, x: Array) -> Callable[[Array], Complex[Array, "field x"]]:
     sinc = jnp.sinc((x - grid.x[:, None]) / grid.cell)
-    return lambda field: joined(jnp.matmul(jnp.stack([field.real, field.imag]), sinc))
+    return lambda field: joined(matmul(jnp.stack([field.real, field.imag]), sinc))
 
 
 @eqx.filter_jit
@@ -272,7 +273,7 @@ def _continued_shots(
         # The time-reversed record travels forward, so one step serves both fields.
         sources, records = (
             (waves / (2j * vertical))[survey.source_station],
-            joined(data).conj().T @ waves,
+            matmul(joined(data).conj().T, waves),
         )
         resample = _resampler(grid, x)
 

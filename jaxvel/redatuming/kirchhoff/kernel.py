@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxvel.devices import matmul
 from jaxvel.errors import InputError
 from jaxvel.redatuming.derivatives import differentiable_once
 
@@ -181,7 +182,7 @@ def _sum_jvp(layout: _Layout, primals: tuple, tangents: tuple) -> tuple[Array, A
                 windows = _windows(source, start.reshape(-1) + parts, lags * parts) - windows
             # Broadcasting by a product with ones transposes to a matrix-vector product, which is
             # several times faster on a CPU than a sum over lags.
-            spread = factor.reshape(-1, 1) @ jnp.ones((1, lags * parts), factor.dtype)
+            spread = matmul(factor.reshape(-1, 1), jnp.ones((1, lags * parts), factor.dtype))
             return total + (spread * windows).reshape(len(start), *total.shape).sum(axis=0)
 
         return _scan(partial(add, source), jnp.zeros_like(out), (start, factor))

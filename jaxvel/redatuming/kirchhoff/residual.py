@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxvel.devices import matmul
 from jaxvel.model.horizontal import require_line
 from jaxvel.operators import OperatorTable
 from jaxvel.redatuming.frequency.datum import check_table
@@ -82,7 +83,8 @@ def _scan(
         at = lags * cosine[:, sources, None] + moveout * shape[:, sources, None]
         flat = jax.vmap(jax.vmap(lambda t, v: jnp.interp(t, lags, v, left=0, right=0)))(at, traces)
         return tuple(  # type: ignore[return-value]
-            blur @ (total**2 @ window) for total in (abs(flat.sum(axis=1)), abs(flat).sum(axis=1))
+            matmul(blur, matmul(total**2, window))
+            for total in (abs(flat.sum(axis=1)), abs(flat).sum(axis=1))
         )
 
     trials = _REACH * period * jnp.linspace(-1, 1, _TRIALS, dtype=lags.dtype)
@@ -91,5 +93,5 @@ def _scan(
     semblance = stacked[best, point] / (most[best, point] + 1e-30)
     trust = ramp((semblance - _COHERENT[0]) / (_COHERENT[1] - _COHERENT[0]))
     trust *= (best > 0) & (best < _TRIALS - 1)
-    moveout = blur @ (trust * trials[best])
+    moveout = matmul(blur, trust * trials[best])
     return ResidualMoveout(moveout[:, None] / 2 * shape, moveout, trust)

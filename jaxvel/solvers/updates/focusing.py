@@ -7,11 +7,13 @@ from jaxtyping import Bool
 
 from jaxvel.analysis.focusing.coherence import TRIALS
 from jaxvel.analysis.focusing.foci import layer_from_foci, pick_foci, thickening
+from jaxvel.chain.change import Change
+from jaxvel.chain.view import View
+from jaxvel.linear.robust import fit_ties
 from jaxvel.solvers.base import SHIFT, AbstractSolver, Placement, Stage, Update
-from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.ties import fit_delays, fit_ties
-from jaxvel.solvers.view import View
+from jaxvel.solvers.ties import fit_delays
+from jaxvel.solvers.updates.gauss_newton import GaussNewtonUpdate
 
 _LARGEST_STEP = 0.25  # in log velocity
 
@@ -40,6 +42,10 @@ class FocusingUpdate(AbstractSolver):
 
     def final_placement(self, problem: Problem) -> Placement:
         return "keep" if problem.boundaries == "auto" else super().final_placement(problem)
+
+    def _field_solver(self, closing: bool = False) -> GaussNewtonUpdate:
+        """Cox's equations are for one layer's velocity, and have no form for a field."""
+        return GaussNewtonUpdate(max_rounds=self.max_rounds)
 
     def update(
         self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]

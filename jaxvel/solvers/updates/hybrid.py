@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from jaxvel.solvers.base import AbstractSolver, Stage, Update
+from jaxvel.chain.view import View
+from jaxvel.solvers.base import AbstractFieldSolver, AbstractSolver, Stage, Update
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.view import View
+from jaxvel.solvers.updates.gauss_newton import GaussNewtonUpdate
+from jaxvel.solvers.updates.gradient import GradientUpdate
 
 
 class Hybrid(AbstractSolver):
@@ -33,3 +35,14 @@ class Hybrid(AbstractSolver):
         approach = self.first.stages(problem)
         approach = [stage for stage in approach if not stage.final] or approach
         return [*approach, *(stage for stage in self.second.stages(problem) if stage.final)]
+
+
+class Automatic(GradientUpdate):
+    """The default: descent on plain layers; on a field, Gauss-Newton steps and one closing descent.
+
+    Picks reach further from a poor start, for less work. The descent then adds what envelopes tell
+    at wide angles, where the phase of the picks is biased.
+    """
+
+    def _field_solver(self, closing: bool = False) -> AbstractFieldSolver:
+        return self if closing else GaussNewtonUpdate(max_rounds=self.max_rounds)

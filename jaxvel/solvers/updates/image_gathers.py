@@ -10,13 +10,14 @@ from jaxtyping import Bool, Float
 from jaxvel.analysis.focusing.coherence import TRIALS
 from jaxvel.analysis.focusing.curvature import pick_curvature, shot_image
 from jaxvel.analysis.focusing.equations import Equation, imaged_ratio
+from jaxvel.chain.change import Change
+from jaxvel.chain.view import View
 from jaxvel.errors import InputError
+from jaxvel.linear.robust import fit_ties
 from jaxvel.model.horizontal import square
 from jaxvel.solvers.base import SHIFT, AbstractSolver, Stage, Update
-from jaxvel.solvers.change import Change
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.ties import fit_ties
-from jaxvel.solvers.view import View
+from jaxvel.solvers.updates.gauss_newton import GaussNewtonUpdate
 
 # Within these limits every equation has a root, and a shot's image does not fold over.
 _SAGS = -0.25, 0.2  # of the layer's thickness
@@ -44,6 +45,10 @@ class ImageGatherUpdate(AbstractSolver):
     @property
     def name(self) -> str:
         return "image-gather"
+
+    def _field_solver(self, closing: bool = False) -> GaussNewtonUpdate:
+        """Cox's equations are for one layer's velocity, and have no form for a field."""
+        return GaussNewtonUpdate(max_rounds=self.max_rounds)
 
     def update(
         self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
+from jaxvel.devices import matmul
+
 _DECREASE, _CURVATURE = 1e-4, 0.9  # the weak Wolfe conditions
 
 
@@ -39,7 +41,7 @@ def wolfe_search(most: int) -> optax.GradientTransformationExtraArgs:
         value_fn: Callable,
         **_: Any,
     ) -> tuple[Array, SearchState]:
-        slope = grad @ updates
+        slope = matmul(grad, updates)
 
         def trial(carry: tuple) -> tuple:
             length, low, high, best, _ = carry
@@ -52,7 +54,7 @@ def wolfe_search(most: int) -> optax.GradientTransformationExtraArgs:
                 best.num_linesearch_steps + 1,
             )
             following = jnp.where(jnp.isinf(high), 3 * low, low + 0.35 * (high - low))
-            done = falls & (new_grad @ updates >= _CURVATURE * slope)
+            done = falls & (matmul(new_grad, updates) >= _CURVATURE * slope)
             return following, low, high, best, done | (best.num_linesearch_steps >= most)
 
         one = jnp.ones_like(value)

@@ -2,86 +2,32 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import ndimage
 
-from jaxvel.cmp import CmpGathers, Picks, hubral, measure_events
+from jaxvel.chain.view import View
+from jaxvel.cmp import Picks
 from jaxvel.cmp.deformation import true_moment
+from jaxvel.cmp.horizons import (
+    HorizonPicks,
+    along_the_line,
+    pick_horizons,
+    plane_layers,
+    with_velocity,
+)
 from jaxvel.cmp.moveout import check_stretch
 from jaxvel.cmp.replacement import measure_after_replacement
-from jaxvel.cmp.sorting import full_fold_width, sort_traces
-from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import require_line
 from jaxvel.model.layers import interval_sizes
 from jaxvel.solvers.base import AbstractSolver, Schedule, Stage, Update
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.ties import fit_ties
-from jaxvel.solvers.view import View
 
-_MIDPOINTS = 32
-_WIDEST = 4  # full-fold widths in a supergather; so a long line's traces need not all be read
 _DOUBT = 0.03  # of a log interval velocity from stacking velocities, against a well
-
-
-@dataclass(frozen=True)
-class HorizonPicks:
-    """Every horizon, measured on supergathers along the line.
-
-    Attributes:
-        gathers: The supergathers.
-        picks: Each horizon's hyperbola on each of them.
-        times: The horizons' zero-offset times there, s.
-        time_dips: Their change with midpoint, as on a level datum, s/m.
-    """
-
-    gathers: CmpGathers
-    picks: Picks
-    times: Float[np.ndarray, "gather layer"]
-    time_dips: Float[np.ndarray, "gather layer"]
-
-    @property
-    def velocities(self) -> Float[np.ndarray, "gather layer"]:
-        """The stacking velocities that give the picks' moveout at the horizons' times, m/s."""
-        return np.asarray(self.picks.velocities) * np.sqrt(
-            np.asarray(self.picks.times) / self.times
-        )
-
-
-def pick_horizons(problem: Problem, *, stretch: float) -> HorizonPicks:
-    """Measure the problem's horizons on 32 supergathers that cover the lit part of the line."""
-    reflections, horizons, (left, right) = problem.reflections, problem.horizons, problem.lit
-    width = full_fold_width(reflections.survey)
-    width = min(max(width, (right - left) / _MIDPOINTS), _WIDEST * width or np.inf)
-    x = left + (right - left) * (np.arange(_MIDPOINTS) + 0.5) / _MIDPOINTS
-    # Without the gain, which would move the peak of a faint event beside a strong one.
-    gathers = sort_traces(reflections.survey, reflections.mute, problem.scales.period, x, width)
-
-    fine = np.linspace(left, right, 8 * _MIDPOINTS)
-    # Stacking velocities stand in for the top layer's in these small changes of datum.
-    slowness = 2 / horizons.stacking_velocity[:, None]
-    level = horizons.times + slowness * horizons.z
-    level = np.array([np.interp(fine, horizons.x, row) for row in level])
-    smooth = ndimage.gaussian_filter1d(level, 3, axis=1, mode="nearest")
-    times, dips, seen = (
-        np.array([np.interp(x, along, row) for row in rows])
-        for along, rows in (
-            (fine, level),
-            (fine, np.gradient(smooth, fine, axis=1)),
-            (horizons.x, horizons.seen.astype(float)),
-        )
-    )
-    times = np.maximum(times - slowness * np.asarray(gathers.z), problem.scales.period).T
-    picks = measure_events(
-        gathers, times, horizons.stacking_velocity, time_dips=dips.T, stretch=stretch
-    )
-    picks = eqx.tree_at(lambda p: p.found, picks, picks.found & (seen.T > 0.5))
-    return HorizonPicks(gathers, picks, times, dips.T)
 
 
 class AbstractMidpointSolver(AbstractSolver):
@@ -118,12 +64,18 @@ class AbstractMidpointSolver(AbstractSolver):
     def update(
         self, problem: Problem, view: View, stage: Stage, free: Bool[np.ndarray, "layer mode"]
     ) -> Update:
-        measured, model = pick_horizons(problem, stretch=self.stretch), view.model
+        measured, model = (
+            pick_horizons(problem.reflections, problem.horizons, stretch=self.stretch),
+            view.model,
+        )
+        shapes = problem.modes if problem.lateral_order else None
         for layer in stage.layers:
             if free[layer, 0]:
                 squared, known = self.squared_velocities(measured, model, layer)
-                velocity = _along_the_line(problem, measured, layer, squared, known)
-                model = problem.within_bounds(_with_velocity(model, measured, layer, velocity))
+                velocity = along_the_line(
+                    measured, layer, squared, known, np.asarray(model.knots.x), shapes
+                )
+                model = problem.within_bounds(with_velocity(model, measured, layer, velocity))
             model = problem.map_migrated(model, range(layer, layer + 1))
         for _ in range(2 * bool(problem.priors.wells)):
             model = _tied(problem, model, np.flatnonzero(free[:, 0]))
@@ -143,7 +95,7 @@ class DixUpdate(AbstractMidpointSolver):
     def squared_velocities(
         self, measured: HorizonPicks, model: MacroModel, layer: int
     ) -> tuple[Float[np.ndarray, " gather"], Bool[np.ndarray, " gather"]]:
-        return _plane_layers(replace(measured, time_dips=0 * measured.time_dips), layer)
+        return plane_layers(replace(measured, time_dips=0 * measured.time_dips), layer)
 
 
 class HubralUpdate(AbstractMidpointSolver):
@@ -158,7 +110,7 @@ class HubralUpdate(AbstractMidpointSolver):
     def squared_velocities(
         self, measured: HorizonPicks, model: MacroModel, layer: int
     ) -> tuple[Float[np.ndarray, " gather"], Bool[np.ndarray, " gather"]]:
-        return _plane_layers(measured, layer)
+        return plane_layers(measured, layer)
 
 
 class ReplacementUpdate(AbstractMidpointSolver):
@@ -175,7 +127,7 @@ class ReplacementUpdate(AbstractMidpointSolver):
         self, measured: HorizonPicks, model: MacroModel, layer: int
     ) -> tuple[Float[np.ndarray, " gather"], Bool[np.ndarray, " gather"]]:
         if layer == 0:
-            return _plane_layers(measured, layer)
+            return plane_layers(measured, layer)
         event = Picks(*(v[:, layer : layer + 1] for v in vars(measured.picks).values()))
         picks, ray = measure_after_replacement(
             measured.gathers, model, layer, event, measured.time_dips[:, layer]
@@ -200,7 +152,7 @@ class DeformationUpdate(AbstractMidpointSolver):
     def squared_velocities(
         self, measured: HorizonPicks, model: MacroModel, layer: int
     ) -> tuple[Float[np.ndarray, " gather"], Bool[np.ndarray, " gather"]]:
-        squared, known = _plane_layers(replace(measured, time_dips=0 * measured.time_dips), layer)
+        squared, known = plane_layers(replace(measured, time_dips=0 * measured.time_dips), layer)
         if not (known & (squared > 0)).any():
             return squared, known
         gathers, period = measured.gathers, measured.gathers.period
@@ -243,53 +195,3 @@ def _tied(problem: Problem, model: MacroModel, free: np.ndarray) -> MacroModel:
     step = np.zeros(model.layers + 1)
     step[free] = np.linalg.lstsq(np.concatenate(rows)[:, free], np.concatenate(misses))[0]
     return replace(model, log_velocity=model.log_velocity + step[:, None].astype(model.depth.dtype))
-
-
-def _plane_layers(measured: HorizonPicks, layer: int) -> tuple[np.ndarray, np.ndarray]:
-    layers = hubral(measured.times, measured.velocities, measured.time_dips)
-    squared = np.where(layers.possible, np.asarray(layers.velocities, float) ** 2, 0)
-    found = np.asarray(measured.picks.found)
-    # Above a pinched-out layer, the horizon that bounds it lies at the same time.
-    same = np.abs(measured.times - measured.times[:, [max(layer - 1, 0)]]) < measured.gathers.period
-    return squared[:, layer], found[:, layer] & (found & same).any(axis=1)
-
-
-def _along_the_line(
-    problem: Problem, measured: HorizonPicks, layer: int, squared: np.ndarray, known: np.ndarray
-) -> Float[np.ndarray, " knot"]:
-    """The layer's rms velocity at the knots, from its squares at the midpoints."""
-    own = np.diff(measured.times, prepend=0)[:, layer]
-    picks = measured.picks
-    weight = known * own * np.asarray(picks.semblance * picks.reach**2)[:, layer]
-    weight = np.where(own > problem.scales.period, weight, 0)
-    if not weight.any():
-        raise InputError(
-            f"layer {layer + 1} is too thin, or its reflection has too few offsets, to give a "
-            "stacking velocity; lower --layers, or choose the horizons with --horizon-times"
-        )
-    order = np.argsort(squared)
-    share = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
-    median = np.interp(0.5, share[weight[order] > 0], squared[order][weight[order] > 0])
-    if not median > 0:
-        raise InputError(
-            f"no real velocity in layer {layer + 1} fits the stacking velocities at "
-            f"{((squared <= 0) & (weight > 0)).sum()} of {(weight > 0).sum()} midpoints; its base "
-            "may be a multiple, so choose the horizons with --horizon-times, or use another solver"
-        )
-    knots = np.asarray(problem.start.knots.x)
-    if not problem.lateral_order:
-        return np.full(len(knots), np.sqrt(median))
-    modes = np.array([np.interp(measured.gathers.x, knots, mode) for mode in problem.modes])
-    ties = np.log(np.clip(squared / median, 0.25, 4)) / 2
-    return np.sqrt(median) * np.exp(fit_ties(modes, ties, weight / weight.max()) @ problem.modes)
-
-
-def _with_velocity(
-    model: MacroModel, measured: HorizonPicks, layer: int, rms: Float[np.ndarray, " knot"]
-) -> MacroModel:
-    """The model with the top velocity that gives this rms velocity through the layer's gradient."""
-    growth = float(model.gradient[layer]) * np.diff(measured.times, prepend=0)[:, layer].mean()
-    top = rms * (np.sqrt(growth / np.expm1(growth)) if growth else 1)
-    log_velocity = np.array(model.log_velocity)
-    log_velocity[layer] = np.log(top)
-    return eqx.tree_at(lambda m: m.log_velocity, model, jnp.asarray(log_velocity))

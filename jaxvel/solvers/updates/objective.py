@@ -13,6 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxvel.analysis.focusing.losses import AbstractLoss, misplacement
 from jaxvel.analysis.horizons.map_migration import NormalRays
+from jaxvel.chain.change import Change
+from jaxvel.chain.fit.knowledge import Priors
+from jaxvel.chain.groups import OnBoundary, padded_records, settled
+from jaxvel.chain.setup import Setup
+from jaxvel.chain.view import View
 from jaxvel.devices import stacked
 from jaxvel.model.spline import knot_mean, knots_in_use
 from jaxvel.operators import AbstractOperator
@@ -20,10 +25,6 @@ from jaxvel.redatuming.frequency.spectra import in_memory
 from jaxvel.redatuming.kirchhoff.depth_points import Outline
 from jaxvel.redatuming.kirchhoff.gathers import CdpTraces, Gathers
 from jaxvel.solvers.base import Stage
-from jaxvel.solvers.chain.groups import OnBoundary, padded_records, settled
-from jaxvel.solvers.change import Change
-from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.view import View
 from jaxvel.survey import Survey
 
 _Tree = TypeVar("_Tree")
@@ -55,7 +56,9 @@ class Objective(eqx.Module):
 
     @staticmethod
     def build(
-        problem: Problem,
+        setup: Setup,
+        priors: Priors,
+        modes: Float[np.ndarray, "mode knot"],
         view: View,
         stage: Stage,
         free: Bool[np.ndarray, "layer mode"],
@@ -63,7 +66,7 @@ class Objective(eqx.Module):
         exact: bool,
     ) -> "Objective":
         """The objective for a stage's layers, around the model of `view`; see `GradientUpdate`."""
-        model, period = view.model, problem.scales.period
+        model, period = view.model, setup.horizons.period
         velocity = np.asarray(model.log_velocity)[:-1]
         thickness = np.diff(np.asarray(view.rays.model.depth), axis=0, prepend=0)
         time = np.maximum((2 * thickness / np.exp(velocity)).mean(axis=1), period)
@@ -75,23 +78,23 @@ class Objective(eqx.Module):
         unit = np.minimum(_UNIT * period / moveout, _LARGEST_STEP / _TRUSTED)
 
         bounds = np.stack([np.full(free.shape, side * np.inf) for side in (-1, 1)])
-        limits = np.log(np.maximum(problem.priors.velocity, 1e-30))
+        limits = np.log(np.maximum(priors.velocity, 1e-30))
         bounds[:, :, 0] = (limits - velocity.mean(axis=1, keepdims=True)).T
         arrays = (
-            problem.modes,
-            unit[:, None] * free / np.sqrt((problem.modes**2).mean(axis=1)),
+            modes,
+            unit[:, None] * free / np.sqrt((modes**2).mean(axis=1)),
             bounds,
             stage.final,
         )
         modes, unit, bounds, final = (np.asarray(v, model.depth.dtype) for v in arrays)
         layers = np.array([stage.layers.start, stage.layers.stop], np.int32)
-        survey = in_memory(problem.reflections.survey) if exact else None
+        survey = in_memory(setup.reflections.survey) if exact else None
         chain = None if survey is None else (survey, OnBoundary.of(view, survey))
         fields: tuple = traces, outlines, view.rays, modes, layers, unit, bounds, final, chain
-        fields = settled(problem.operator, model, problem.reflections.survey), loss, *fields
-        if len(problem.chunks.devices) == 1:
+        fields = settled(setup.operator, model, setup.reflections.survey), loss, *fields
+        if len(setup.chunks.devices) == 1:
             return Objective(*fields)
-        mesh = Mesh(np.array(problem.chunks.devices), ("point",))
+        mesh = Mesh(np.array(setup.chunks.devices), ("point",))
         arrays, rest = eqx.partition(replace(Objective(*fields), mesh=mesh), eqx.is_array)
         return eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
 
@@ -101,9 +104,9 @@ class Objective(eqx.Module):
         return self.traces.gathers.period[0]
 
     @property
-    def size(self) -> int:
-        """The number of parameters."""
-        return self.velocity_unit.size + self.rays.time.size
+    def start(self) -> Float[Array, " parameter"]:
+        """The parameters of the round's model."""
+        return jnp.zeros(self.velocity_unit.size + self.rays.time.size, self.modes.dtype)
 
     def size_of(self, step: Float[Array, " parameter"]) -> Float[Array, ""]:
         """The larger of a step's greatest velocity part and the rms of its boundary part."""

@@ -1,0 +1,187 @@
+"""Checks of a model on what it was not fitted to."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxvel.analysis.image.view import FLAT, ImageView
+from jaxvel.appraisal.deviations import Deviations
+from jaxvel.appraisal.result import Appraisal, Result
+from jaxvel.survey import Scales
+
+_BEDDED = 0.15  # energy of the flat events between the boundaries, over that of those on them
+_BENEATH = 0.25  # the share for which an event below the last boundary counts
+_BOWED = 0.05  # periods of moveout on the boundaries, beyond which plain layers do not fit
+_FLAT, _BENT = 0.01, 0.12  # periods of moveout in the typical reflection: none, and too much
+_UNEXPLAINED = 0.35  # share of the strong events that are far from flat
+_ASTRAY = 0.3  # periods of moveout at which an event is that
+_FASTER = 0.3  # share of the events in some quarter of the image; no multiple is too fast
+_PENDING = 0.015  # rms change of velocity by which plain layers are too simple
+_HALVES = 0.04
+_ETA, _ETA_GAIN = 0.06, 0.25
+_USELESS = 7.0  # percent of expected error
+_OFF_DIRECT = 0.05
+_OUTLYING = 1.8  # times the velocity of both neighbours, or their share of it
+
+
+@dataclass
+class Findings:
+    """What some checks found.
+
+    Attributes:
+        doubts: Reasons not to trust the model, each with its likeliest cause and the cure.
+        cautions: Lesser remarks.
+        measures: The figures behind them.
+    """
+
+    doubts: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    measures: dict[str, float] = field(default_factory=dict)
+
+
+def check_line(
+    errors: Deviations, appraisal: Appraisal, lacks_field: bool, uniform_layers: bool
+) -> Findings:
+    """The moveout of the whole image, the halves of the offsets, and anisotropy.
+
+    `lacks_field` says that the layers are plain, and that held-out data call for more.
+    """
+    view, lit = errors.view, np.isfinite(appraisal.velocity_std)
+    lit |= not lit.any()
+    base = np.interp(view.points.x, appraisal.x, (appraisal.z * lit).max(axis=1))
+    moveout, weight = view.moveout, view.strength**2 * (view.points.z <= base) + 1e-12
+    typical = typical_moveout(view, weight)
+    astray = float(np.average(moveout > _ASTRAY, weights=weight))
+    out = Findings()
+    out.measures = {"residual_moveout": float(typical), "unexplained_events": astray}
+    out.measures["faster_events"] = faster = faster_share(view, weight)
+
+    def size(name: str, change: np.ndarray) -> float:
+        out.measures[name] = float(np.sqrt(np.mean(change[0][lit] ** 2)))
+        return out.measures[name]
+
+    eta, saved = 0.0, 0.0
+    if typical > _FLAT and view.model.thomsen is None:
+        eta, saved = out.measures["eta"], out.measures["eta_gain"] = errors.anisotropy_demand()
+    if lacks_field:
+        out.measures["held_out_gain"] = errors.gain
+    if eta > _ETA and saved > _ETA_GAIN:
+        out.doubts.append(
+            f"the moveout at long offsets demands anisotropy, with η near {eta:.2f}, so velocities "
+            "and depths are too large; add --anisotropy, and --wells for δ"
+        )
+    elif (
+        lacks_field
+        and typical > 2 * _FLAT
+        and (pending := size("pending_update", errors.pending)) > _PENDING
+    ):
+        cure = "drop --uniform-layers" if uniform_layers else "let the default solver fit a field"
+        out.doubts.append(
+            f"velocity varies inside the layers: a smooth field would change it by {pending:.0%} "
+            f"and remove {errors.gain:.0%} of the moveout that it is not fitted to; {cure}"
+        )
+    elif typical > _BENT:
+        out.doubts.append(
+            f"the image's reflections still have {typical:.2f} periods of moveout, so the model is "
+            "too simple or statics remain; see the map of residual moveout in the report"
+        )
+    if faster > _FASTER:
+        out.doubts.append(
+            f"at some depth {faster:.0%} of the strong events are far faster than the model, which "
+            "may follow multiples there and be far worse than expected; give a faster "
+            "--start-model, or name the primaries with --picks"
+        )
+    if astray > _UNEXPLAINED:
+        out.doubts.append(
+            f"{astray:.0%} of the strong events are far from flat, as multiples and converted "
+            "waves are; remove them, or give a shorter record"
+        )
+    if typical > 2 * _FLAT and (halves := size("offset_halves", errors.halves)) > _HALVES:
+        out.doubts.append(
+            f"near and far offsets give velocities {2 * halves:.0%} apart; check time zero and the "
+            "geometry, or try --anisotropy"
+        )
+    return out
+
+
+def is_bedded(view: ImageView) -> bool:
+    """Whether enough reflections lie between the boundaries to show velocity inside the layers.
+
+    Multiples lie below the last boundary, so events there count only if they ask for faster rock.
+    """
+    below = view.below(view.model)
+    on = np.abs(below).min(axis=0) < 1
+    energy = (
+        view.strength**2
+        * (view.moveout < FLAT)
+        * np.where(below[-1] < 0, 1, _BENEATH * view.is_faster)
+    )
+    return bool(energy[~on].sum() > _BEDDED * (view.strength[on] ** 2).sum())
+
+
+def is_blocky(view: ImageView) -> bool:
+    """Whether the boundaries' own reflections are flat, and there are few others to be fitted."""
+    on = np.abs(view.below(view.model)).min(axis=0) < 1
+    return bool(on.any() and np.percentile(view.moveout[on], 80) < _BOWED) and not is_bedded(view)
+
+
+def is_bent(view: ImageView) -> bool:
+    """Whether the reflections down to the last boundary are far from flat as a rule."""
+    return _layered_moveout(view) > _BENT / 2
+
+
+def is_flat(view: ImageView) -> bool:
+    """Whether they have no moveout to speak of."""
+    return _layered_moveout(view) < _FLAT
+
+
+def _layered_moveout(view: ImageView) -> float:
+    above = view.below(view.model)[-1] < 1
+    return typical_moveout(view, view.strength**2 * above + 1e-12)
+
+
+def typical_moveout(view: ImageView, weight: np.ndarray) -> float:
+    """The weighted median of the gathers' moveout, in periods."""
+    return float(np.quantile(view.moveout, 0.5, weights=weight, method="inverted_cdf"))
+
+
+def faster_share(view: ImageView, weight: np.ndarray) -> float:
+    """The greatest share, in any quarter by time, of events that bend up away from the model."""
+    astray, order = view.is_faster & (view.moveout > _ASTRAY / 2), np.argsort(view.time)
+    order = order[weight[order] > 1e-9] if (weight > 1e-9).sum() >= 8 else order
+    return max(float(np.average(astray[k], weights=weight[k])) for k in np.array_split(order, 4))
+
+
+def check_model(scales: Scales, result: Result, appraisal: Appraisal) -> Findings:
+    """The first arrival, each layer's neighbours, and the size of the expected error."""
+    out, model = Findings(), result.model
+    inside = np.isfinite(appraisal.velocity_std).any(axis=1)
+    x = np.asarray(appraisal.x, model.knots.start.dtype)
+    inside |= not inside.any()
+    depth, time = (
+        np.diff(np.asarray(v)[:, inside].mean(axis=1), prepend=0)
+        for v in (model.depths(x), model.vertical_integrals(x)[0])
+    )
+    velocity = 2 * depth / np.maximum(time, 1e-30)
+    for k in np.flatnonzero(time > scales.period)[1:]:
+        ratios = velocity[k] / velocity[[j for j in (k - 1, k + 1) if j < len(time)]].clip(1e-30)
+        if (k + 1 < len(time) and ratios.min() > _OUTLYING) or ratios.max() < 1 / _OUTLYING:
+            out.doubts.append(
+                f"layer {k + 1}: its neighbours do not make {velocity[k]:.0f} m/s plausible, so "
+                "its base may be a multiple; check the horizon in the report, or give --picks"
+            )
+    direct, top = (
+        scales.direct_velocity,
+        float(np.median(np.asarray(model.top_velocities(x))[0, inside])),
+    )
+    if direct and model.field is not None and abs(top / direct - 1) > 4 * _OFF_DIRECT:
+        out.cautions.append(
+            f"the velocity at the surface, {top:.0f} m/s, is far from the first arrival's, "
+            f"{direct:.0f} m/s; a shallow layer may be missing"
+        )
+    if not appraisal.velocity_error < _USELESS:
+        out.doubts.append(
+            f"the expected velocity error is {appraisal.velocity_error:.0f} %; the offsets are too "
+            "short or the reflections too faint for this depth, so give wells or priors"
+        )
+    return out

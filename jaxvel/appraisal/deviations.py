@@ -1,0 +1,202 @@
+"""Error maps of a line's model, from models that fit its moveout just as well.
+
+Each such model is one linearised update. It is driven by the residual moveout with its signs drawn
+afresh block by block, and by roughness of the kind that the smoothing hides, in proportion to the
+roughness that it let through.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy import ndimage
+
+from jaxvel.analysis.image.view import ImageView
+from jaxvel.chain.fit.field import FieldFit, Times, Weights
+from jaxvel.chain.fit.prior import DELTA_STD
+from jaxvel.linear.conjugate import Vector, least_squares
+from jaxvel.model.nodes import field_of, layer_tops
+from jaxvel.redatuming.offsets.precision import single
+
+BOX = 3.3  # wavelengths over which a velocity is averaged
+_DRAWS = 8
+_DIRECTIONS = 40  # of conjugate gradients in each
+_DIM = 0.03  # of the median illumination, below which the ground counts as unlit
+_LEAST_ROUGHNESS = 0.03  # in units of the prior, that even plain layers may hide
+_WIDE, _LONG = 4.0, 2.0  # wavelengths and periods over which the errors of picks go together
+_NEAR, _FAR = 0.7, 0.4  # shares of a gather's weight at which its near part ends and its far begins
+
+Pair = Float[np.ndarray, "2 x z"]
+
+
+class Deviations:
+    """The relative errors of an imaged model.
+
+    Each cause is a pair of maps on the field's nodes, of velocity and of depth. It is computed when
+    it is first asked for.
+
+    Attributes:
+        view: The image.
+    """
+
+    def __init__(self, view: ImageView, fit: Callable[..., FieldFit], time_zero_std: float) -> None:
+        """`fit` plans the view's fit, with any options of `FieldFit.of`."""
+        self.view, self._plan, self._time_zero_std = view, fit, time_zero_std
+        self._fit, model, grid = fit(), view.model, view.grid
+        x, z = field_of(model).axes
+        self._layer = (z > layer_tops(model)[1:-1, :, None]).sum(axis=0)
+        self._index = np.take_along_axis(
+            np.asarray(self._fit.unknowns.index), self._layer[None], 0
+        )[0]
+        values = np.asarray(self._fit.unknowns.values, float)[self._index]
+        self._slowness = np.exp(-values - float(model.log_velocity[0, 0]))
+        self._below = z - np.interp(x, grid.origins, grid.surface)[:, None]
+        self._dz = z[1] - z[0]
+        self._box = [2 * round(BOX * grid.wavelength / 2 / (v[1] - v[0])) + 1 for v in (x, z)]
+
+    @cached_property
+    def lit(self) -> Bool[np.ndarray, "x z"]:
+        """Where rays pass and the model has a reflection below."""
+        x, covered = field_of(self.view.model).axes[0], self.view.grid.covered
+        illumination = single(eqx.filter_jit(FieldFit.illumination))(
+            self._fit, self._fit.delays.weight
+        )
+        rays = ndimage.uniform_filter(np.asarray(illumination)[self._index], 3)
+        bright = rays > _DIM * np.median(rays[rays >= 1e-3 * rays.mean()])
+        beneath = np.maximum.accumulate(bright[:, ::-1], axis=1)[:, ::-1]
+        return (
+            beneath & ((x >= covered[0]) & (x <= covered[1]))[:, None] & (self._below >= -self._dz)
+        )
+
+    @cached_property
+    def _best(self) -> "_Solution":
+        return _solution(self._fit)
+
+    def _effect(self, change: Float[np.ndarray, "x z"]) -> Pair:
+        """What a change of log velocity does to its average, and to a vertical time's depth."""
+        saved, depth = change * self._slowness, np.maximum(self._below, self._dz)
+        mean = [
+            ndimage.uniform_filter(v, self._box, mode="nearest") for v in (saved, self._slowness)
+        ]
+        return np.stack(
+            [mean[0] / mean[1], saved.cumsum(axis=1) * self._dz / self._slowness / depth]
+        )
+
+    def _step(
+        self, lag: np.ndarray, rough: np.ndarray | None = None, kept: np.ndarray | bool = True
+    ) -> np.ndarray:
+        """The update for this moveout on the `kept` traces, and these misses of the prior."""
+        fit, weights = self._fit, self._best.weights
+        fit = eqx.tree_at(lambda f: f.delays.weight, fit, np.asarray(fit.delays.weight) * kept)
+        weights = replace(weights, traces=weights.traces * kept)
+        causes = lag, np.zeros(len(weights.prior)) if rough is None else rough
+        return np.asarray(_response(fit, weights, *(jnp.asarray(v, np.float32) for v in causes)))
+
+    def _blocks(self, width: float, length: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's block along the line and in time, for sizes in wavelengths and periods."""
+        view, grid, count = self.view, self.view.grid, len(self._fit.lag)
+        places = (
+            (view.points.x - grid.start) / grid.wavelength / width,
+            view.time / grid.period / length,
+        )
+        column, band = (np.resize(v.astype(int), count) for v in places)
+        return column, band
+
+    def drawn(self, scatter: float, roughness: float) -> Pair:
+        """The rms of the random updates, with these factors on their two causes."""
+        best, rng, (column, band) = self._best, np.random.default_rng(0), self._blocks(_WIDE, _LONG)
+        size = np.hypot(best.rough[best.weights.prior > 0].std(), _LEAST_ROUGHNESS)
+        draws = []
+        for _ in range(_DRAWS):
+            signs = rng.choice([-1, 1], (column.max() + 1, band.max() + 1))[column, band, None]
+            rough = roughness * size * rng.normal(size=len(best.rough))
+            draws.append(self._effect(self._step(scatter * signs * best.left, rough)[self._index]))
+        return np.sqrt(np.mean(np.square(draws), axis=0))
+
+    @cached_property
+    def halves(self) -> Pair:
+        """Half the difference between the updates from near and from far offsets."""
+        weight = np.asarray(self._fit.delays.weight)
+        order = np.cumsum(weight, axis=1) / (weight.sum(axis=1, keepdims=True) + 1e-30)
+        near, far = (self._step(self._best.left, kept=v) for v in (order < _NEAR, order > _FAR))
+        return np.abs(self._effect((near - far)[self._index])) / 2
+
+    @cached_property
+    def pending(self) -> Pair:
+        """The update that the moveout still asks for."""
+        return np.abs(self._effect(self._best.step[self._index]))
+
+    @cached_property
+    def assumed(self) -> Pair:
+        """From time zero, and from δ where no well fixes it."""
+        fit, std = self._fit, self._time_zero_std
+        untied = np.asarray(fit.unknowns.anisotropic)[self._layer]
+        untied &= self._layer > fit.wells.deepest_layer(self.view.model)
+        from_delta = np.abs(self._effect(DELTA_STD * untied))
+        if not std:
+            return from_delta
+        late = self._effect(
+            self._step(np.full(fit.lag.shape, std / self.view.grid.period))[self._index]
+        )
+        late[1] = np.hypot(
+            late[1], std / self._slowness[:, :1] / 4 / np.maximum(self._below, self._dz)
+        )
+        return np.hypot(late, from_delta)
+
+    @cached_property
+    def gain(self) -> float:
+        """The share of the misfit of half the points that an update from the other half removes."""
+        fit, (column, band) = self._fit, self._blocks(_WIDE, 2 * _LONG)
+        out, lag = ((column + band) % 2 == 0)[:, None], np.asarray(fit.lag)
+        step = self._step(lag, -self._best.rough_before, ~out)
+        left = np.asarray(single(eqx.filter_jit(FieldFit.left))(fit, jnp.asarray(step)))
+        after, before = ((self._best.weights.traces * out * v**2).sum() for v in (left, lag))
+        return float(1 - after / (before + 1e-30))
+
+    def anisotropy_demand(self) -> tuple[float, float]:
+        """The greatest η that a layer would take if it were free, and the share of misfit saved."""
+        model = self.view.model
+        fit = self._plan(model=replace(model, thomsen=np.zeros((model.layers + 1, 2), np.float32)))  # type: ignore[arg-type]
+        free = _solution(fit)
+        after, before = ((free.weights.traces * v**2).sum() for v in (free.left, self._best.left))
+        epsilon, delta = free.step[fit.unknowns.thomsen_index[:-1]].T
+        return float((epsilon - delta).max(initial=0)), float(1 - after / (before + 1e-30))
+
+
+class _Solution(eqx.Module):
+    """A fit's best step, its weights, and the misses of the lags and the prior that it leaves."""
+
+    step: np.ndarray
+    weights: Weights
+    left: np.ndarray
+    rough: np.ndarray
+    rough_before: np.ndarray
+
+
+@single
+def _solution(fit: FieldFit) -> _Solution:
+    return jax.device_get(_described(fit, fit.best_step()))
+
+
+@eqx.filter_jit
+def _described(fit: FieldFit, step: Vector) -> _Solution:
+    weights, values = fit.weights(step), fit.unknowns.values
+    after, before = (fit.prior.residuals(values, v, weights.prior)[0] for v in (step, fit.zero))
+    return _Solution(step, weights, fit.left(step), after, before)  # type: ignore[arg-type]
+
+
+@single
+@eqx.filter_jit
+def _response(fit: FieldFit, weights: Weights, lag: Times, rough: Float[Array, " term"]) -> Vector:
+    jacobian = jax.linearize(lambda step: fit.residuals(step, weights), fit.zero)[1]
+
+    def residuals(step: Vector) -> tuple[Array, ...]:
+        traces, prior, *others = jacobian(step)
+        return traces - jnp.sqrt(weights.traces) * fit.delays.moveout(lag), prior - rough, *others
+
+    return least_squares(residuals, fit.preconditioner(weights), fit.zero, _DIRECTIONS)

@@ -1,0 +1,90 @@
+"""The result for a model with a smooth field."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
+
+from jaxvel.analysis.focusing.losses import Alignment
+from jaxvel.analysis.image.view import FLAT, ImageView
+from jaxvel.appraisal.result import Checkpoint, Result
+from jaxvel.chain.fit.layers import Uncertainty
+from jaxvel.model import MacroModel
+from jaxvel.model.nodes import field_of, layer_tops, log_velocity_at, with_boundary, with_laws
+from jaxvel.redatuming.offsets.precision import cast
+
+_TIMING = 0.02  # periods of error in a boundary's time
+_QUICKER = 0.02  # in log velocity
+
+
+def field_result(
+    state: Checkpoint,
+    view: ImageView,
+    spread: Float[np.ndarray, "2 x z"],
+    lit: tuple[float, float],
+    fixed_boundaries: bool,
+) -> Result:
+    """The model with its laws, its last boundary at the deepest reflections, and its error bars."""
+    model, points, knots = view.model, view.points, np.asarray(view.model.knots.x)
+    notes: tuple[str, ...] = ()
+    fitted = view.moveout < FLAT
+    deepest = float(np.percentile(points.z[fitted], 97)) if fitted.any() else 0
+    if not fixed_boundaries and deepest > model.depth[-1].max() + view.grid.wavelength:
+        if _quickens(view, deepest):
+            model = with_boundary(model, np.full(len(knots), deepest))
+        else:
+            model = _no_slower_below(model)
+            notes = (
+                "the events below the last boundary ask for no faster rock, as multiples do, so "
+                "that ground counts as not illuminated",
+            )
+    model = cast(with_laws(model, lit), jnp.result_type(float))
+
+    layer = (view.below(model)[:-1] > 0.5).sum(axis=0)
+    total, count = (np.bincount(layer, v, model.layers) for v in (view.picks.coherence, None))
+    coherence = tuple((total / np.maximum(count, 1)).tolist())
+    uncertainty, loss = layer_deviations(model, view, spread), view.loss(Alignment())
+    return Result(model, "converged", notes, (), uncertainty, loss, coherence, state.history)
+
+
+def _quickens(view: ImageView, deepest: float) -> bool:
+    """Whether the ground from the last boundary to this depth is faster than that just above."""
+    model, x = view.model, field_of(view.model).axes[0]
+    base, last = layer_tops(model)[-2], model.layers
+    above = log_velocity_at(model, last - 1, base - view.grid.wavelength / 2)
+    below = log_velocity_at(model, last, (base + deepest) / 2)
+    seen = (x >= view.points.x.min()) & (x <= view.points.x.max())
+    return bool(np.median((below - above)[seen]) > _QUICKER)
+
+
+def _no_slower_below(model: MacroModel) -> MacroModel:
+    """A model from `on_nodes`, whose half-space is no slower than the base of its last layer."""
+    assert model.field is not None
+    values = np.array(model.field.values)
+    values[-1] = values[-2:].max(axis=0)
+    return replace(model, field=replace(model.field, values=jnp.asarray(values)))
+
+
+def layer_deviations(
+    model: MacroModel, view: ImageView, spread: Float[np.ndarray, "2 x z"]
+) -> Uncertainty:
+    """Each layer's error bars, from the relative `deviations` on the field's nodes."""
+    knots, grid = np.asarray(model.knots.x), view.grid
+    x, z = field_of(view.model).axes
+    tops, column = np.asarray(model.top_coefficients), (knots - x[0]) / (x[1] - x[0])
+
+    def at(values: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        where = np.broadcast_arrays(column, (depth - z[0]) / (z[1] - z[0]))
+        return ndimage.map_coordinates(values, where, order=1, mode="nearest")
+
+    velocity = np.asarray(model.top_velocities(knots))[:-1]
+    upper, lower = (
+        at(spread[0], tops[:-1] + share * np.diff(tops, axis=0)) for share in (0.25, 0.75)
+    )
+    depth_std = np.hypot(at(spread[1], tops[1:]) * tops[1:], _TIMING * grid.period * velocity / 2)
+    slope_std = np.median(velocity * np.hypot(upper, lower), axis=1) / np.maximum(
+        np.diff(tops, axis=0).mean(axis=1) / 2, grid.wavelength
+    )
+    return Uncertainty(knots, velocity * (upper + lower) / 2, depth_std, slope_std)

@@ -1,0 +1,121 @@
+"""The result of a finished run, with its status."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxvel.analysis.horizons.finding import Horizons
+from jaxvel.appraisal.checks import check_line, check_model, is_bent, is_flat
+from jaxvel.appraisal.deviations import Deviations
+from jaxvel.appraisal.field import field_result, layer_deviations
+from jaxvel.appraisal.layers import layered_result
+from jaxvel.appraisal.maps import appraise_layers, appraise_line, deviations, wants_field
+from jaxvel.appraisal.result import Checkpoint, Result, Status
+from jaxvel.chain.fit.knowledge import Priors
+from jaxvel.chain.fit.layers import Linearisation, Uncertainty
+from jaxvel.model.horizontal import corners
+from jaxvel.survey import Scales
+
+_CONFLICT = 4.0  # standard deviations between the model and a prior
+_ENOUGH = 10  # rounds, in which a stage settles if it can
+_TIE = 0.003  # how closely a reflection can tie a well at all
+
+
+@dataclass(frozen=True)
+class Given:
+    """What was known before the first round.
+
+    Attributes:
+        horizons: The tracked zero-offset times.
+        scales: The records' period and first arrival.
+        priors: Bounds and wells.
+        faults: Those of the records themselves.
+        uniform_layers: Whether the user asked for plain layers.
+        fixed_boundaries: Whether the user named or counted the boundaries.
+    """
+
+    horizons: Horizons
+    scales: Scales
+    priors: Priors
+    faults: list[str]
+    uniform_layers: bool
+    fixed_boundaries: bool
+
+
+def judge(
+    given: Given,
+    state: Checkpoint,
+    failure: str | None,
+    layers: Linearisation | None,
+    errors: Deviations | None,
+) -> Result:
+    """The result for a finished run.
+
+    Args:
+        given: What was known before.
+        state: The last good checkpoint.
+        failure: Why the run diverged, if it did.
+        layers: The regression on the boundaries' gathers; None if the model has a field.
+        errors: The deviations from the model's image, if it has one.
+    """
+    faults, doubts, lacks_field, spread = given.faults, [], False, None
+    if layers is None:
+        assert errors is not None
+        spread, lit = deviations(errors), corners(given.horizons.x)
+        result = field_result(state, errors.view, spread, lit, given.fixed_boundaries)
+    else:
+        result = layered_result(layers, state, given.scales.direct_velocity)
+        if errors is not None:
+            lacks_field = not is_flat(errors.view) and wants_field(errors)
+            if lacks_field or is_bent(errors.view):
+                spread = deviations(errors)
+                result = _widened(result, layer_deviations(result.model, errors.view, spread))
+    if errors is None:
+        appraisal = appraise_layers(given.horizons, result)
+    else:
+        appraisal = appraise_line(given.horizons, result, errors, spread)
+        findings = check_line(errors, appraisal, lacks_field, given.uniform_layers)
+        appraisal, doubts = replace(appraisal, checks=findings.measures), findings.doubts
+    if failure is None and lacks_field and _is_stalled(state):
+        faults, doubts = [*faults, *doubts], []
+    findings = check_model(given.scales, result, appraisal)
+    doubts, notes = doubts + findings.doubts, [*result.warnings, *findings.cautions]
+    if given.priors.has_observations:
+        wells = tuple(
+            replace(well, relative_std=float(np.hypot(well.relative_std, _TIE)))
+            for well in given.priors.wells
+        )
+        worst = float(np.abs(replace(given.priors, wells=wells).misfit(result.model)).max())
+        if worst > _CONFLICT:
+            notes.append(f"the records contradict a prior by {worst:.0f} standard deviations")
+
+    status, warnings = _status(state, failure, faults, doubts, result.status)
+    return replace(result, status=status, warnings=(*warnings, *notes), appraisal=appraisal)
+
+
+def _is_stalled(state: Checkpoint) -> bool:
+    """Layers of the wrong kind never settle, and more rounds are no cure for that."""
+    return sum(entry.stage == state.history[-1].stage for entry in state.history) >= _ENOUGH
+
+
+def _status(
+    state: Checkpoint, failure: str | None, faults: list[str], doubts: list[str], own: Status
+) -> tuple[Status, list[str]]:
+    """The status and its reasons. `faults` explain an unfinished run, and `doubts` do not."""
+    if failure is None and state.settled:
+        return "doubtful" if faults or doubts else own, [*faults, *doubts]
+    if failure is not None:
+        own, words = "diverged", f"{failure}; this is the last good model"
+    else:
+        own, change = "not_converged", state.history[-1].change
+        words = f"the last round still changed a velocity by {change:.2%}; raise max_rounds"
+    return "doubtful" if faults else own, [*faults, words, *doubts]
+
+
+def _widened(result: Result, least: Uncertainty) -> Result:
+    """Plain layers' own error bars take the kind of model to be right, which the image denies."""
+    own = result.uncertainty
+    wider = {
+        k: np.maximum(getattr(own, k), getattr(least, k)) for k in ("velocity_std", "depth_std")
+    }
+    return replace(result, uncertainty=replace(own, **wider))

@@ -1,0 +1,113 @@
+"""Maps of a model's errors, and the forecast of their rms."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
+
+from jaxvel.analysis.horizons.finding import Horizons
+from jaxvel.appraisal.checks import is_blocky
+from jaxvel.appraisal.deviations import BOX, Deviations
+from jaxvel.appraisal.result import Appraisal, Result
+from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import corners
+from jaxvel.model.nodes import field_of
+
+_EVIDENT = 0.3  # share of the held-out misfit that a field must remove to be believed
+# The next three were set on the seeds that docs/accuracy.md names. A fit takes up most of its
+# errors, and the beds are far rougher than the field, so the first two are large.
+_SCATTER, _ROUGHNESS = 3.2, 22.0
+_DRAWN_DEPTH = 0.75  # the share of the drawn depth errors that real ones reach
+_FLOORS = 0.003, 0.002  # of velocity and depth, for thin beds and the phase at wide angles
+_SHALLOWEST = 2.5  # wavelengths below the surface from which errors count
+_ROWS = 96
+_sample = jax.jit(MacroModel.sample)
+
+
+def deviations(errors: Deviations) -> Float[np.ndarray, "2 x z"]:
+    """The relative standard deviations of velocity and depth, from all causes."""
+    drawn = errors.drawn(_SCATTER, _ROUGHNESS) * np.reshape([1, _DRAWN_DEPTH], (2, 1, 1))
+    measured = ndimage.uniform_filter(errors.halves**2 + errors.pending**2, (1, 5, 9))
+    return np.sqrt(drawn**2 + measured + errors.assumed**2 + np.reshape(_FLOORS, (2, 1, 1)) ** 2)
+
+
+def wants_field(errors: Deviations) -> bool:
+    """Whether a model of plain layers leaves moveout that a field would remove, held out or not."""
+    return not is_blocky(errors.view) and errors.gain > _EVIDENT
+
+
+def appraise_line(
+    horizons: Horizons,
+    result: Result,
+    errors: Deviations,
+    relative: Float[np.ndarray, "2 x z"] | None,
+) -> Appraisal:
+    """From the whole image, with these `deviations`; by default those of the plain layers."""
+    view, (left, right) = errors.view, corners(horizons.x)
+    (x, z), grid = field_of(view.model).axes, view.grid
+    base = np.asarray(result.model.depths(x.astype(np.float32)))[-1]
+    lit = errors.lit & (z <= base[:, None] + z[1] - z[0])
+    lit &= ((x >= left) & (x <= right))[:, None]
+    node = [
+        np.clip(np.rint((v - a[0]) / (a[1] - a[0])), 0, len(a) - 1).astype(int)
+        for v, a in ((view.points.x, x), (view.points.z, z))
+    ]
+    sums = np.zeros((2, *lit.shape))
+    for total, values in zip(sums, (view.moveout**2, 1), strict=True):
+        np.add.at(total, tuple(node), view.strength**2 * values)
+    squares, weight = ndimage.gaussian_filter(sums, (0, 1, 2))
+    moveout = np.where(weight > 0.02 * weight.mean(), np.sqrt(squares / (weight + 1e-30)), np.nan)
+    depth = z - np.interp(x, grid.origins, grid.surface)[:, None]
+    if relative is None:
+        knot = np.abs(x[:, None] - result.uncertainty.x).argmin(axis=1)
+        relative = _of_layers(result, z, grid.wavelength)[:, knot]
+    return _appraisal(result.model, x, z, depth, grid.wavelength, lit, relative, moveout)
+
+
+def appraise_layers(horizons: Horizons, result: Result) -> Appraisal:
+    """From the layers' own error bars, where the image gives no more."""
+    model, x = result.model, result.uncertainty.x
+    base = np.asarray(model.top_coefficients)[-1]
+    z = np.linspace(0, base.max(), _ROWS)
+    wavelength = horizons.period * float(np.mean(horizons.stacking_velocity))
+    lit = (horizons.coverage(x)[1] == 0)[:, None] & (z <= base[:, None])
+    relative = _of_layers(result, z, wavelength)
+    return _appraisal(
+        model, x, z, z + 0 * relative[0], wavelength, lit, relative, np.nan + relative[0]
+    )
+
+
+def _of_layers(result: Result, z: np.ndarray, wavelength: float) -> Float[np.ndarray, "2 knot z"]:
+    """The relative deviations of plain layers, below each knot."""
+    model, spread = result.model, result.uncertainty
+    bases = np.asarray(model.top_coefficients)[1:]
+    layer = np.minimum((z > bases[..., None]).sum(axis=0), model.layers - 1)
+    relative = spread.velocity_std / np.asarray(model.top_velocities(spread.x))[:-1]
+    box = max(round(BOX * wavelength / (z[1] - z[0])), 1)
+    velocity = ndimage.uniform_filter1d(np.take_along_axis(relative.T, layer, axis=1), box, axis=1)
+    pairs = zip(bases.T, spread.depth_std.T, strict=True)
+    depth = [np.interp(z, own, std / np.maximum(own, wavelength)) for own, std in pairs]
+    return np.hypot(np.stack([velocity, depth]), np.reshape(_FLOORS, (2, 1, 1)))
+
+
+def _appraisal(
+    model: MacroModel,
+    x: np.ndarray,
+    z: np.ndarray,
+    depth: np.ndarray,
+    wavelength: float,
+    lit: np.ndarray,
+    relative: np.ndarray,
+    moveout: np.ndarray,
+) -> Appraisal:
+    counted = lit & (depth >= min(_SHALLOWEST * wavelength, depth[lit].max(initial=0) / 2))
+    counted |= not counted.any()
+    # The ends of a line and its last reflections are known far worse than the rest, and show that
+    # on the maps. They would otherwise make up the whole forecast.
+    expected = [
+        100 * float(np.sqrt(np.mean(np.minimum(v, 2 * np.median(v)) ** 2)))
+        for v in relative[:, counted]
+    ]
+    sizes = np.asarray(_sample(model, x, z)), np.maximum(depth, z[1] - z[0])
+    maps = (np.where(lit, v, np.nan) for v in (*(relative * sizes), moveout))
+    return Appraisal(x, z, next(maps), next(maps), next(maps), expected[0], expected[1], {})

@@ -1,0 +1,211 @@
+"""One round's fit of a field: the weights of its depth points, and its cost for any step.
+
+A step in the unknowns costs
+
+    Σ w (lag - delays(model))² + roughness + the misfit of the wells,
+
+summed over all traces, with times in periods. A trace's weight w is the product of
+
+    its pick's     ρ⁴, for its correlation ρ with the gather's stack
+    amplitude      s³ / (1 + (s / LOUD)⁶)^½, for the envelope s over the rms nearby
+    coherence      1 / (1 + NOISE_FLOOR - c), for the gather's mean correlation c
+    fold           n^(-¾), for n traces, since the errors along one gather are smooth
+    consistency    (1 + (m / (OUTLIER · typical m))²)⁻², for the moveout m that the step leaves.
+
+Faint events are bent by their neighbours, and 1 - c is the share of noise in a gather. The first
+three fall smoothly to zero at the limits at which a depth point is dropped.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxvel.analysis.image.view import COHERENT, LEAST_FOLD, ImageView, gather_rms
+from jaxvel.chain.delays import Delays, ray_paths
+from jaxvel.chain.fit.knowledge import Priors, TopLayer
+from jaxvel.chain.fit.prior import Prior, field_prior
+from jaxvel.chain.fit.unknowns import Unknowns
+from jaxvel.linear.conjugate import Vector, least_squares
+from jaxvel.linear.sparse import standard_size
+from jaxvel.model import MacroModel
+from jaxvel.redatuming.offsets.gathers import BLOCK
+from jaxvel.redatuming.offsets.precision import single
+from jaxvel.redatuming.offsets.reflectors import FAINT
+from jaxvel.survey.signals import ramp
+
+Times = Float[Array, "point trace"]
+_PRECISION = 54.0  # 1 / periods², which sets the data against the prior
+_LOUD = 2.0  # envelope over the rms nearby, beyond which a reflection is no better
+_NOISE_FLOOR = 0.025  # share of a gather's energy that even clean records do not stack
+_FOLD_POWER = 0.75
+_USUAL = 0.03  # periods of typical moveout, at which `_PRECISION` holds
+_LEAST_MOVEOUT = 0.0025  # periods that no pick resolves
+_OUTLIER = 2.0  # typical moveouts at which a point keeps a quarter of its weight
+_FASTER = 1.5  # times that, for an event that is faster than the model and so is no multiple
+_FAR = 2.0  # likewise while approaching, when such an event loses weight only as 1 / m²
+_EARLY = 0.45  # of the records; before that, multiples are few, and outliers are given more room
+_KEPT = 0.02  # share of the rays' own sensitivity that is left when the points follow their events
+PASSES = 3  # of reweighting
+DIRECTIONS = 20  # of conjugate gradients in each
+
+
+class Weights(eqx.Module):
+    """Those of the traces' lags, 1/periods², and those of the prior's terms."""
+
+    traces: Times
+    prior: Float[Array, " term"]
+
+
+class FieldFit(eqx.Module):
+    """Everything that an update of a field needs, as arrays. Spare points have no weight.
+
+    Attributes:
+        unknowns: From a step to a model.
+        delays: From a model to the traces' moveout.
+        prior: The roughness.
+        wells: The user's wells.
+        lag: The picked moveout of the imaged model, periods.
+        quality: Each point's weight for amplitude, coherence and fold.
+        presence: From 0 to 1, how fully each point takes part in this round.
+        leniency: The factor on each point's limit for outliers.
+        angle: The sine of each trace's reflection angle.
+        approach: Whether the model may still be far off. Events that are faster than it then lose
+            less weight, since multiples are slower than the primaries around them.
+    """
+
+    unknowns: Unknowns
+    delays: Delays
+    prior: Prior
+    wells: Priors
+    lag: Times
+    quality: Float[Array, " point"]
+    presence: Float[Array, " point"]
+    leniency: Float[Array, " point"]
+    angle: Times
+    approach: Bool[Array, ""]
+
+    @staticmethod
+    @single
+    def of(
+        view: ImageView,
+        top: TopLayer,
+        priors: Priors,
+        *,
+        model: MacroModel | None = None,
+        shift: Float[np.ndarray, "boundary knot"] | float = 0.0,
+        latest: float = np.inf,
+    ) -> "FieldFit":
+        """Plan the fit; on the host.
+
+        Args:
+            view: The image and its picks.
+            top: What the first arrival says.
+            priors: The wells.
+            model: The view's velocities between revised boundaries; by default its own model.
+            shift: A change of those boundaries' depths that is made as well, m.
+            latest: The two-way time, s, down to which points take part, while approaching.
+        """
+        imaged, picks, grid = model or view.model, view.picks, view.grid
+        start = replace(imaged, depth=(imaged.depth + shift).astype(np.float32))
+        is_rock, anisotropy = (
+            (np.arange(start.layers + 1) > 0) | (top.water is None),
+            start.thomsen is not None,
+        )
+        unknowns = Unknowns.of(start, is_rock & anisotropy)
+        imaged = replace(unknowns.start, depth=imaged.depth)
+        spare = standard_size(len(view.time), BLOCK) - len(view.time)
+
+        def padded(values: Array | np.ndarray) -> np.ndarray:
+            widths = [(0, spare), (0, 0)][: values.ndim]
+            return np.pad(np.asarray(values, np.float32), widths)
+
+        fold = picks.weight.sum(axis=1)
+        presence = ramp((latest - view.time) / (4 * grid.period) + 0.5)
+        presence *= ramp((view.strength / FAINT - 1) * 3) * ramp(
+            (picks.coherence / COHERENT - 1) * 5
+        )
+        presence *= ramp(fold - LEAST_FOLD)
+        amplitude_weight = view.strength**3 / np.sqrt(1 + (view.strength / _LOUD) ** 6)
+        coherence_weight = 1 / (1 + _NOISE_FLOOR - picks.coherence)
+        quality = _PRECISION * amplitude_weight * coherence_weight * fold**-_FOLD_POWER
+        leniency = np.maximum(_EARLY * grid.duration / view.time, 1) ** 2
+        weight = padded(picks.weight)
+        paths = ray_paths(view, imaged, weight * (padded(presence) > 0)[:, None], anisotropy)
+        arrays = map(padded, (view.lag, quality, presence, leniency, view.points.gathers.angle))
+        fields: tuple = (
+            unknowns,
+            Delays(imaged, paths, padded(view.points.vertical), weight),  # type: ignore[arg-type]
+            field_prior(unknowns, view, top, priors, latest < np.inf),
+            priors,
+            *arrays,
+            np.array(np.isfinite(latest)),
+        )
+        arrays, rest = eqx.partition(FieldFit(*fields), eqx.is_array)
+        return eqx.combine(jax.device_put(arrays), rest)
+
+    @property
+    def zero(self) -> Vector:
+        """The step that changes nothing."""
+        return jnp.zeros_like(self.unknowns.values)
+
+    def left(self, step: Vector) -> Times:
+        """The moveout that is left after a step, periods."""
+        return self.lag - self.delays(self.unknowns(step))
+
+    def typical(self, moveout: Float[Array, " point"]) -> Float[Array, ""]:
+        """The median of the points that take part, periods."""
+        order = jnp.argsort(moveout)
+        share = jnp.cumsum(self.presence[order])
+        return jnp.interp(share[-1] / 2, share, moveout[order]) + _LEAST_MOVEOUT
+
+    def weights(self, step: Vector) -> Weights:
+        """The weights, with outliers and large changes played down as they are after a step."""
+        left, weight = self.left(step), self.delays.weight
+        moveout = gather_rms(left, weight)
+        typical = self.typical(moveout)
+        ratio = (moveout / (_OUTLIER * typical * self.leniency + 1e-30)).clip(0, 1e4) ** 2
+        is_slower = (weight * left * self.angle**2).sum(axis=1) > 0
+        faster = jnp.where(self.approach, 1 / (1 + ratio / _FAR**2), (1 + ratio / _FASTER**2) ** -2)
+        consistency = jnp.where(is_slower, (1 + ratio) ** -2, faster)
+        point = self.presence * self.quality * consistency * jnp.sqrt(_USUAL / typical)
+        prior = self.prior.weights(self.unknowns.values + step)
+        return Weights(weight * point[:, None], prior)
+
+    def penalties(self, step: Vector, model: MacroModel, weights: Weights) -> tuple[Array, ...]:
+        """The residuals of the prior and of the wells, for a step and its model."""
+        terms = self.prior.residuals(self.unknowns.values, step, weights.prior)
+        return *terms, self.wells.well_misfit(model)
+
+    def residuals(self, step: Vector, weights: Weights) -> tuple[Array, ...]:
+        """The terms whose squares add up to the cost; the first are the traces'."""
+        model = self.unknowns(step)
+        misses = jnp.sqrt(weights.traces) * (self.delays(model) - self.lag)
+        return misses, *self.penalties(step, model, weights)
+
+    def illumination(self, weight: Times) -> Vector:
+        """The weight of the rays that pass each unknown."""
+        return self.unknowns.gathered(self.delays.paths.normal_diagonal(weight.ravel()))
+
+    def preconditioner(self, weights: Weights) -> Callable[[Vector], Vector]:
+        """An approximate inverse of the normal equations, which is exact for the prior."""
+        diagonal = _KEPT * self.illumination(weights.traces)
+        return self.prior.preconditioner(weights.prior, diagonal, self.unknowns.slots)
+
+    def solved(self, start: Vector, weights: Weights, count: int = DIRECTIONS) -> Vector:
+        """The step of least cost with these weights, from a `start`."""
+        return least_squares(
+            lambda step: self.residuals(step, weights), self.preconditioner(weights), start, count
+        )
+
+    @single
+    @eqx.filter_jit
+    def best_step(self) -> Vector:
+        """The step of least cost, by iteratively reweighted least squares."""
+        return jax.lax.fori_loop(
+            0, PASSES, lambda _, step: self.solved(step, self.weights(step)), self.zero
+        )

@@ -1,0 +1,243 @@
+"""What is assumed of a field besides its moveout: smoothness, the water, and small anisotropy.
+
+With u the log velocity and lengths in wavelengths, the roughness of a layer is the integral of
+
+    a² (u_l² + CURVED² u_ll²) + b² (LEVEL² ρ(u_z - trend) + STRAIGHT² ρ(u_zz)).
+
+The derivative by l follows the image's dip. The factors a and b grow with depth, as the resolution
+of reflections falls. ρ is a square for small changes and grows linearly for large ones, so that a
+few large changes are allowed. The trend is g / v, that of the layer's own mean gradient g. A step
+across a boundary costs in the same way, but far less, and the step at a sea floor is free.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxvel.analysis.image.view import ImageView
+from jaxvel.chain.fit.knowledge import Priors, TopLayer
+from jaxvel.chain.fit.unknowns import Unknowns
+from jaxvel.linear.conjugate import Vector, block_inverse
+from jaxvel.model import MacroModel
+from jaxvel.model.nodes import field_of, layer_rows, layer_tops
+
+DELTA_STD = 0.05  # of Thomsen's δ about 0 in sediments
+_ETA_STD = 0.15  # likewise of ε - δ
+_FIXED_STD = 1e-3  # of what is held: changes in the water, and δ where no well can fix it
+_WATER_STD = 0.002  # of the water's log velocity about the direct wave's
+_SURFACE_STD = 0.02  # of the log velocity at the surface about the first arrival's, in each column
+_ALONG, _CURVED = 70.0, 0.4  # a at the middle depth, and the weight of a bend along the dip
+_LEVEL, _STRAIGHT, _STEP = 7.5, 9.0, 3.0  # weights of vertical slope, bend and step
+_MIDDLE, _SHALLOW = 8.0, 2.0  # depths at which b is 1, and above which a and b stay constant
+_WIDER, _DEEPER = 1.0, 0.7  # powers of the depth in a and in b; rays spread in proportion to depth
+_BLIND = 60.0  # weight of a vertical bend at the top of the rock, where no reflection is above
+_BLIND_DEPTH = 2.0  # how far below the first reflections that zone reaches
+_TREND = 0.9  # share of a layer's mean gradient that costs nothing; all of it could run away
+_GENTLE = 0.03  # change of log velocity over a wavelength, beyond which ρ grows linearly
+_FALLING = (
+    2.0  # times the weight, while approaching, where velocity falls as multiples would have it
+)
+_DAMPING = 0.03  # weight of each unknown's squared step, which holds what nothing else does
+_ROUNDING = 3e-6  # share of its diagonal that keeps a Cholesky factor positive in single precision
+_SWITCH = 10.0  # over a tenth of a gentle change, a rise turns into a fall
+_TAPS = 5  # unknowns in one term, at most
+
+
+class Prior(eqx.Module):
+    """Terms weight · (Σ coefficient · unknown - target), whose squares add up to the cost.
+
+    Attributes:
+        taps: The unknowns of each term.
+        coefficients: Their factors.
+        target: The value at which it costs nothing.
+        weight: Its weight.
+        gentle: The size beyond which it grows linearly; infinite for a plain square.
+        falling: The factor on its weight where its sum is negative.
+    """
+
+    taps: Int[Array, "term tap"]
+    coefficients: Float[Array, "term tap"]
+    target: Float[Array, " term"]
+    weight: Float[Array, " term"]
+    gentle: Float[Array, " term"]
+    falling: Float[Array, " term"]
+
+    def sums(self, values: Vector) -> Float[Array, " term"]:
+        """Σ coefficient · unknown."""
+        return (self.coefficients * values.at[self.taps].get(mode="promise_in_bounds")).sum(axis=1)
+
+    def weights(self, values: Vector) -> Float[Array, " term"]:
+        """The weights with which squares stand for ρ near these values.
+
+        For a sum c that is weight · (1 + (c / gentle)²)^(-1/4), times `falling` well below 0.
+        """
+        size = self.sums(values) / self.gentle
+        falls = (1 - jnp.tanh(_SWITCH * size)) / 2
+        factor = (1 + size**2) ** -0.25 * (1 + (self.falling - 1) * falls)
+        return self.weight * factor
+
+    def residuals(self, values: Vector, step: Vector, weights: Array) -> tuple[Array, Array]:
+        """The weighted terms after a step, and the damping of that step."""
+        return weights * (self.sums(values + step) - self.target), _DAMPING**0.5 * step
+
+    def preconditioner(self, weights: Array, diagonal: Vector, slots: int) -> Callable:
+        """The inverse of the terms' normal matrix plus a `diagonal` that stands for the data."""
+        size, rows = 2 * slots, weights[:, None] * self.coefficients
+        row, column = self.taps[:, :, None], self.taps[:, None]
+        column = column - (row // size - 1) * size  # a term spans three columns, so two blocks
+        column = jnp.where(column < 0, 2 * size, column)
+        band = jnp.zeros((len(diagonal), 2 * size), diagonal.dtype)
+        band = band.at[row, column].add(rows[:, :, None] * rows[:, None], mode="drop")
+        on = np.arange(len(diagonal)), size + np.arange(len(diagonal)) % size
+        band = band.at[on].set(band[on] * (1 + _ROUNDING) + diagonal + _DAMPING)
+        return block_inverse(band.reshape(-1, size, 2 * size))
+
+
+class _Sum(NamedTuple):
+    """Linear combinations of unknowns, on the host."""
+
+    taps: Int[np.ndarray, "term tap"]
+    coefficients: Float[np.ndarray, "term tap"]
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return (self.coefficients * values[self.taps]).sum(axis=1)
+
+
+def _combined(*parts: tuple[float, _Sum]) -> _Sum:
+    taps = np.hstack([part.taps for _, part in parts])
+    return _Sum(taps, np.hstack([factor * part.coefficients for factor, part in parts]))
+
+
+def _single(taps: ArrayLike) -> _Sum:
+    return _Sum(np.reshape(taps, (-1, 1)), np.ones((np.size(taps), 1)))
+
+
+def _terms(
+    sums: _Sum,
+    weight: ArrayLike,
+    target: ArrayLike = 0.0,
+    *,
+    gentle: ArrayLike = np.inf,
+    falling: ArrayLike = 1.0,
+    room: int = 0,
+) -> tuple[np.ndarray, ...]:
+    """The fields of a `Prior`, with spare terms of no weight to fill a `room`."""
+    count, width = sums.taps.shape
+    spare = (0, max(room - count, 0)), (0, _TAPS - width)
+    fields = target, weight, gentle, falling
+    rest = (np.pad(np.broadcast_to(v, count).astype(np.float32), spare[0], "edge") for v in fields)
+    taps = np.pad(sums.taps, spare, "edge").astype(np.int32)
+    target, weight, *others = rest
+    weight = np.where(np.arange(len(taps)) < count, weight, np.float32(0))
+    return taps, np.pad(sums.coefficients, spare).astype(np.float32), target, weight, *others
+
+
+def field_prior(
+    unknowns: Unknowns, view: ImageView, top: TopLayer, priors: Priors, approach: bool
+) -> Prior:
+    """The prior of one round, whose dips and trends are those of the view; on the host."""
+    terms = [*_roughness(unknowns, view, top, approach), *_at_the_surface(unknowns, view, top)]
+    model, taps = unknowns.start, unknowns.thomsen_index
+    epsilon, delta = _single(taps[:, 0]), _single(taps[:, 1])
+    tied = np.arange(len(taps)) <= priors.deepest_layer(model)
+    terms.append(_terms(_combined((1, epsilon), (-1, delta)), 1 / _ETA_STD))
+    terms.append(_terms(delta, 1 / np.where(tied, 3 * DELTA_STD, _FIXED_STD)))
+    return Prior(*(np.concatenate(field) for field in zip(*terms, strict=True)))  # type: ignore[arg-type]
+
+
+def _between(
+    unknowns: Unknowns, layer: np.ndarray | int, column: np.ndarray, place: np.ndarray
+) -> _Sum:
+    """A layer's values at fractional rows."""
+    index = np.asarray(unknowns.index)
+    place = np.clip(place, 0, index.shape[2] - 1)
+    row = np.minimum(place.astype(int), index.shape[2] - 2)
+    taps = np.stack([index[layer, column, row + k] for k in (0, 1)], axis=1)
+    return _Sum(taps, np.stack([1 + row - place, place - row], axis=1))
+
+
+def _at_depths(unknowns: Unknowns, layer: int, depth: Float[np.ndarray, " x"]) -> _Sum:
+    z = field_of(unknowns.start).axes[1]
+    return _between(unknowns, layer, np.arange(len(depth)), (depth - z[0]) / (z[1] - z[0]))
+
+
+def _roughness(unknowns: Unknowns, view: ImageView, top: TopLayer, approach: bool) -> list[tuple]:
+    model, values, index = unknowns.start, np.asarray(unknowns.values), np.asarray(unknowns.index)
+    (x, z), (first, last) = field_of(model).axes, layer_rows(model)
+    inside = (np.arange(len(z)) >= first[..., None]) & (np.arange(len(z)) <= last[..., None])
+    layer, column, row = np.nonzero(inside)
+    hx, hz = (x[1] - x[0]) / view.grid.wavelength, (z[1] - z[0]) / view.grid.wavelength
+    slope = view.slopes(x, z)[column, row]
+    shift = slope * hx / hz
+
+    def beside(way: int) -> tuple[_Sum, np.ndarray]:
+        """The values along the dip in the next column, and whether there is one."""
+        other = np.clip(column + way, 0, len(x) - 1)
+        return _between(unknowns, layer, other, row + way * shift), other != column
+
+    here = _single(index[inside])
+    (left, has_left), (right, has_right) = beside(-1), beside(1)
+    up, down = (_single(index[layer, column, np.clip(row + k, 0, len(z) - 1)]) for k in (-1, 1))
+    has_up, has_down = row > first[layer, column], row < last[layer, column]
+    rise = _combined((1 / hz, down), (-1 / hz, here))
+    bend = _combined((hz**-2, up), (hz**-2, down), (-2 * hz**-2, here))
+
+    depth, cell = np.maximum(hz * row, _SHALLOW) / _MIDDLE, np.sqrt(hx * hz)
+    length, is_rock = hx * np.hypot(1, slope), (layer > 0) | (top.water is None)
+    along, across = is_rock * cell * _ALONG * depth**_WIDER, is_rock * cell * depth**_DEEPER
+    first_event, last_event = np.percentile(view.points.z, [3, 90])  # and not a stray point
+    # Above the first reflectors only wide angles constrain vertical changes, and they are biased.
+    blind = layer == int(top.water is not None)
+    blind &= z[row] < first_event + _BLIND_DEPTH * view.grid.wavelength
+    straight = np.where(blind, cell * _BLIND, across * _STRAIGHT)
+    across = np.where(blind, np.maximum(across, cell), across)
+    # Compaction follows depth and not the beds, so a layer's trend is free along the dips too.
+    counted = has_down & ~blind & _is_bedded(view, model)[layer] & (z[row] < last_event)
+    velocity = np.exp(here(values))
+    total, count = (np.bincount(layer, counted * v) for v in (velocity * rise(values), 1))
+    trend = counted * _TREND * np.maximum(total / np.maximum(count, 1), 0)[layer] / velocity
+
+    room = len(values)
+    tilt, curve = _combined((1, right), (-1, here)), _combined((1, left), (1, right), (-2, here))
+    steep: dict = {"gentle": _GENTLE, "falling": _FALLING if approach else 1.0}
+    terms = [
+        _terms(tilt, has_right * along / length, trend * shift * hz, room=room),
+        _terms(curve, has_left * has_right * along * _CURVED / length**2, room=room),
+        _terms(rise, has_down * across * _LEVEL, trend, room=room, **steep),
+        _terms(bend, has_up * has_down * straight, gentle=2 * _GENTLE, room=room),
+    ]
+    if top.water is not None:
+        water = np.log(top.water) - float(model.log_velocity[0, 0])
+        nodes = index[0][inside[0]]
+        terms.append(_terms(_single(nodes), 1 / _WATER_STD / len(nodes) ** 0.5, water, room=room))
+        terms.append(_terms(rise, ~is_rock * has_down / _FIXED_STD, room=room))
+        terms.append(_terms(tilt, ~is_rock * has_right / _FIXED_STD, room=room))
+    for k, base in enumerate(layer_tops(model)[1:-1]):
+        jump = _combined(
+            (1, _at_depths(unknowns, k + 1, base)), (-1, _at_depths(unknowns, k, base))
+        )
+        is_floor = k == 0 and top.water is not None
+        # Until the points below it are admitted, nothing else would keep a boundary's rise.
+        kept = approach * max(np.median(jump(values)), 0)
+        terms.append(_terms(jump, np.sqrt(hx) * _STEP * (not is_floor), kept, **steep))
+    return terms
+
+
+def _is_bedded(view: ImageView, model: MacroModel) -> np.ndarray:
+    """Whether each layer has reflections inside, under half of the line or more."""
+    below = view.below(model)
+    layer = (below > 0).sum(axis=0)[np.abs(below).min(axis=0) > 1]
+    return np.bincount(layer, minlength=len(below) + 1) > len(np.unique(view.points.x)) / 2
+
+
+def _at_the_surface(unknowns: Unknowns, view: ImageView, top: TopLayer) -> list[tuple]:
+    if top.water is not None or top.surface is None:
+        return []
+    model, grid = unknowns.start, view.grid
+    ground = np.interp(field_of(model).axes[0], grid.origins, grid.surface)
+    target = np.log(top.surface) - float(model.log_velocity[0, 0])
+    return [_terms(_at_depths(unknowns, 0, ground), 1 / _SURFACE_STD, target)]

@@ -1,0 +1,84 @@
+"""The plan of depth points wherever a line's image has a coherent reflection."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxvel.analysis.image.view import ImageView
+from jaxvel.chain.groups import Free, Terms
+from jaxvel.chain.setup import Setup
+from jaxvel.chain.view import trace_weights
+from jaxvel.model import Knots, MacroModel
+from jaxvel.model.horizontal import position
+from jaxvel.operators import AbstractOperator
+from jaxvel.operators.tables import tabulate
+from jaxvel.redatuming.kirchhoff.aperture import ray_sines, select_aperture
+from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
+from jaxvel.redatuming.kirchhoff.gathers import LAGS, Gathers
+
+_BLOCK = 32  # points at a time, each with a neighbour on both sides
+_ROOM = 8  # blocks by which a plan grows, so that successive plans share a compiled chain
+_select = jax.jit(select_aperture, static_argnames="shots")
+
+
+def free_points(
+    setup: Setup,
+    model: MacroModel,
+    operator: AbstractOperator,
+    view: ImageView,
+    weight: Float[np.ndarray, " point"],
+) -> Free:
+    """The depth points of a model's image, with their apertures and a `weight`, as one group."""
+    found, real, count = view.points, model.depth.dtype, len(weight)
+    reflections, step = setup.reflections, np.asarray(view.grid.wavelength / 4, real)
+    survey, blocks = (
+        reflections.survey,
+        np.resize(np.arange(count), (_ROOM * math.ceil(count / _BLOCK / _ROOM), _BLOCK)),
+    )
+    x, z, slope = (np.asarray(v, real)[blocks.ravel()] for v in (found.x, found.z, found.slope))
+    # A point that lies just under a boundary is its reflection, and belongs to the layer above.
+    layer = np.asarray(model.layer_at(position(x, z - step)))
+    above, below = (np.asarray(model.velocity(position(x, z + way * step))) for way in (-1, 1))
+
+    def block(own: np.ndarray) -> tuple:
+        """The neighbours along its dip give the curvature of a point's two-way times."""
+        three, aside = np.repeat(own, 3), np.tile(np.array([-1, 0, 1], real) * step, len(own))
+        ends = x[three] + aside, z[three] + aside * slope[three], slope[three]
+        points = DepthPoints(*ends, above[three], below[three])
+        table = tabulate(operator, model, position(*ends[:2]), survey.stations, layer[three])
+        aperture, _ = _select(
+            reflections,
+            points,
+            Knots(jnp.asarray(step), jnp.asarray(step), len(three)),
+            table,
+            shots=setup.shots,
+            station_trust=np.ones(len(survey.stations), real),
+            earlier=np.full(survey.live.shape, -np.inf, real),
+            widest=np.asarray(math.radians(setup.max_angle), real),
+        )
+        parts = aperture, table.time, ray_sines(points.slope, table)
+        return jax.tree.map(lambda v: np.asarray(v)[1::3], parts)
+
+    each = (block(first + np.arange(_BLOCK)) for first in range(0, blocks.size, _BLOCK))
+    aperture, time, sines = jax.tree.map(lambda *v: np.concatenate(v), *each)
+    rows = np.arange(len(x))[:, None]
+    order = np.argsort(np.where(aperture.fold > 0, aperture.angle, 2), axis=1, kind="stable")
+    aperture = jax.tree.map(lambda v: v[rows, order], aperture)
+
+    trust, precritical = trace_weights(aperture, above, below)
+    weight = (rows < count) * weight[blocks].reshape(-1, 1)
+    lags = (survey.dt * (np.arange(LAGS) - LAGS // 2)).astype(real)
+    fields: tuple = (
+        lags,
+        trust * weight.astype(real),
+        aperture.angle,
+        precritical,
+        reflections.period,
+    )
+    terms = Terms.of(aperture, Gathers(jnp.zeros((*trust.shape, 0), complex), *fields), survey)
+    normal = np.abs(sines[rows, terms.stations]).argmin(axis=1)[:, None].astype(np.int32)
+    own: tuple = layer, position(x, z), slope, normal, time[rows, terms.stations[rows, normal]]
+    return jax.tree.map(lambda v: np.asarray(v)[None], Free(terms, *own))

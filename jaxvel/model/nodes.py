@@ -1,0 +1,168 @@
+"""A line's model "on nodes": all its velocities are in the field, and its laws are one constant.
+
+That is the form in which a field is fitted, and in which boundaries come and go.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxvel.model.field import Field
+from jaxvel.model.layers import MacroModel
+
+
+def on_nodes(
+    model: MacroModel,
+    start: tuple[float, float],
+    spacing: tuple[float, float],
+    counts: tuple[int, int],
+    constant: float,
+) -> MacroModel:
+    """The same velocities, on nodes along x and z, m, with a `constant` law, m/s."""
+    first, steps = np.array(start, np.float32), np.array(spacing, np.float32)
+    x, z = (first[k] + steps[k] * np.arange(counts[k], dtype=np.float32) for k in (0, 1))
+    layer = np.arange(model.layers + 1, dtype=np.int32)[:, None, None]
+    values = np.log(model.velocity_law(layer, x[:, None], z)[0])
+    level = np.full(model.log_velocity.shape, np.log(constant), np.float32)
+    field = Field(*jax.device_put((first, steps, values - level[0, 0])))
+    return replace(model, log_velocity=level, gradient=0 * level[:, 0], field=field)  # type: ignore[arg-type]
+
+
+def field_of(model: MacroModel) -> Field:
+    """The field of a model that has one."""
+    assert model.field is not None
+    return model.field
+
+
+def with_velocities(model: MacroModel, other: MacroModel) -> MacroModel:
+    """The model's boundaries and nodes, with the velocities of any `other` model."""
+    field = field_of(model)
+    values = (
+        np.log(np.asarray(other.sample(*field.axes))) - np.asarray(model.log_velocity)[:, :1, None]
+    )
+    return replace(model, field=replace(field, values=jnp.asarray(values, np.float32)))
+
+
+def layer_tops(model: MacroModel) -> Float[np.ndarray, "layer+1 x"]:
+    """The top of each layer, and the bottom of the half-space's nodes, in each column, m."""
+    x, z = field_of(model).axes
+    depths = np.asarray(model.depths(x.astype(np.float32)), float)
+    return np.concatenate([[z[0] + 0 * x], depths, [np.maximum(depths[-1], z[-1])]])
+
+
+def layer_rows(model: MacroModel) -> Int[np.ndarray, "2 layer x"]:
+    """The first and the last row of the nodes that shape each layer, in each column."""
+    z, tops = field_of(model).axes[1], layer_tops(model)
+    padded = np.pad(tops, ((0, 0), (1, 1)), mode="edge")
+    halfway = (np.stack([padded[:, :-2], tops, padded[:, 2:]]) + tops) / 2
+    rows = (halfway - z[0]) / (z[1] - z[0])
+    first = np.clip(np.floor(rows.min(axis=0)[:-1]), 0, len(z) - 2)
+    last = np.clip(np.ceil(rows.max(axis=0)[1:]), first + 1, len(z) - 1)
+    return np.stack([first, last]).astype(int)
+
+
+def log_velocity_at(
+    model: MacroModel, layer: int, depth: Float[np.ndarray, " x"]
+) -> Float[np.ndarray, " x"]:
+    """A layer's field at one depth in each column."""
+    z, columns = field_of(model).axes[1], np.asarray(field_of(model).values)[layer]
+    return np.array([np.interp(at, z, column) for at, column in zip(depth, columns, strict=True)])
+
+
+def with_field(model: MacroModel, values: Float[Array, "layer x z"]) -> MacroModel:
+    """The model with other `values`, in which each boundary keeps its vertical time.
+
+    With S(z) = ∫ s dz by a layer's slowness s, its new base solves
+
+        S(base) - S(top) = S₀(base₀) - S₀(top₀),
+
+    from the top down, where the index 0 marks the old model.
+    """
+    field = field_of(model)
+    x, z = (
+        field.start[k] + field.spacing[k] * jnp.arange(values.shape[1 + k], dtype=values.dtype)
+        for k in (0, 1)
+    )
+    z = jnp.append(z, 10 * z[-1] - 9 * z[0])  # the field is level beyond its last node
+    interpolate = jax.vmap(jnp.interp)
+
+    def integrals(log_velocity: Array) -> Array:
+        slowness = jnp.pad(jnp.exp(-log_velocity), ((0, 0), (0, 0), (0, 1)), mode="edge")
+        steps = (slowness[..., 1:] + slowness[..., :-1]) / 2 * jnp.diff(z)
+        return jnp.pad(jnp.cumsum(steps, axis=-1), ((0, 0), (0, 0), (1, 0)))
+
+    def place(tops: tuple[Array, Array], layer: tuple) -> tuple[tuple[Array, Array], Array]:
+        (old_top, top), (old_base, old, new) = tops, layer
+        rows = jnp.broadcast_to(z, old.shape)
+        time = interpolate(old_base, rows, old) - interpolate(old_top, rows, old)
+        base = interpolate(interpolate(top, rows, new) + time, new, rows)
+        return (old_base, base), base - old_base
+
+    surface = jnp.full_like(x, z[0])
+    layers = model.depths(x), integrals(field.values)[:-1], integrals(values)[:-1]
+    sinks = jax.lax.scan(place, (surface, surface), layers)[1]
+    depth = model.depth + jax.vmap(jnp.interp, (None, None, 0))(model.knots.x, x, sinks)
+    return replace(model, depth=depth, field=replace(field, values=values))
+
+
+def without_boundary(model: MacroModel, k: int) -> MacroModel:
+    """The model with the layers on both sides of a boundary as one."""
+    field = field_of(model)
+    values = np.array(field.values)
+    below = field.axes[1] > layer_tops(model)[k + 1, :, None]
+    values[k] = np.where(below, values[k + 1], values[k])
+    merged = replace(model, field=replace(field, values=jax.device_put(values)))
+    rows = np.delete(np.arange(model.layers + 1), k + 1)
+    return _with_layers(merged, rows, np.delete(model.depth, k, axis=0))
+
+
+def with_boundary(model: MacroModel, depth: Float[np.ndarray, " knot"]) -> MacroModel:
+    """The model with a layer split in two, and no velocity changed."""
+    k = int((np.median(depth - np.asarray(model.depth), axis=1) > 0).sum())
+    rows = np.insert(np.arange(model.layers + 1), k, k)
+    tops = np.concatenate([np.asarray(model.top_coefficients), np.inf + depth[None]])
+    depths = np.insert(tops[1:-1], k, np.clip(depth, tops[k], tops[k + 1]), axis=0)
+    return _with_layers(model, rows, depths)
+
+
+def _with_layers(model: MacroModel, rows: np.ndarray, depth: np.ndarray) -> MacroModel:
+    field = field_of(model)
+    return MacroModel(
+        model.knots,
+        jax.device_put(depth.astype(np.float32)),
+        np.asarray(model.log_velocity)[rows],
+        np.asarray(model.gradient)[rows],
+        replace(field, values=np.asarray(field.values)[rows]),
+        None if model.thomsen is None else np.asarray(model.thomsen)[rows],
+    )
+
+
+def with_laws(model: MacroModel, lit: tuple[float, float]) -> MacroModel:
+    """The inverse of `on_nodes`: each layer's best linear law, and the rest as its field.
+
+    The gradients are fitted between the two positions of `lit`.
+    """
+    field, tops, knots = field_of(model), layer_tops(model), np.asarray(model.knots.x)
+    (x, z), level = field.axes, np.asarray(model.log_velocity)[:, :1, None]
+    velocity = np.exp(np.asarray(field.values, float) + level)
+    (first, last), row = layer_rows(model)[..., None], np.arange(len(z))
+    inside = (z >= tops[:-1, :, None]) & (z <= tops[1:, :, None])
+    weight = inside + 1e-3 * ((row >= first) & (row <= last))
+    weight /= weight.sum(axis=2, keepdims=True)
+    depth, mean = ((weight * v).sum(axis=2, keepdims=True) for v in (z, velocity))
+    lever = weight * (z - depth) * ((x >= lit[0]) & (x <= lit[1]))[:, None]
+    gradient = (lever * velocity).sum(axis=(1, 2)) / ((lever * z).sum(axis=(1, 2)) + 1e-30)
+    gradient = np.where(np.ptp(velocity, axis=(1, 2)) > 0, gradient, 0)
+    at_datum = [np.interp(knots, x, v) for v in (mean - gradient[:, None, None] * depth)[..., 0]]
+    top = at_datum + gradient[:, None] * np.asarray(model.top_coefficients)
+    laws = np.log(np.maximum(top, velocity.min() / 2)), gradient
+    plain = MacroModel(
+        model.knots, model.depth, *jax.device_put([v.astype(np.float32) for v in laws])
+    )
+    layer = np.arange(model.layers + 1, dtype=np.int32)[:, None, None]
+    law = plain.velocity_law(layer, x[:, None].astype(np.float32), z.astype(np.float32))[0]
+    field = replace(field, values=np.log(velocity / np.asarray(law)).astype(np.float32))
+    return jax.device_put(replace(plain, field=field, thomsen=model.thomsen))

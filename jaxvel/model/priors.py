@@ -1,0 +1,71 @@
+"""Limits on a layer, and ties to a well, as the user states them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxvel.errors import InputError
+
+ANY = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerPrior:
+    """Limits on one layer. Equal bounds fix a value.
+
+    Attributes:
+        layer: The layer's number, from 1 as in `layers.csv`.
+        velocity: Bounds on the velocity at its top, m/s.
+        depth: Bounds on the depth of its base, m.
+        gradient: Bounds on its vertical gradient, 1/s.
+        gradient_std: If above 0, the gradient is estimated, under a normal prior of this standard
+            deviation around its start value, 1/s.
+    """
+
+    layer: int
+    velocity: tuple[float, float] = ANY
+    depth: tuple[float, float] = ANY
+    gradient: tuple[float, float] = ANY
+    gradient_std: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("velocity", "depth", "gradient"):
+            low, high = getattr(self, name)
+            if not low <= high or (name != "gradient" and high <= 0):
+                raise InputError(
+                    f"layer {self.layer}'s {name} bounds, {low:g} to {high:g}, allow no value; "
+                    "give the lower bound first, in SI units"
+                )
+        if not 0 <= self.gradient_std < np.inf:
+            raise InputError(
+                f"layer {self.layer}'s gradient_std is {self.gradient_std}; give 0 or more"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class WellTie:
+    """A measurement in one layer at one position: give a depth, a velocity or both.
+
+    Attributes:
+        x: Position along the line, as in `layers.csv`, m.
+        layer: The layer's number, from 1.
+        depth: Depth of its base, m.
+        velocity: Its interval velocity, thickness over vertical time, m/s.
+        relative_std: Standard deviation of the measurements, as a share of their values.
+        y: The second coordinate, in 3-D, m.
+    """
+
+    x: float
+    layer: int
+    depth: float | None = None
+    velocity: float | None = None
+    relative_std: float = 0.002
+    y: float | None = None
+
+    def __post_init__(self) -> None:
+        values = [v for v in (self.depth, self.velocity) if v is not None]
+        if not values or not all(0 < v < np.inf for v in (*values, self.relative_std)):
+            raise InputError(
+                f"the well tie at x = {self.x:g} m has no usable value; give a positive depth or "
+                "velocity, and a positive relative_std"
+            )

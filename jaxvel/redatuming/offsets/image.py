@@ -1,0 +1,212 @@
+"""Kirchhoff images of the records, one for each class of offsets."""
+
+import math
+import operator
+from dataclasses import dataclass
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+from scipy import ndimage
+
+from jaxvel import devices
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.offsets.grid import Grid
+from jaxvel.redatuming.offsets.precision import cast, single
+from jaxvel.redatuming.offsets.tables import Tables
+from jaxvel.redatuming.streaming import Chunk, Chunks
+from jaxvel.redatuming.weights import angle_taper
+from jaxvel.survey import Scales, Survey
+from jaxvel.survey.signals import filtered, ramp
+from jaxvel.threads import LANES, in_threads
+
+CLASSES = 16
+_STEEPEST = math.radians(70)  # from a midpoint to its image
+_BUNDLE = 4  # traces of one shot and class that are migrated together
+_WIDENING = 1.25  # the edges of the classes grow as this power, for shallow events have few offsets
+
+
+@dataclass(frozen=True)
+class OffsetClasses:
+    """The traces of a line, sorted by the size of their offset.
+
+    Attributes:
+        offset: Each class's mean offset, m.
+        mute: Its mean time from which the traces are untouched by the mute, s.
+        coverage: From 0 to 1, how fully it has midpoints at each column.
+        bundles: For each chunk: traces of one shot and class (or -1), then that class.
+        first: For each chunk, the first of the origins around its stations.
+        origins: How many those are.
+    """
+
+    offset: Float[np.ndarray, " class"]
+    mute: Float[np.ndarray, " class"]
+    coverage: Float[np.ndarray, "class column"]
+    bundles: Int[np.ndarray, "chunk bundle trace+1"]
+    first: Int[np.ndarray, " chunk"]
+    origins: int
+
+    @staticmethod
+    def of(chunks: Chunks, scales: Scales, grid: Grid) -> "OffsetClasses":
+        """The classes of these records."""
+        survey = chunks.reflections.survey
+        live, x = np.asarray(survey.live), np.asarray(survey.stations, float)[:, 0]
+        source, receiver = x[np.asarray(survey.source_station), None], x[survey.receiver_station]
+        offset, midpoint = np.abs(receiver - source), (receiver + source) / 2
+        least, half = offset[live].min(), scales.receiver_spacing / 2
+        share = np.clip((offset - least + half) / (np.ptp(offset[live]) + 2 * half), 0, 1)
+        number = np.minimum(CLASSES * share ** (1 / _WIDENING), CLASSES - 1).astype(int)
+        count = np.maximum(np.bincount(number[live], minlength=CLASSES), 1)
+        mean, mute = (
+            np.bincount(number[live], np.asarray(v)[live], CLASSES) / count
+            for v in (offset, chunks.reflections.mute)
+        )
+        fold = np.zeros((CLASSES, len(grid.x)))
+        np.add.at(
+            fold, (number[live], np.rint((midpoint[live] - grid.start) / grid.dx).astype(int)), 1
+        )
+        fold = ndimage.gaussian_filter1d(fold, 1.5 * grid.wavelength / grid.dx, axis=1)
+        usual = np.array([np.median(row[row >= 0.2 * row.max()]) for row in fold])
+        coverage = ramp((fold / (usual[:, None] + 1e-30) - 0.5) / 0.4)
+
+        key = np.where(live, 2 * number + (receiver > source), -1)
+        each = [_bundles(np.where(own[:, None] < 0, -1, key[own]), _BUNDLE) for own in chunks.shots]
+        most = 64 * math.ceil(max(map(len, each)) / 64)
+        padded = [np.pad(b, ((0, most - len(b)), (0, 0)), constant_values=-1) for b in each]
+        places = (x[chunks.stations] - grid.start) // (2 * grid.dx)
+        origins = min(16 * math.ceil((np.ptp(places, axis=1).max() + 4) / 16), len(grid.surface))
+        first = np.clip(places.min(axis=1) - 1, 0, len(grid.surface) - origins).astype(np.int32)
+        return OffsetClasses(
+            mean, mute, coverage, np.stack(padded).astype(np.int32), first, origins
+        )
+
+
+def _bundles(key: Int[np.ndarray, "shot channel"], size: int) -> Int[np.ndarray, "bundle trace+1"]:
+    rows = np.flatnonzero(key >= 0)
+    group = rows // key.shape[1] * 2 * CLASSES + key.ravel()[rows]
+    rows, group = rows[order := np.argsort(group, kind="stable")], group[order]
+    place = (np.arange(len(rows)) - np.searchsorted(group, group)) % size
+    bundle = np.cumsum(place == 0) - 1
+    out = np.full((int((place == 0).sum()), size + 1), -1)
+    out[bundle, place], out[bundle, size] = rows, group % (2 * CLASSES) // 2
+    return out
+
+
+def offset_images(
+    chunks: Chunks, classes: OffsetClasses, tables: Tables, grid: Grid
+) -> Float[np.ndarray, "class column row"]:
+    """Migrate the gained records, in one pass over them."""
+    own, margin = devices.rows(jax.device_put((classes.bundles, classes.first))), grid.aperture
+    total = jnp.zeros((CLASSES, len(grid.x) + 2 * margin, grid.rows), np.float32)
+    for batch in chunks:
+        each = [next(own) for _ in batch.numbers]
+        images = batch.run(_migrate_chunk, each, tables, classes.origins, margin)
+        for image, (_, first) in zip(images, each, strict=True):
+            total = _with_chunk(total, image, first)
+    return np.asarray(total)[:, margin:-margin]
+
+
+@jax.jit(donate_argnums=0)
+def _with_chunk(total: Array, image: Array, origin: Array) -> Array:
+    return _added(total, image, (0, 2 * origin, 0))
+
+
+def _added(image: Array, piece: Array, at: tuple) -> Array:
+    return lax.dynamic_update_slice(image, piece + lax.dynamic_slice(image, at, piece.shape), at)
+
+
+def _migrate_chunk(chunk: Chunk, own: tuple, tables: Tables, origins: int, aperture: int) -> Array:
+    """The images below so many `origins` from the chunk's first, and an `aperture` to each side."""
+    survey = cast(chunk.reflections.gained())
+    lanes, *common = single(_prepared)(survey, *own, tables, origins)
+    images = in_threads(
+        lambda bundles: single(_migrate)(bundles, *common, aperture),
+        lanes,
+        alone=devices.is_traced(common),
+    )
+    return reduce(operator.add, images)
+
+
+@jax.jit(static_argnums=4)
+def _prepared(survey: Survey, bundles: Array, first: Array, tables: Tables, origins: int) -> tuple:
+    """The bundles in `LANES`, and the other arguments of `_migrate`."""
+    tables, samples = tables.window(first, origins), survey.traces.shape[-1]
+    traces = filtered(survey.traces, lambda f: jnp.sqrt(-1j * f), padding=samples // 5)
+    coarse = tables.mean_slowness.swapaxes(1, 2)
+    fine = jnp.stack([coarse[:, :-1], (coarse[:, :-1] + coarse[:, 1:]) / 2], axis=2)
+    below = tables.row(tables.surface).astype(int) + 1
+    top = tables.mean_slowness[np.arange(origins), below, tables.reach]
+    slowness = fine.reshape(origins, -1, len(tables.z)), top
+    lanes = [bundles[k::LANES] for k in range(LANES)]
+    return lanes, survey, PaddedTraces(traces, 1), tables.rays_only(), *slowness
+
+
+@jax.jit(static_argnums=6)
+def _migrate(
+    bundles: Array,
+    survey: Survey,
+    padded: PaddedTraces,
+    tables: Tables,
+    fine: Float[Array, "origin column row"],
+    top: Float[Array, " origin"],
+    aperture: int,
+) -> Array:
+    """`fine` is the mean slowness on the image's own columns, and `top` that at the surface."""
+    dx, z, origins, channels = tables.cell / 2, tables.z, len(top), survey.live.shape[1]
+    across = np.arange(-aperture, aperture, dtype=np.float32)
+
+    def imaged(bundle: Array) -> tuple[Array, Array]:
+        rows = jnp.maximum(jnp.where(bundle[:-1] < 0, bundle[0], bundle[:-1]), 0)
+        source = survey.stations[survey.source_station[rows[0] // channels]]
+        receivers = survey.stations[survey.receiver_station.ravel()[rows]]
+        midpoint = (source + receivers.mean(axis=0)) / 2
+        column = jnp.rint((midpoint[0] - tables.start) / dx).astype(jnp.int32)
+        x = tables.start + dx * (column + across[:, None])
+
+        def delay(station: Array) -> Array:
+            place = jnp.clip((station[0] - tables.start) / tables.cell, 0, origins - 1.001)
+            origin, share = place.astype(jnp.int32), place - jnp.floor(place)
+            left, right = (
+                lax.dynamic_slice(
+                    fine,
+                    (k, column - aperture + 2 * (tables.reach - k), 0),
+                    (1, 2 * aperture, len(z)),
+                )[0]
+                for k in (origin, origin + 1)
+            )
+            mean = left + share * (right - left)
+            # A station below its origins' level saves a path at the surface's slowness.
+            below = (
+                station[1]
+                - tables.surface[origin] * (1 - share)
+                - tables.surface[origin + 1] * share
+            )
+            distance = jnp.sqrt((x - station[0]) ** 2 + (z - station[1]) ** 2)
+            return ((mean * (distance + below) - below * top[origin]) / survey.dt).ravel()
+
+        common, live = delay(source) - survey.t0 / survey.dt, (bundle[:-1] >= 0).astype(z.dtype)
+        terms = (
+            shift_and_sum(padded, row[None, None], (common + delay(at))[None], own[None, None])
+            for row, at, own in zip(rows, receivers, live, strict=True)
+        )
+        summed = reduce(operator.add, terms).reshape(1, 2 * aperture, len(z))
+        drop = jnp.maximum(z - midpoint[1], 1e-3 * dx)
+        cosine = drop * lax.rsqrt(drop**2 + (x - midpoint[0]) ** 2)
+        weight = (
+            cosine
+            * angle_taper(cosine, _STEEPEST)
+            * ramp(4 - 4 * np.abs(across) / aperture)[:, None]
+        )
+        return weight * summed, column
+
+    def add(image: Array, bundle: Array) -> tuple[Array, None]:
+        # The branch also keeps XLA from fusing the sums into the update, where they run slowly.
+        nothing = jnp.zeros((1, 2 * aperture, len(z)), z.dtype), jnp.int32(0)
+        piece, column = lax.cond(bundle[-1] < 0, lambda _: nothing, imaged, bundle)
+        return _added(image, piece, (jnp.maximum(bundle[-1], 0), column, 0)), None
+
+    image = jnp.zeros((CLASSES, 2 * origins + 2 * aperture, len(z)), z.dtype)
+    return lax.scan(add, image, bundles)[0]

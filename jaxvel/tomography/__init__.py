@@ -1,1 +1,0 @@
-"""Reflection tomography on a line: depth points anywhere, and a smooth field inside each layer."""

@@ -1,1 +1,0 @@
-"""From the records in one model to depth points and their residual moveout."""
