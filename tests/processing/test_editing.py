@@ -84,6 +84,24 @@ def test_reversed_and_noisy_channels_and_a_misfire_are_found(small_survey):
     np.testing.assert_array_equal(done.traces, clean.traces * good[..., None])
 
 
+@pytest.mark.parametrize("azimuth", [0.0, 0.6])
+def test_over_an_area_traces_are_compared_along_their_receiver_lines(azimuth):
+    places = np.array([x + 1j * y for y in range(0, 2001, 200) for x in range(0, 1001, 50)])
+    sources, receivers = (
+        np.column_stack([(turned := v * np.exp(1j * azimuth)).real, turned.imag, 0 * v.real])
+        for v in (np.array([25 + 925j, 425 + 1025j, 825 + 225j]), places)
+    )
+    offsets = np.linalg.norm(receivers - sources[:, None], axis=-1)
+    times = np.stack([np.hypot(time, offsets / 2200) for time in (0, 0.3, 0.55, 0.8, 1.0)])
+    options = {"wavelet": synthetic.Ricker(15), "duration": 1.5, "dt": 0.008}
+    clean = synthetic.kinematic_survey(sources, receivers, times, **options)
+    assert process(clean, [Channels()]).survey is clean
+    traces = np.array(clean.traces)
+    traces[1, 115] *= -1
+    done = process(spoilt(clean, traces), [Channels()])
+    np.testing.assert_allclose(done.survey.traces, clean.traces, atol=1e-30)
+
+
 def test_gains_of_shots_and_receivers_are_evened_out(small_survey):
     clean, rng = small_survey.survey, np.random.default_rng(5)
     gain = np.exp(0.4 * rng.normal(size=len(clean.stations)))

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
-from scipy import fft, ndimage
+from jaxtyping import Float, Int
+from scipy import fft, ndimage, spatial
 
 from jaxvel.processing.base import AbstractStep, Finding, Processed
 from jaxvel.processing.corrections import Scaling
@@ -17,35 +17,38 @@ _ALIKE = 0.5  # the correlation between good neighbours below which nothing can 
 _UNLIKE = 0.5  # of that correlation; less, with both neighbours, marks noise
 _OPPOSED = 0.6
 _LONGEST_RUN = 3  # of reversed channels side by side
+_AHEAD = 0.8  # cosine of the angle by which a receiver line may turn from the usual direction
+_WIDEST_GAP = 3.5  # station intervals, across which a receiver line goes on: two dead channels
 
 
 @dataclass(frozen=True, kw_only=True)
 class Channels(AbstractStep):
     """Turns reversed traces over, and drops noisy ones and misfired shots.
 
-    Each trace is cross-correlated with the next. A reversed one gives the negative of what the
-    pairs around it give, however steep or aliased the events; one of noise gives no peak.
+    Each trace is cross-correlated with the next on its receiver line. A reversed one gives the
+    negative of what the pairs around it give, however steep or aliased the events; one of noise
+    gives no peak.
     """
 
     name = "channels"
 
     def fit(self, records: Processed) -> Finding:
         survey, period = records.survey, records.scales.period
-        live = np.asarray(survey.live)
+        live, station = np.asarray(survey.live), np.asarray(survey.receiver_station)
+        places = np.asarray(survey.stations, float)[:, :-1]
 
         def judged(traces: np.ndarray, shot: int) -> np.ndarray:
             verdict = np.zeros((2, len(traces)))
-            if live[shot].sum() > _PAIRS:
-                verdict[:, live[shot]] = _judged(traces[live[shot]], survey.dt, period)
-            else:
-                verdict[0] = 1
+            verdict[0], channels = 1, np.flatnonzero(live[shot])
+            for line in _receiver_lines(places[station[shot, channels]]):
+                if len(line) > _PAIRS:
+                    verdict[:, channels[line]] = _judged(traces[channels[line]], survey.dt, period)
             return verdict
 
         factor, likeness = measure_shots(
             survey, lambda block, shots: list(map(judged, block, shots)), 2, live.shape[1]
         ).swapaxes(0, 1)
         # A geophone that is wired backwards is so for every shot, whatever one record shows.
-        station = np.asarray(survey.receiver_station)
         votes, fold = (np.bincount(station[live], v[live]) for v in (factor < 0, factor != 0))
         factor[live] = np.where((votes > fold / 2)[station[live]], -abs(factor[live]), factor[live])
 
@@ -62,6 +65,31 @@ class Channels(AbstractStep):
         message = "{} reversed trace(s) were turned over; {} noisy one(s) and {} misfire(s) dropped"
         scaling = Scaling(factor * ~misfire[:, None])
         return Finding(message.format(*figures.values()), scaling, figures)
+
+
+def _receiver_lines(places: Float[np.ndarray, "trace dim"]) -> list[Int[np.ndarray, " member"]]:
+    """The traces of each receiver line, in their order along it.
+
+    Over an area, channels that follow one another may lie on different lines. A line runs from each
+    station to the nearest one ahead, in the direction in which stations usually lie closest.
+    """
+    if places.shape[1] == 1 or len(places) <= _PAIRS:
+        return [np.arange(len(places))]
+    distance, nearest = spatial.KDTree(places).query(places, np.arange(2, _PAIRS + 1))
+    steps = (places[nearest] - places[:, None]) @ np.array([1, 1j])
+    votes, angles = np.histogram(np.angle(steps[:, 0]) % np.pi, 18, (0, np.pi))
+    along = (steps * np.exp(-1j * angles[votes.argmax() :][:2].mean())).real
+    is_ahead = (along > _AHEAD * distance) & (distance < _WIDEST_GAP * np.median(distance[:, 0]))
+    following = nearest[np.arange(len(places)), is_ahead.argmax(axis=1)]
+    following[~is_ahead.any(axis=1)] = -1
+    lines, is_free = [], np.ones(len(places), bool)
+    for trace in np.setdiff1d(np.arange(len(places)), following):
+        line = []
+        while trace >= 0 and is_free[trace]:
+            line.append(trace)
+            is_free[trace], trace = False, following[trace]
+        lines.append(np.array(line))
+    return lines
 
 
 def _judged(traces: Float[np.ndarray, "trace time"], dt: float, period: float) -> np.ndarray:
