@@ -176,9 +176,9 @@ def find_horizons(
         candidates = [tracker.next() for _ in range(max(_CANDIDATES, 2 * (layers or 0)))]
         floor = None if sea_floor is None else _floor(sea_floor, candidates, section, period)
         events = _choose(candidates, floor, section, period, layers)
-        if floor is not None and not any(event is floor for event in candidates):
+        if sea_floor is not None and floor is not None and all(e is not floor for e in candidates):
             # Over a shallower floor the reflection disturbs the direct wave.
-            water = floor.velocity if floor.time > 4 * period else None
+            water = floor.velocity if sea_floor.is_modelled or floor.time > 4 * period else None
     events.sort(key=lambda event: event.time)
 
     along = np.cumsum(np.abs(np.diff(section.x, prepend=section.x[0])))

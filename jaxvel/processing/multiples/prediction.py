@@ -29,6 +29,7 @@ class Spread:
     """The grid of bounce points on one side of the shots.
 
     Attributes:
+        side: 1 towards rising x, or -1.
         x: The shots' positions, rising towards that side, m.
         offset: Each trace's offset towards it, m.
         used: The live traces on it and within reach.
@@ -41,6 +42,7 @@ class Spread:
     def __init__(self, survey: Survey, water: Water, side: int, step: float, reach: float) -> None:
         x = side * np.asarray(survey.stations, float)[:, 0]
         self.x, self.water, self.step = x[np.asarray(survey.source_station)], water, step
+        self.side = side
         self.offset = x[np.asarray(survey.receiver_station)] - self.x[:, None]
         # A trace at the shot belongs to one side only.
         towards = self.offset >= 0 if side > 0 else self.offset > 0
@@ -77,7 +79,7 @@ class Spread:
         start -= 4 * np.maximum(direct + water.period - floor, 0)
         muted = record[used] * ramp((self.times - start) / (water.period / 2))
         grid = self.step * np.arange(self.count)
-        traces = self._moved(muted, own[:, 0], grid)
+        traces = moved(muted, own[:, 0], grid, self.times, self.dt, water)
         traces *= ramp((own.max() - grid) / (4 * self.step) + 0.75)[:, None]
         return fft.rfft(traces, self.length)[:, : len(self.frequency)]
 
@@ -87,28 +89,36 @@ class Spread:
         shift *= ramp(2 * (_HIGHEST - self.frequency * self.water.period))
         traces = fft.irfft(spectra * shift.astype(np.complex64), self.length)[:, : len(self.times)]
         grid = self.step * np.arange(self.count)
-        return self._moved(traces, grid, self.offset[shot, self.used[shot]])
+        return moved(
+            traces, grid, self.offset[shot, self.used[shot]], self.times, self.dt, self.water
+        )
 
-    def _moved(self, traces: Record, known: np.ndarray, wanted: np.ndarray) -> Record:
-        """Traces at other offsets, linearly between the two nearest after differential moveout."""
-        order = np.argsort(known, kind="stable")
-        place = np.interp(wanted, known[order], np.arange(len(known)))
-        out = np.zeros((len(wanted), len(self.times)), np.float32)
-        delay, velocity = self.water.delay or 0, self.water.velocity
-        for index in np.floor(place), np.floor(place) + 1:
-            rows = np.flatnonzero((weight := 1 - np.abs(place - index)) > 1e-3)
-            source = order[index[rows].astype(int)]
-            change = (known[source] ** 2 - wanted[rows] ** 2) / velocity**2
-            values = traces[source].astype(np.float32)
-            moved = np.flatnonzero(np.abs(change) > 1e-3 * self.dt * self.times[-1])
-            # Ahead of the direct wave the shift stays what it is there.
-            time = np.maximum(self.times - delay, wanted[rows[moved], None] / velocity)
-            shift = np.sqrt(np.maximum(time**2 + change[moved, None], 0)) - time
-            values[moved] = between_samples(
-                values[moved], np.arange(len(self.times)) + shift / self.dt
-            )
-            out[rows] += weight[rows, None] * values
-        return out
+
+def moved(
+    traces: Record,
+    known: np.ndarray,
+    wanted: np.ndarray,
+    times: np.ndarray,
+    dt: float,
+    water: Water,
+) -> Record:
+    """Traces at other offsets, linearly between the two nearest after differential moveout."""
+    order = np.argsort(known, kind="stable")
+    place = np.interp(wanted, known[order], np.arange(len(known)))
+    out = np.zeros((len(wanted), len(times)), np.float32)
+    delay, velocity = water.delay or 0, water.velocity
+    for index in np.floor(place), np.floor(place) + 1:
+        rows = np.flatnonzero((weight := 1 - np.abs(place - index)) > 1e-3)
+        source = order[index[rows].astype(int)]
+        change = (known[source] ** 2 - wanted[rows] ** 2) / velocity**2
+        values = traces[source].astype(np.float32)
+        shifted = np.flatnonzero(np.abs(change) > 1e-3 * dt * times[-1])
+        # Ahead of the direct wave the shift stays what it is there.
+        time = np.maximum(times - delay, np.abs(wanted[rows[shifted], None]) / velocity)
+        shift = np.sqrt(np.maximum(time**2 + change[shifted, None], 0)) - time
+        values[shifted] = between_samples(values[shifted], np.arange(len(times)) + shift / dt)
+        out[rows] += weight[rows, None] * values
+    return out
 
 
 class Predictor:

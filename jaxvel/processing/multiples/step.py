@@ -5,16 +5,27 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import ndimage, signal
 
 from jaxvel.processing.base import AbstractStep, Finding, Processed
 from jaxvel.processing.corrections import Subtraction
 from jaxvel.processing.elastic.decomposition import Decomposition
 from jaxvel.processing.multiples.matching import convolved, locally_matched, matching_filter
 from jaxvel.processing.multiples.prediction import Predictor, Spread
+from jaxvel.processing.multiples.reverberation import reverberation
 from jaxvel.processing.multiples.water import Water, find_water
+from jaxvel.processing.multiples.waveguide import Waveguide, fit_waveguide
 from jaxvel.survey import Scales, Survey
-from jaxvel.survey.blocks import blank_traces, kept_like, own_neighbourhoods, read_shots
+from jaxvel.survey.blocks import (
+    Shots,
+    blank_traces,
+    kept_like,
+    map_shots,
+    own_neighbourhoods,
+    read_shots,
+)
 from jaxvel.survey.memory import memory_budget
+from jaxvel.survey.processes import own_rows
 from jaxvel.survey.signals import ramp
 
 _PASSES = 3  # each corrects one more order
@@ -22,6 +33,9 @@ _SAMPLED = 6  # shots to which the long filter is fitted
 _THIN = 3.0  # periods
 _BLOCK = 64  # shots predicted from one set of bounce points
 _FIRST, _LATER = 0.55, 0.25  # correlations of predicted and recorded multiples
+_DEEP = 0.1  # the same under shallow water, where a single factor is fitted and primaries abound
+_NO_ROOM = "surface multiples were found, but memory is too small to remove them"
+_NO_ROOM_WARNING = f"{_NO_ROOM}; use fewer channels or samples"
 
 
 @dataclass(frozen=True)
@@ -61,7 +75,9 @@ class Multiples(AbstractStep):
     """Surface-related multiple elimination: P₀ ← P − a ∗ (P₀ ⊛ P), with adaptive subtraction.
 
     It is needed if a filter that is fitted to the floor's first multiple at near offsets makes
-    the prediction fit at far offsets too, and at later times.
+    the prediction fit at far offsets too, and at later times. Under shallow water that multiple
+    cannot be told from the guided waves. A model of those then gives the water's reverberation,
+    which is subtracted first.
     """
 
     name = "multiples"
@@ -73,12 +89,15 @@ class Multiples(AbstractStep):
         if solid is not None and "multiples_share" in records.findings[Decomposition.name].figures:
             return Finding("the decomposition has removed them")
         water = find_water(survey, scales, solid) if scales.receiver_spacing else None
+        is_wanted = self.forced or solid is not None
+        match = None if water is None else _fitted(survey, scales, water, is_wanted)
+        is_unexplained = solid is None and not (match is not None and match.is_real)
+        if is_unexplained and (guide := fit_waveguide(survey, scales)) is not None:
+            return _in_shallow_water(survey, scales, guide)
         if water is None:
             return Finding(
                 "the first arrivals show no uniform top layer, as of water", skipped=True
             )
-        step = _bounce_step(water, scales)
-        match = _fitted(survey, scales, water, step, self.forced or solid is not None)
         if match is None:
             return Finding("the records end before the first surface multiple", skipped=True)
         figures = {"first_correlation": match.first, "later_correlation": match.later}
@@ -86,12 +105,10 @@ class Multiples(AbstractStep):
         if not (self.forced or (match.first > _FIRST / 2 if solid else match.is_real)):
             return Finding("the predicted surface multiples are not in the records", None, figures)
 
-        sides = [Spread(survey, water, side, step, np.inf) for side in (1, -1)]
-        sides = [spread for spread in sides if spread.used.any()]
+        sides = _sides(survey, scales, water)
         size = _block_size(sides)
         if size == 0:
-            doubt = "surface multiples were found, but memory is too small to remove them"
-            return Finding(doubt, None, figures, True, f"{doubt}; use fewer channels or samples")
+            return Finding(_NO_ROOM, None, figures, True, _NO_ROOM_WARNING)
         noise = _multiples(survey, sides, match, size)
         figures |= {"floor_time": float(np.median(water.floor))}
         if water.delay is not None and solid is None:
@@ -106,17 +123,11 @@ class Multiples(AbstractStep):
 def has_multiples(records: Processed) -> bool:
     """Whether `Multiples` would find any, without the work of removing them."""
     survey, scales = records.survey, records.scales
-    water = (
-        find_water(survey, scales)
-        if scales.receiver_spacing and survey.stations.shape[1] == 2
-        else None
-    )
-    match = (
-        None
-        if water is None
-        else _fitted(survey, scales, water, _bounce_step(water, scales), False)
-    )
-    return match is not None and match.is_real
+    if not scales.receiver_spacing or survey.stations.shape[1] == 3:
+        return False
+    water = find_water(survey, scales)
+    match = None if water is None else _fitted(survey, scales, water, False)
+    return (match is not None and match.is_real) or fit_waveguide(survey, scales) is not None
 
 
 def _bounce_step(water: Water, scales: Scales) -> float:
@@ -125,11 +136,65 @@ def _bounce_step(water: Water, scales: Scales) -> float:
     return scales.receiver_spacing * max(int(wavelength / 4 / scales.receiver_spacing), 1)
 
 
-def _fitted(
-    survey: Survey, scales: Scales, water: Water, step: float, forced: bool
-) -> Match | None:
+def _sides(survey: Survey, scales: Scales, water: Water) -> list[Spread]:
+    """The sides of the shots on which there are traces."""
+    sides = (Spread(survey, water, side, _bounce_step(water, scales), np.inf) for side in (1, -1))
+    return [spread for spread in sides if spread.used.any()]
+
+
+def _sampled_shots(spread: Spread) -> Shots:
+    """A few full shots along the line."""
+    fold = spread.used.sum(axis=1)
+    shots = np.flatnonzero(fold >= 0.8 * fold.max())
+    return shots[np.unique(((np.arange(_SAMPLED) + 0.4) * len(shots) / (_SAMPLED + 1)).astype(int))]
+
+
+def _in_shallow_water(survey: Survey, scales: Scales, guide: Waveguide) -> Finding:
+    """Subtract the water's own waves and its reverberation, and then the other multiples."""
+    known, speed = guide.water(), guide.medium.velocity
+    delay = float(known.times[np.abs(signal.hilbert(known.wavelet)).argmax()])
+    floor = 2 * guide.depth(np.asarray(survey.sources, float)[:, 0]) / speed
+    sides = _sides(survey, scales, Water(speed, delay, floor, scales.period, True))
+    noise = reverberation(survey, guide, sides)
+    depth = float(np.median(guide.depths))
+    figures = {"water_depth": depth, "water_velocity": speed, "explained": guide.explained}
+    figures |= {"floor_time": 2 * depth / speed, "floor_velocity": guide.medium.below}
+    message = (
+        f"{depth:.3g} m of water at {speed:.0f} m/s explain {guide.explained:.0%} of the first "
+        "arrivals; its guided waves and reverberation were subtracted"
+    )
+    if not (size := _block_size(sides)):
+        return Finding(message, Subtraction(noise), figures, False, _NO_ROOM_WARNING, known)
+    quiet = Subtraction(noise)(survey)
+    match = _deep_match(quiet, scales, guide, max(sides, key=lambda spread: spread.used.sum()))
+    figures["later_correlation"] = match.first
+    if match.first > _DEEP:
+        parts = noise, _multiples(quiet, sides, match, size)
+        noise = map_shots(survey, lambda _, shots: sum(own_rows(part, shots) for part in parts))
+        message += ", and so were the other surface multiples"
+    return Finding(message, Subtraction(noise), figures, details=known)
+
+
+def _deep_match(survey: Survey, scales: Scales, guide: Waveguide, spread: Spread) -> Match:
+    """The filter for multiples between reflectors below the floor; only its size is fitted."""
+    taps, lags = guide.multiples_filter()
+    product = np.zeros((2, 2))
+    for shot in _sampled_shots(spread):
+        nearby = spread.around(shots := np.array([shot]))
+        record, records = (read_shots(survey, v) / scales.amplitude for v in (shots, nearby))
+        model = Predictor(spread, shots, nearby, records)(record[0], record[0], shot)
+        pair = convolved(model, taps, lags + spread.advance), record[0, spread.used[shot]]
+        # Later samples, which hold more multiples, count as much as early ones.
+        weight = ndimage.uniform_filter1d(pair[1] ** 2, len(taps)) + 1e-3 * np.mean(pair[1] ** 2)
+        product += np.einsum("axt,bxt->ab", pair / weight, pair)
+    size, correlation = product[0, 1] / (product[0, 0] + 1e-300), product[0, 1]
+    correlation /= np.sqrt(product[0, 0] * product[1, 1]) + 1e-300
+    return Match(spread.water, taps * size / scales.amplitude, lags, float(correlation), None)
+
+
+def _fitted(survey: Survey, scales: Scales, water: Water, forced: bool) -> Match | None:
     """The long filter, from the near offsets of a few shots."""
-    period, floor = water.period, float(np.median(water.floor))
+    period, floor, step = water.period, float(np.median(water.floor)), _bounce_step(water, scales)
     both = [Spread(survey, water, side, step, np.inf) for side in (1, -1)]
     side = 1 if both[0].used.sum() >= both[1].used.sum() else -1
     whole = both[side < 0]
@@ -137,11 +202,7 @@ def _fitted(
         return None
     near = whole.offset[whole.used].min() + max(floor * water.velocity, 16 * step)
     spread = Spread(survey, water, side, step, near + (whole.margin // 2) * step)
-    fold = spread.used.sum(axis=1)
-    shots = np.flatnonzero(fold >= 0.8 * fold.max())
-    shots = shots[
-        np.unique(((np.arange(_SAMPLED) + 0.4) * len(shots) / (_SAMPLED + 1)).astype(int))
-    ]
+    shots = _sampled_shots(spread)
 
     predictors, first, later = [], [], []
     for shot in shots:

@@ -12,6 +12,7 @@ from jaxvel.survey import Scales, Survey
 from jaxvel.survey.blocks import host_offsets, measure_shots
 from jaxvel.survey.scales import analytic_band, default_band
 
+WATER_SPEEDS = 1400.0, 1560.0  # m/s, in a cold lake and in a warm sea
 _NEAREST = 12  # traces of each shot in which the floor is picked
 _STRONG, _SOFT = 0.3, 0.03  # of the strongest reflection
 
@@ -41,16 +42,43 @@ class Water:
 
 @dataclass(frozen=True)
 class SeaFloor:
-    """Two-way vertical `times` to the sea floor at rising local `x`, and the water's `velocity`."""
+    """Two-way vertical `times` to the sea floor at rising local `x`, and the water's `velocity`.
+
+    A floor that `is_modelled` was not picked, and the records need not hold its reflection.
+    """
 
     x: Float[np.ndarray, " shot"]
     times: Float[np.ndarray, " shot"]
     velocity: float
+    is_modelled: bool = False
+
+
+@dataclass(frozen=True)
+class ModelledWater:
+    """What a model of the waves in the water leaves for later steps.
+
+    Attributes:
+        floor: The sea floor, timed from the sea's surface.
+        wavelet: That of the reflections, with its ghosts.
+        times: Of its samples, s.
+        time_zero_std: How well the model fixes those times, s.
+    """
+
+    floor: SeaFloor
+    wavelet: Float[np.ndarray, " time"]
+    times: Float[np.ndarray, " time"]
+    time_zero_std: float
+
+
+def modelled_water(records: Processed) -> ModelledWater | None:
+    """The water, if some step has modelled it."""
+    details = (finding.details for finding in records.findings.values())
+    return next((water for water in details if isinstance(water, ModelledWater)), None)
 
 
 def is_water(velocity: float) -> bool:
     """Whether a speed, m/s, lies between that of a cold lake and that of a warm sea."""
-    return 1400 < velocity < 1560
+    return WATER_SPEEDS[0] < velocity < WATER_SPEEDS[1]
 
 
 def find_water(survey: Survey, scales: Scales, solid: float | None = None) -> Water | None:
@@ -93,6 +121,8 @@ def find_sea_floor(records: Processed) -> SeaFloor | None:
     survey, period = records.survey, records.scales.period
     if survey.stations.shape[1] == 3:
         return None
+    if (modelled := modelled_water(records)) is not None:
+        return modelled.floor
     known = [finding.figures.get("water_velocity") for finding in records.findings.values()]
     velocity = next(filter(None, known), None)
     if velocity is None:

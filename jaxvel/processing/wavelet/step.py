@@ -10,6 +10,7 @@ from jaxvel.errors import InputError
 from jaxvel.processing.base import AbstractStep, Finding, Processed
 from jaxvel.processing.corrections import Filter
 from jaxvel.processing.multiples.step import Match, Multiples
+from jaxvel.processing.multiples.water import modelled_water
 from jaxvel.processing.wavelet import shaping
 from jaxvel.processing.wavelet.arrivals import (
     FirstEvents,
@@ -46,9 +47,10 @@ class _Estimate:
 class Wavelet(AbstractStep):
     """Finds where time zero lies in the wavelet, and removes its delay, its phase and its bubble.
 
-    The evidence is, in this order: what is given; the filter that matched the surface multiples;
-    the direct wave; and the first reflection's moveout. Without any, the records stay
-    as they are, with a doubt on time zero; or, if forced, the wavelet counts as minimum-phase.
+    The evidence is, in this order: what is given; a model of the waves in the water; the filter
+    that matched the surface multiples; the direct wave; and the first reflection's moveout. Without
+    any, the records stay as they are, with a doubt on time zero; or, if forced, the wavelet counts
+    as minimum-phase.
 
     Attributes:
         delay: How long after time zero the wavelet peaks, s.
@@ -63,13 +65,18 @@ class Wavelet(AbstractStep):
         survey, period = records.survey, records.scales.period
         frequency = fft.rfftfreq(8 * fft.next_fast_len(survey.traces.shape[-1]), survey.dt)
         events = first_events(survey, records.scales)
-        line, is_uniform = direct_wave(events) or (None, False)
-        multiples = records.findings.get(Multiples.name)
-        match = None if multiples is None else multiples.details
+        # In shallow water a head wave or a guided wave would pass for the direct one.
+        water = modelled_water(records)
+        line, is_uniform = (None if water else direct_wave(events)) or (None, False)
+        match = None if water else records.details(Multiples.name)
         is_dipole = line is not None and is_uniform and is_ghosted(events, line)
 
         found = self._given(survey, frequency)
         is_given = found is not None
+        if found is None and water is not None:
+            modelled = shaping.spectrum(water.wavelet, water.times, frequency)
+            delay = shaping.peak_time(modelled, frequency)
+            found = _Estimate("the waves in the water", delay, water.time_zero_std, modelled)
         if found is None and line is not None:
             shape = _direct_shape(events, line, frequency, is_dipole) if is_uniform else None
             found = _Estimate("the direct wave", line.delay, line.std, shape)
@@ -87,10 +94,11 @@ class Wavelet(AbstractStep):
                 return _unknown(events, curve)
 
         speed = match.water.velocity if match else line.velocity if line else 0
-        surface = _free_surface(survey, speed * period) if is_dipole or match else None
+        speed, is_marine = water.floor.velocity if water else speed, is_dipole or match or water
+        surface = _free_surface(survey, speed * period) if is_marine else None
         figures = {"delay": float(found.delay), "time_zero_std": float(found.std)}
         message = f"by {found.source}, the wavelet peaks {found.delay:.3g} s after time zero"
-        if is_dipole or match:
+        if is_marine:
             figures["free_surface"] = True
         is_late = abs(found.delay) > max(_NEGLIGIBLE * period, 2 * found.std)
         if not (is_late or is_given or self.forced or surface is not None):
@@ -99,6 +107,8 @@ class Wavelet(AbstractStep):
 
         if line is not None and is_uniform:
             figures["direct_velocity"] = float(line.velocity)
+        if water is not None:
+            figures["direct_velocity"] = speed
         if not is_given:
             figures["time_zero_std"] = float(np.hypot(found.std, _LEAST_STD * period))
         if found.spectrum is None:
