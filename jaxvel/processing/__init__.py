@@ -14,6 +14,7 @@ from jaxvel.processing.near_surface.residual import ResidualStatics
 from jaxvel.processing.near_surface.surface_waves import SurfaceWaves
 from jaxvel.processing.near_surface.tau_p import TauP
 from jaxvel.processing.near_surface.weathering import Weathering
+from jaxvel.processing.nodes.step import Nodes
 from jaxvel.processing.wavelet.step import Wavelet
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Gains",
     "Hum",
     "Multiples",
+    "Nodes",
     "Processed",
     "ResidualStatics",
     "SurfaceWaves",

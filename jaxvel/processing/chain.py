@@ -15,6 +15,7 @@ from jaxvel.processing.near_surface.first_breaks import FirstBreaks
 from jaxvel.processing.near_surface.residual import ResidualStatics
 from jaxvel.processing.near_surface.surface_waves import SurfaceWaves
 from jaxvel.processing.near_surface.weathering import Weathering
+from jaxvel.processing.nodes.step import Nodes
 from jaxvel.processing.wavelet.step import Wavelet
 from jaxvel.survey import Survey, measure_scales
 from jaxvel.survey.blocks import read_shots, spread_shots
@@ -26,6 +27,7 @@ Steps = Literal["auto", "none"] | Sequence[AbstractStep]
 def default_steps() -> tuple[AbstractStep, ...]:
     """The chain that `auto` stands for."""
     return (
+        Nodes(),
         Hum(),
         Bursts(),
         FirstBreaks(),  # before any zero-phase filter gives them forerunners
@@ -66,7 +68,8 @@ def process(survey: Survey, steps: Steps = "auto") -> Processed:
         if finding.correction is not None:
             survey = finding.correction(survey)
             if finding.correction.is_noise:
-                middle = spread_shots(records.raw, 1)
+                is_same_layout = survey.live.shape == records.raw.live.shape
+                middle = spread_shots(records.raw if is_same_layout else survey, 1)
                 noise = (read_shots(records.survey, middle) - read_shots(survey, middle))[0]
                 earlier = 0 if records.removed is None else records.removed
                 records = replace(records, removed=earlier + noise)

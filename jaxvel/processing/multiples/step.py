@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from jaxvel.processing.base import AbstractStep, Finding, Processed
 from jaxvel.processing.corrections import Subtraction
@@ -13,7 +13,7 @@ from jaxvel.processing.elastic.decomposition import Decomposition
 from jaxvel.processing.multiples.matching import convolved, locally_matched, matching_filter
 from jaxvel.processing.multiples.prediction import Predictor, Spread
 from jaxvel.processing.multiples.reverberation import reverberation
-from jaxvel.processing.multiples.water import Water, find_water
+from jaxvel.processing.multiples.water import Water, find_water, modelled_water
 from jaxvel.processing.multiples.waveguide import Waveguide, fit_waveguide
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.blocks import (
@@ -88,10 +88,15 @@ class Multiples(AbstractStep):
         solid = records.details(Decomposition.name)
         if solid is not None and "multiples_share" in records.findings[Decomposition.name].figures:
             return Finding("the decomposition has removed them")
-        water = find_water(survey, scales, solid) if scales.receiver_spacing else None
-        is_wanted = self.forced or solid is not None
+        if (known := modelled_water(records)) is not None:
+            water: Water | None = known.layer(survey, scales.period)
+        else:
+            water = find_water(survey, scales, solid) if scales.receiver_spacing else None
+        is_wanted = self.forced or solid is not None or known is not None
         match = None if water is None else _fitted(survey, scales, water, is_wanted)
-        is_unexplained = solid is None and not (match is not None and match.is_real)
+        is_unexplained = (
+            solid is None and known is None and not (match is not None and match.is_real)
+        )
         if is_unexplained and (guide := fit_waveguide(survey, scales)) is not None:
             return _in_shallow_water(survey, scales, guide)
         if water is None:
@@ -102,7 +107,7 @@ class Multiples(AbstractStep):
             return Finding("the records end before the first surface multiple", skipped=True)
         figures = {"first_correlation": match.first, "later_correlation": match.later}
         # A solid's free surface is known to be there, but its conversions are not predicted.
-        if not (self.forced or (match.first > _FIRST / 2 if solid else match.is_real)):
+        if not (self.forced or known or (match.first > _FIRST / 2 if solid else match.is_real)):
             return Finding("the predicted surface multiples are not in the records", None, figures)
 
         sides = _sides(survey, scales, water)
@@ -152,9 +157,7 @@ def _sampled_shots(spread: Spread) -> Shots:
 def _in_shallow_water(survey: Survey, scales: Scales, guide: Waveguide) -> Finding:
     """Subtract the water's own waves and its reverberation, and then the other multiples."""
     known, speed = guide.water(), guide.medium.velocity
-    delay = float(known.times[np.abs(signal.hilbert(known.wavelet)).argmax()])
-    floor = 2 * guide.depth(np.asarray(survey.sources, float)[:, 0]) / speed
-    sides = _sides(survey, scales, Water(speed, delay, floor, scales.period, True))
+    sides = _sides(survey, scales, known.layer(survey, scales.period))
     noise = reverberation(survey, guide, sides)
     depth = float(np.median(guide.depths))
     figures = {"water_depth": depth, "water_velocity": speed, "explained": guide.explained}

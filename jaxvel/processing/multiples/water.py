@@ -69,6 +69,12 @@ class ModelledWater:
     times: Float[np.ndarray, " time"]
     time_zero_std: float
 
+    def layer(self, survey: Survey, period: float) -> Water:
+        """The same water, for the prediction of this survey's multiples."""
+        delay = float(self.times[np.abs(signal.hilbert(self.wavelet)).argmax()])
+        floor = np.interp(np.asarray(survey.sources, float)[:, 0], self.floor.x, self.floor.times)
+        return Water(self.floor.velocity, delay, floor, period, ghosted=True)
+
 
 def modelled_water(records: Processed) -> ModelledWater | None:
     """The water, if some step has modelled it."""

@@ -115,7 +115,7 @@ class Waveguide:
         return self.source * ghosts / (1 if self.is_point else np.sqrt(1j * omega))
 
     def waves(self, offsets: np.ndarray, depth: float, times: np.ndarray) -> np.ndarray:
-        """The modelled traces at these offsets, under this `depth` of water, as far as they are known."""
+        """The modelled traces at these offsets, under this `depth` of water."""
         arrivals, period = self.arrivals, self.arrivals.period
         gather = arrivals.at(offsets, self.is_point)
         spectra = self.source * arrivals.modelled(gather, self.medium, depth)

@@ -1,0 +1,1 @@
+"""Receivers on the sea floor."""
