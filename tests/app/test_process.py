@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from marine import WAVELET, marine_line
+from marine import WAVELET, marine_line, node_line
 
 from jaxvel import read_survey, write_survey
 from jaxvel.app.config.processing import build_steps
@@ -23,6 +23,20 @@ def test_process_writes_what_the_chain_gives(jaxvel, raw, tmp_path):
     np.testing.assert_array_equal(read_survey(out).traces, process(read_survey(raw)).survey.traces)
     assert "--overwrite" in jaxvel("process", raw, "--out", out).error
     assert "the input" in jaxvel("process", raw, "--out", raw, "--overwrite").error
+
+
+def test_nodes_take_their_geophones_from_a_second_file(jaxvel, tmp_path):
+    (folder := tmp_path / "nodes").mkdir()
+    components = node_line(100.0 * np.arange(3), 25.0 * np.arange(-24, 25))[:2]
+    for code, survey in zip((11, 12), components, strict=True):
+        write_survey(path := folder / f"{code}.sgy", survey)
+        content = np.fromfile(path, np.uint8)
+        content[3600:].reshape(int(survey.live.sum()), -1)[:, 29] = code
+        content.tofile(path)
+    options = "--out", tmp_path / "up.npz", "--plot", tmp_path / "up.png"
+    done = jaxvel("process", folder, *options, "--processing", "none,nodes=on,multiples=on")
+    assert "3 receivers, 3 with a geophone" in done.out
+    assert np.ptp(read_survey(tmp_path / "up.npz").stations[:, 1]) == 0
 
 
 def test_none_leaves_the_records_and_a_value_turns_its_step_on(jaxvel, raw, tmp_path):

@@ -1,6 +1,8 @@
 """From a [processing] table to steps, and from their findings to the summary."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +12,11 @@ from jaxvel.app import console
 from jaxvel.app.config.schema import ComputeConfig, DataConfig, ProcessingConfig
 from jaxvel.errors import InputError
 from jaxvel.io import read_and_describe
-from jaxvel.io.seismic.components import read_and_describe_components
+from jaxvel.io.seismic.components import read_and_describe_components, read_geophones
 from jaxvel.io.seismic.reading import DescribedSurvey
 from jaxvel.io.text import read_text, shown
-from jaxvel.processing import AbstractStep, Decomposition, Processed, default_steps
+from jaxvel.processing import AbstractStep, Decomposition, Nodes, Processed, default_steps
+from jaxvel.survey import Survey
 
 _BEFORE = ("wavelet",)  # a decomposition, which takes the direct wave away
 _AFTER = "hum", "bursts", "swell", "gains", "multiples", "residual_statics"
@@ -27,7 +30,9 @@ def read_records(
     with console.step("Reading the records"):
         if table.wave is None:
             screen = not compute.distributed
-            return read_and_describe(source.path, source, memory=memory, screen=screen), steps
+            read = read_and_describe(source.path, source, memory=memory, screen=screen)
+            geophones = partial(read_geophones, source.path, source, read.survey, memory, screen)
+            return read, [_with_geophones(step, source, geophones) for step in steps]
         if compute.distributed:
             raise InputError(
                 "components are decomposed by one process; write the waves with `jaxvel process "
@@ -48,6 +53,19 @@ def read_records(
     return read, steps
 
 
+def _with_geophones(
+    step: AbstractStep, source: DataConfig, geophones: Callable[[], Survey | None]
+) -> AbstractStep:
+    """The nodes step with its second component. It needs hydrophones as the first."""
+    if not isinstance(step, Nodes):
+        return step
+    if source.component is None:
+        return replace(step, geophones=geophones)
+    if step.forced:
+        raise InputError("the nodes step needs the hydrophones; leave the component out")
+    return replace(step, mode="off")
+
+
 def build_steps(config: ProcessingConfig) -> list[AbstractStep]:
     """The default chain, set as the table says. A value for a step turns that step on."""
     signature = None if config.signature is None else _read_signature(config.signature)
@@ -63,7 +81,13 @@ def build_steps(config: ProcessingConfig) -> list[AbstractStep]:
         usual = "on" if given else "auto" if config.mode == "auto" else "off"
         mode: Any = getattr(config, step.name, None) or usual
         steps.append(replace(step, mode=mode, **given))
-    return steps
+    named = {step.name: step for step in steps}
+    return [
+        replace(step, editing=tuple(named[edit.name] for edit in step.editing))
+        if isinstance(step, Nodes)
+        else step
+        for step in steps
+    ]
 
 
 def step_rows(processed: Processed | None) -> list[dict[str, Any]]:

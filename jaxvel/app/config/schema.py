@@ -125,6 +125,7 @@ class ProcessingConfig(Table):
         "With auto each step decides whether it is needed; with none only those set below run.",
         "auto",
     )
+    nodes: StepMode = _key("Carry the upgoing waves at sea-floor receivers up to the surface.")
     hum: StepMode = _key("Subtract steady sinusoids.")
     hum_frequencies: Positives | None = _key("Their frequencies, Hz. By default they are found.")
     bursts: StepMode = _key("Scale down bursts and spikes.")

@@ -18,6 +18,7 @@ from jaxvel.survey.records import held
 from jaxvel.survey.storage import StoredTraces, take
 
 _SAME = 1e-3  # of the largest offset; traces whose ends lie closer than this belong together
+_HYDROPHONE_AND_GEOPHONE = 11, 12  # trace identification codes
 
 
 def read_components(
@@ -56,6 +57,18 @@ def read_and_describe_components(
         f"{force}_force": (surveys[2 * k], surveys[2 * k + 1]) for k, force in enumerate(forces)
     }
     return replace(first, survey=surveys[0]), Components(**pairs)
+
+
+def read_geophones(
+    path: str | Path, options: ReadOptions, hydrophones: Survey, memory: float | None, screen: bool
+) -> Survey | None:
+    """The vertical geophones on the channels of the `hydrophones`; None unless there are both."""
+    traces = open_traces(path, options, screen=False)
+    if not np.isin(_HYDROPHONE_AND_GEOPHONE, traces.word("trace_kind")).all():
+        return None
+    vertical = options.model_copy(update={"component": "vertical"})
+    geophones = read_and_describe(path, vertical, memory=memory, screen=screen).survey
+    return _on_channels_of(hydrophones, geophones, traces.name)
 
 
 def _on_channels_of(first: Survey, other: Survey, name: str) -> Survey:

@@ -12,9 +12,12 @@ from jaxvel.survey.blocks import read_shots, spread_shots
 
 def processing_figure(processed: Processed) -> Figure:
     """The middle shot as it was, as it is, and the noise taken out, all under one gain."""
-    raw, shot = processed.raw, spread_shots(processed.raw, 1)
+    raw, done = processed.raw, processed.survey
+    if done.live.shape != raw.live.shape:  # from the sea floor, where no trace is as it was
+        raw = next(f.correction for f in processed.findings.values() if f.correction)(raw)
+    shot = spread_shots(raw, 1)
     count = np.flatnonzero(np.asarray(raw.live)[shot[0]])[-1] + 1
-    before, after = (read_shots(survey, shot)[0] for survey in (raw, processed.survey))
+    before, after = (read_shots(survey, shot)[0] for survey in (raw, done))
     removed = np.zeros_like(before) if processed.removed is None else processed.removed
     records = [np.asarray(v[:count].real, float) for v in (before, after, removed)]
     times = raw.t0 + raw.dt * np.arange(before.shape[-1])
