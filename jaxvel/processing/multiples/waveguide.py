@@ -259,7 +259,7 @@ def fit_waveguide(survey: Survey, scales: Scales) -> Waveguide | None:
     if plain > _PLAIN:
         return None
     depths = wavelength * _DEPTHS[wavelength * _DEPTHS > max(arrivals.tow)]
-    media = [Medium(speed, speed * contrast, np.mean(_DENSITIES)) for contrast in _CONTRASTS]
+    media = [Medium(speed, speed * contrast, sum(_DENSITIES) / 2) for contrast in _CONTRASTS]
     table = np.array([arrivals.reflected(medium, depths[:, None, None]) for medium in media])
     models = (g.weight * (g.waves @ table + arrivals.direct(g, speed)) for g in gathers)
     shares = np.array([_explained(m, g.spectra) for m, g in zip(models, gathers, strict=True)])

@@ -44,7 +44,7 @@ def filled(like: Survey, layout: Survey, record: Callable[[int], np.ndarray]) ->
 
     Every process computes every record, because `record` may read the others' traces.
     """
-    shape = layout.traces.shape
+    shape: Any = layout.traces.shape
     is_stored = isinstance(like.traces, StoredTraces)
     traces: Any = (ScratchTraces if is_stored else np.zeros)(shape, like.traces.dtype)
     kept = own_shots(shape[0]) if isinstance(like.traces, SharedTraces) else range(shape[0])
@@ -66,9 +66,11 @@ def receiver_gathers(survey: Survey) -> Survey:
     fold = np.diff(first, append=len(order))
     channel = np.arange(fold.max())
     trace = order[first[:, None] + np.minimum(channel, fold[:, None] - 1)]
+    shape = len(first), len(channel), survey.traces.shape[-1]
+    unread: Any = StoredTraces(shape, survey.traces.dtype, np.zeros)
     layout = replace(
         survey,
-        traces=StoredTraces((*trace.shape, survey.traces.shape[-1]), survey.traces.dtype, np.zeros),
+        traces=unread,
         source_station=jnp.asarray(node[trace[:, 0]]),
         receiver_station=jnp.asarray(shot[trace]),
         live=jnp.asarray(channel < fold[:, None]),

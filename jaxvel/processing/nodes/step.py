@@ -235,8 +235,10 @@ def _layout(
         & (shot + offset <= last)
     )
     step = offsets[1] - offsets[0]
-    ends = (
+    sources, receivers = (
         np.column_stack([step * np.rint(v / step), np.full(len(v), surface)])
         for v in (shot, shot + offset)
     )
-    return stored_survey(np.zeros, *ends, live, samples, gathers.dt, gathers.t0, gathers.frame)
+    return stored_survey(
+        np.zeros, sources, receivers, live, samples, gathers.dt, gathers.t0, gathers.frame
+    )
