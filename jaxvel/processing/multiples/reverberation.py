@@ -110,4 +110,4 @@ class _Dereverberation:
         noise *= np.exp(
             2j * np.pi * spread.frequency * (spread.times[0] - spread.advance * spread.dt)
         )
-        return (cleaned[used] - spread.recorded(noise, shot)) * self.behind(shot)
+        return cleaned[used] - spread.recorded(noise, shot) * self.behind(shot)
