@@ -13,19 +13,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jaxvel.analysis.image.view import ImageView
-from jaxvel.chain.fit.field import FieldFit, Times, Weights
+from jaxvel.analysis.image.view import ImageView, without_depth
+from jaxvel.chain.fit.field import FieldFit, Outcome
 from jaxvel.chain.fit.prior import DELTA_STD
-from jaxvel.linear.conjugate import Vector, least_squares
 from jaxvel.model.nodes import field_of, layer_tops
 from jaxvel.redatuming.offsets.precision import single
 
 BOX = 3.3  # wavelengths over which a velocity is averaged
 _DRAWS = 8
-_DIRECTIONS = 40  # of conjugate gradients in each
+_DIRECTIONS = 30  # of conjugate gradients in each
 _DIM = 0.03  # of the median illumination, below which the ground counts as unlit
 _LEAST_ROUGHNESS = 0.03  # in units of the prior, that even plain layers may hide
 _WIDE, _LONG = 4.0, 2.0  # wavelengths and periods over which the errors of picks go together
@@ -74,8 +73,8 @@ class Deviations:
         )
 
     @cached_property
-    def _best(self) -> "_Solution":
-        return _solution(self._fit)
+    def _best(self) -> Outcome:
+        return jax.device_get(self._fit.at(self._fit.best_step()))
 
     def _effect(self, change: Float[np.ndarray, "x z"]) -> Pair:
         """What a change of log velocity does to its average, and to a vertical time's depth."""
@@ -88,14 +87,19 @@ class Deviations:
         )
 
     def _step(
-        self, lag: np.ndarray, rough: np.ndarray | None = None, kept: np.ndarray | bool = True
+        self, lag: np.ndarray, rough: np.ndarray | float = 0.0, kept: np.ndarray | bool = True
     ) -> np.ndarray:
         """The update for this moveout on the `kept` traces, and these misses of the prior."""
-        fit, weights = self._fit, self._best.weights
-        fit = eqx.tree_at(lambda f: f.delays.weight, fit, np.asarray(fit.delays.weight) * kept)
-        weights = replace(weights, traces=weights.traces * kept)
-        causes = lag, np.zeros(len(weights.prior)) if rough is None else rough
-        return np.asarray(_response(fit, weights, *(jnp.asarray(v, np.float32) for v in causes)))
+        fit, best = self._fit, self._best
+        picks = np.asarray(fit.delays.weight) * kept
+        lag = without_depth(lag, np.asarray(fit.delays.vertical), picks).astype(np.float32)
+        fit = eqx.tree_at(lambda f: (f.delays.weight, f.lag), fit, (picks, lag))
+        weights = replace(best.weights, traces=best.weights.traces * kept)
+        # Without a cause, the prior and the wells are taken to be content with the model.
+        targets = best.zeros[0], (best.before[1] + rough).astype(np.float32), *best.before[2:]
+        return np.asarray(
+            fit.solved(best.zeros[2], weights, targets, np.array(_DIRECTIONS, np.int32))
+        )
 
     def _blocks(self, width: float, length: float) -> tuple[np.ndarray, np.ndarray]:
         """Each point's block along the line and in time, for sizes in wavelengths and periods."""
@@ -110,11 +114,11 @@ class Deviations:
     def drawn(self, scatter: float, roughness: float) -> Pair:
         """The rms of the random updates, with these factors on their two causes."""
         best, rng, (column, band) = self._best, np.random.default_rng(0), self._blocks(_WIDE, _LONG)
-        size = np.hypot(best.rough[best.weights.prior > 0].std(), _LEAST_ROUGHNESS)
+        size = np.hypot(best.residuals[1][best.weights.prior > 0].std(), _LEAST_ROUGHNESS)
         draws = []
         for _ in range(_DRAWS):
             signs = rng.choice([-1, 1], (column.max() + 1, band.max() + 1))[column, band, None]
-            rough = roughness * size * rng.normal(size=len(best.rough))
+            rough = roughness * size * rng.normal(size=len(best.weights.prior))
             draws.append(self._effect(self._step(scatter * signs * best.left, rough)[self._index]))
         return np.sqrt(np.mean(np.square(draws), axis=0))
 
@@ -153,8 +157,8 @@ class Deviations:
         """The share of the misfit of half the points that an update from the other half removes."""
         fit, (column, band) = self._fit, self._blocks(_WIDE, 2 * _LONG)
         out, lag = ((column + band) % 2 == 0)[:, None], np.asarray(fit.lag)
-        step = self._step(lag, -self._best.rough_before, ~out)
-        left = np.asarray(single(eqx.filter_jit(FieldFit.left))(fit, jnp.asarray(step)))
+        step = self._step(lag, -np.asarray(self._best.before[1]), ~out)
+        left = np.asarray(fit.at(jnp.asarray(step)).left)
         after, before = ((self._best.weights.traces * out * v**2).sum() for v in (left, lag))
         return float(1 - after / (before + 1e-30))
 
@@ -162,41 +166,7 @@ class Deviations:
         """The greatest η that a layer would take if it were free, and the share of misfit saved."""
         model = self.view.model
         fit = self._plan(model=replace(model, thomsen=np.zeros((model.layers + 1, 2), np.float32)))  # type: ignore[arg-type]
-        free = _solution(fit)
+        free = jax.device_get(fit.at(fit.best_step()))
         after, before = ((free.weights.traces * v**2).sum() for v in (free.left, self._best.left))
-        epsilon, delta = free.step[fit.unknowns.thomsen_index[:-1]].T
+        epsilon, delta = free.step[fit.unknowns.thomsen_index[: model.layers]].T
         return float((epsilon - delta).max(initial=0)), float(1 - after / (before + 1e-30))
-
-
-class _Solution(eqx.Module):
-    """A fit's best step, its weights, and the misses of the lags and the prior that it leaves."""
-
-    step: np.ndarray
-    weights: Weights
-    left: np.ndarray
-    rough: np.ndarray
-    rough_before: np.ndarray
-
-
-@single
-def _solution(fit: FieldFit) -> _Solution:
-    return jax.device_get(_described(fit, fit.best_step()))
-
-
-@eqx.filter_jit
-def _described(fit: FieldFit, step: Vector) -> _Solution:
-    weights, values = fit.weights(step), fit.unknowns.values
-    after, before = (fit.prior.residuals(values, v, weights.prior)[0] for v in (step, fit.zero))
-    return _Solution(step, weights, fit.left(step), after, before)  # type: ignore[arg-type]
-
-
-@single
-@eqx.filter_jit
-def _response(fit: FieldFit, weights: Weights, lag: Times, rough: Float[Array, " term"]) -> Vector:
-    jacobian = jax.linearize(lambda step: fit.residuals(step, weights), fit.zero)[1]
-
-    def residuals(step: Vector) -> tuple[Array, ...]:
-        traces, prior, *others = jacobian(step)
-        return traces - jnp.sqrt(weights.traces) * fit.delays.moveout(lag), prior - rough, *others
-
-    return least_squares(residuals, fit.preconditioner(weights), fit.zero, _DIRECTIONS)

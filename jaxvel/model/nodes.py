@@ -128,11 +128,19 @@ def with_boundary(model: MacroModel, depth: Float[np.ndarray, " knot"]) -> Macro
     return _with_layers(model, rows, depths)
 
 
+def with_layer_count(model: MacroModel, count: int) -> MacroModel:
+    """The model with only its first `count` boundaries, or with spare ones below its nodes."""
+    z = field_of(model).axes[1]
+    spare = np.full((count, model.knots.count), 2 * z[-1] - z[-2])
+    depth = np.concatenate([np.asarray(model.depth), spare])[:count]
+    return _with_layers(model, np.minimum(np.arange(count + 1), model.layers), depth)
+
+
 def _with_layers(model: MacroModel, rows: np.ndarray, depth: np.ndarray) -> MacroModel:
     field = field_of(model)
     return MacroModel(
         model.knots,
-        jax.device_put(depth.astype(np.float32)),
+        depth.astype(np.float32),  # type: ignore[arg-type]
         np.asarray(model.log_velocity)[rows],
         np.asarray(model.gradient)[rows],
         replace(field, values=np.asarray(field.values)[rows]),

@@ -22,12 +22,12 @@ from jaxvel.chain.fit.knowledge import Priors, TopLayer
 from jaxvel.chain.setup import Setup
 from jaxvel.model import MacroModel
 from jaxvel.model.layers import interval_sizes
-from jaxvel.model.nodes import field_of, with_boundary, without_boundary
+from jaxvel.model.nodes import field_of, with_boundary, with_layer_count, without_boundary
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.solvers.base import AbstractSolver
 
 APPROACH = 6  # rounds over which depth points are admitted
-_REVISED = 0, 2  # later rounds that begin by revising the boundaries
+_REVISED = 1, 4  # later rounds that begin by revising the boundaries
 _CONTINUOUS = 0.6  # share of the line along which a boundary of the start has its reflection
 _SETTLED = 0.4  # a step's moveout over that which is left
 
@@ -114,9 +114,10 @@ class FieldRounds:
         update = solver._update_field(fit, view, self.setup)
         effect, left, change = map(float, jax.device_get(_effect(fit, update.model)))
 
+        new = with_layer_count(update.model, model.layers)
         settled = effect < _SETTLED * left and model.layers == state.model.layers
         settled |= closing and state.settled
-        thickness, one_way = interval_sizes(update.model, np.linspace(*self.line.grid.covered, 16))
+        thickness, one_way = interval_sizes(new, np.linspace(*self.line.grid.covered, 16))
         entry = Round(
             state.stages + (final >= 0),
             solver.name,
@@ -130,7 +131,7 @@ class FieldRounds:
             time.perf_counter() - began,
         )
         progress = replace(progress, rounds=progress.rounds + 1, finished=closing)
-        new = replace(update.model, thomsen=None) if model.thomsen is None else update.model
+        new = replace(new, thomsen=None) if model.thomsen is None else new
         history = (*state.history, entry)
         return replace(state, model=new, settled=settled, history=history, refinement=progress)
 

@@ -23,7 +23,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxvel.analysis.image.view import COHERENT, LEAST_FOLD, ImageView, gather_rms
 from jaxvel.chain.delays import Delays, ray_paths
@@ -33,7 +33,7 @@ from jaxvel.chain.fit.unknowns import Unknowns
 from jaxvel.linear.conjugate import Vector, least_squares
 from jaxvel.linear.sparse import standard_size
 from jaxvel.model import MacroModel
-from jaxvel.redatuming.offsets.gathers import BLOCK
+from jaxvel.model.nodes import with_layer_count
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.reflectors import FAINT
 from jaxvel.survey.signals import ramp
@@ -50,6 +50,8 @@ _FASTER = 1.5  # times that, for an event that is faster than the model and so i
 _FAR = 2.0  # likewise while approaching, when such an event loses weight only as 1 / m²
 _EARLY = 0.45  # of the records; before that, multiples are few, and outliers are given more room
 _KEPT = 0.02  # share of the rays' own sensitivity that is left when the points follow their events
+_LAYERS, _POINTS = 7, 1024  # room for so many, so that all rounds share their compiled programs
+_MOST_DIRECTIONS = 40
 PASSES = 3  # of reweighting
 DIRECTIONS = 20  # of conjugate gradients in each
 
@@ -62,7 +64,9 @@ class Weights(eqx.Module):
 
 
 class FieldFit(eqx.Module):
-    """Everything that an update of a field needs, as arrays. Spare points have no weight.
+    """Everything that an update of a field needs, as arrays.
+
+    Spare points have no weight, and spare layers lie below all rays.
 
     Attributes:
         unknowns: From a step to a model.
@@ -111,14 +115,14 @@ class FieldFit(eqx.Module):
             latest: The two-way time, s, down to which points take part, while approaching.
         """
         imaged, picks, grid = model or view.model, view.picks, view.grid
+        layer, count = np.arange(_LAYERS * (imaged.layers // _LAYERS + 1)), imaged.layers
+        anisotropy = imaged.thomsen is not None
+        is_rock = (layer <= count) & ((layer > 0) | (top.water is None))
         start = replace(imaged, depth=(imaged.depth + shift).astype(np.float32))
-        is_rock, anisotropy = (
-            (np.arange(start.layers + 1) > 0) | (top.water is None),
-            start.thomsen is not None,
-        )
+        start, imaged = (with_layer_count(v, len(layer) - 1) for v in (start, imaged))
         unknowns = Unknowns.of(start, is_rock & anisotropy)
         imaged = replace(unknowns.start, depth=imaged.depth)
-        spare = standard_size(len(view.time), BLOCK) - len(view.time)
+        spare = standard_size(len(view.time), _POINTS) - len(view.time)
 
         def padded(values: Array | np.ndarray) -> np.ndarray:
             widths = [(0, spare), (0, 0)][: values.ndim]
@@ -196,16 +200,51 @@ class FieldFit(eqx.Module):
         diagonal = _KEPT * self.illumination(weights.traces)
         return self.prior.preconditioner(weights.prior, diagonal, self.unknowns.slots)
 
-    def solved(self, start: Vector, weights: Weights, count: int = DIRECTIONS) -> Vector:
-        """The step of least cost with these weights, from a `start`."""
-        return least_squares(
-            lambda step: self.residuals(step, weights), self.preconditioner(weights), start, count
-        )
+    @single
+    @eqx.filter_jit
+    def solved(self, start: Vector, weights: Weights, targets: tuple, count: ArrayLike) -> Vector:
+        """The step at which the `residuals` come closest to `targets`, in `count` directions."""
+
+        def misses(step: Vector) -> tuple:
+            return jax.tree.map(jnp.subtract, self.residuals(step, weights), targets)
+
+        precondition = self.preconditioner(weights)
+        return least_squares(misses, precondition, start, jnp.asarray(count), _MOST_DIRECTIONS)
 
     @single
     @eqx.filter_jit
+    def at(self, step: Vector) -> "Outcome":
+        """What a step would leave."""
+        weights = self.weights(step)
+        residuals, before = (self.residuals(v, weights) for v in (step, self.zero))
+        zeros = jax.tree.map(jnp.zeros_like, residuals)
+        return Outcome(step, weights, self.left(step), residuals, before, zeros)
+
+    @single
     def best_step(self) -> Vector:
         """The step of least cost, by iteratively reweighted least squares."""
-        return jax.lax.fori_loop(
-            0, PASSES, lambda _, step: self.solved(step, self.weights(step)), self.zero
-        )
+        step = self.zero
+        for _ in range(PASSES):
+            outcome = self.at(step)
+            step = self.solved(step, outcome.weights, outcome.zeros, np.array(DIRECTIONS, np.int32))
+        return step
+
+
+class Outcome(eqx.Module):
+    """A step in a `FieldFit`.
+
+    Attributes:
+        step: The step.
+        weights: The weights after it.
+        left: The moveout that it leaves, periods.
+        residuals: The fit's residuals after it.
+        before: Those before it, with the same weights.
+        zeros: Arrays of their shapes.
+    """
+
+    step: Vector
+    weights: Weights
+    left: Times
+    residuals: tuple[Array, ...]
+    before: tuple[Array, ...]
+    zeros: tuple[Array, ...]

@@ -12,6 +12,7 @@ from jaxvel.model.nodes import field_of, layer_rows, with_field
 
 _LEAST_ETA = 0.02  # by which ε may fall short of δ; thin beds and shales never do
 _THOMSEN_RANGE = -0.2, 0.6  # of ε and δ in sedimentary rock
+_OVERLAP = 3  # rows that two layers usually share, at most; room for them keeps one size
 _LARGEST_STEP = 0.25  # in log velocity, over which fixed rays hold
 
 
@@ -40,7 +41,8 @@ class Unknowns(eqx.Module):
         """Those of a model on nodes; on the host."""
         (first, last), field = layer_rows(model), field_of(model)
         nodes, counts = np.asarray(field.values), last - first + 1
-        slots = 16 * -(-int(counts.sum(axis=0).max()) // 16)
+        most = max(int(counts.sum(axis=0).max()), nodes.shape[2] + _OVERLAP * len(nodes))
+        slots = 8 * -(-most // 8)
         offset = np.cumsum(counts, axis=0) - counts + slots * np.arange(nodes.shape[1])
         row = np.clip(np.arange(nodes.shape[2]), first[..., None], last[..., None])
         index = ((offset - first)[..., None] + row).astype(np.int32)

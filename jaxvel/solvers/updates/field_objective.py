@@ -23,7 +23,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxvel.analysis.focusing.losses import AbstractLoss
 from jaxvel.analysis.image.view import ImageView
-from jaxvel.chain.fit.field import FieldFit, Times, Weights
+from jaxvel.chain.fit.field import FieldFit, Outcome, Times, Weights
 from jaxvel.chain.fit.unknowns import limited
 from jaxvel.chain.loss import misalignment
 from jaxvel.chain.plan import Plan, plan_in_image
@@ -73,7 +73,7 @@ class FieldObjective(eqx.Module):
         fit: FieldFit, view: ImageView, setup: Setup, loss: AbstractLoss, exact: bool
     ) -> "FieldObjective":
         """The objective around the fit's start; on the host."""
-        weights, count, chain = _within_a_cycle(fit), len(view.time), None
+        weights, count, chain = _within_a_cycle(fit.at(fit.zero)), len(view.time), None
         if exact:
             by_point = np.asarray(weights.traces).max(axis=1)[:count]
             trust = np.minimum(by_point / np.percentile(by_point, _FULL_TRUST), 1)
@@ -166,9 +166,9 @@ def _full(weight: Times) -> Float[Array, ""]:
 
 
 @eqx.filter_jit
-def _within_a_cycle(fit: FieldFit) -> Weights:
+def _within_a_cycle(start: Outcome) -> Weights:
     """The fit's weights, tapered from the first trace of a gather that would skip a cycle."""
-    weights, left = fit.weights(fit.zero), fit.left(fit.zero)
+    weights, left = start.weights, start.left
     used = weights.traces > 0
     nearest = jnp.take_along_axis(left, used.argmax(axis=1)[:, None], axis=1)
     inside = jnp.where(used, ramp((_CYCLE - jnp.abs(left - nearest)) / _FADE), 1)
