@@ -6,7 +6,7 @@ import io
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,13 @@ from jaxtyping import Int
 from jaxvel.errors import InputError
 from jaxvel.io.atomic import atomic_write
 from jaxvel.io.text import read_text, shown, suggestion
+from jaxvel.io.units import Quantity, is_unit, si_factor
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 30  # rows that are not blank
-_SI_UNITS = {"m", "s", "m/s", "1/s", "-"}
+_MOST_WORDS = 4  # in a header before its unit
+_SI_UNITS = {"m", "s", "m/s", "1/s", "-", ""}
+_NULL, _HUGE = -999.25, 1e30  # what well logs and interpretation programs write for "unknown"
 _UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -37,10 +40,14 @@ class Table:
         columns: Arrays of float64, or of str for text columns. In an optional column an empty
             cell is NaN or "".
         lines: Each row's line in the file, counted from 1, for messages.
+        stated: The columns whose unit the file states.
+        others: The headers of the columns that were passed over.
     """
 
     columns: Mapping[str, np.ndarray]
     lines: Int[np.ndarray, " row"]
+    stated: frozenset[str] = field(default_factory=frozenset)
+    others: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]
@@ -59,11 +66,14 @@ def read_table(
     optional: Sequence[str] = (),
     text: Collection[str] = (),
     aliases: Mapping[str, str] | None = None,
+    quantities: Mapping[str, Quantity] | None = None,
+    sparse: Collection[str] = (),
 ) -> Table:
     """Read named columns from a table with any common delimiter, decimal mark and encoding.
 
     Rows above the header, blank rows, rows that start with "#" and other columns are passed over.
-    Headers match whatever their case and spacing, and may state an SI unit, as in "Time (s)".
+    Headers match whatever their case and spacing. A unit may follow, as in "Time (ms)" or
+    "depth_ft", or stand in a row below. Where a cell may be empty, -999.25 and 1e30 count as empty.
 
     Args:
         path: The file.
@@ -71,6 +81,8 @@ def read_table(
         optional: Columns that may be absent or have empty cells.
         text: Those of the columns that hold text and not numbers.
         aliases: Other accepted headers, each with the column that it stands for.
+        quantities: What columns measure. They are converted to SI; the others must be in SI.
+        sparse: Required columns in which an empty cell leaves its row out.
     """
     name, content = shown(path), read_text(path)
     known = {_key(k): k for k in (*required, *optional)}
@@ -85,24 +97,41 @@ def read_table(
                 rows.append((line, _fit_row(row, header, delimiter, f"{name} line {line}")))
     except csv.Error as error:
         raise InputError(f"{name} is not a table ({error}); check its quotation marks") from None
-    if not rows:
-        raise InputError(f"{name} has no rows below its header on line {header_line}; add some")
+    numeric = {column: index for column, index in place.items() if column not in text}
+    units = {column: _split_header(header[index], known)[1] for column, index in numeric.items()}
+    if rows and _is_row_of_units([rows[0][1][index] for index in numeric.values()]):
+        below = rows.pop(0)[1]
+        units = {column: units[column] or below[index] for column, index in numeric.items()}
+    factors = {k: _factor(k, unit, (quantities or {}).get(k), name) for k, unit in units.items()}
 
-    numeric = [index for column, index in place.items() if column not in text]
-    mark = _decimal_mark(((n, row[k]) for n, row in rows for k in numeric), delimiter, name)
-    columns = {}
+    cells = ((line, row[index]) for line, row in rows for index in numeric.values())
+    mark, columns = _decimal_mark(cells, delimiter, name), {}
     for column, index in place.items():
         values: list[float | str] = []
+        filled = column in required and column not in sparse
         for line, row in rows:
             cell = row[index]
             value = _unguard(cell) if column in text else _number(cell, mark)
-            if value is None or (column in required and (value == "" or value != value)):
+            if value is None or (filled and (value == "" or value != value)):
                 found = f"is {cell[:40]!r}" if cell else "is empty"
                 wanted = "some text" if column in text else "a plain number"
                 raise InputError(f"{name} line {line}: {column} {found}; give {wanted}")
+            if isinstance(value, float):
+                null = not filled and (value == _NULL or abs(value) >= _HUGE)
+                value = math.nan if null else value * (factors[column] or 1)
             values.append(value)
         columns[column] = np.array(values)
-    return Table(columns, np.array([line for line, _ in rows]))
+    kept = np.ones(len(rows), bool)
+    for column in sparse:
+        kept &= ~np.isnan(columns[column])
+    if not kept.any():
+        raise InputError(f"{name} has no rows below its header on line {header_line}; add some")
+    return Table(
+        {column: values[kept] for column, values in columns.items()},
+        np.array([line for line, _ in rows])[kept],
+        frozenset(column for column, factor in factors.items() if factor),
+        tuple(cell for index, cell in enumerate(header) if cell and index not in place.values()),
+    )
 
 
 def write_table(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:
@@ -141,6 +170,36 @@ def _key(header: str) -> str:
     return re.sub(r"[\W_]", "", (with_unit[1] if with_unit else header).lower())
 
 
+def _split_header(header: str, known: Mapping[str, str]) -> tuple[str | None, str]:
+    """The column that a header names, if it is known, and the unit that follows the name."""
+    if (column := known.get(_key(header))) is not None:
+        with_unit = _UNIT.fullmatch(header)
+        return column, with_unit[2] if with_unit else ""
+    for gap in islice(re.finditer(r"[\s_/.]+", header), _MOST_WORDS):
+        column, unit = known.get(_key(header[: gap.start()])), header[gap.end() :]
+        if column is not None and is_unit(unit):
+            return column, unit
+    return None, ""
+
+
+def _is_row_of_units(cells: list[str]) -> bool:
+    return any(map(is_unit, cells)) and not any(_NUMBER.fullmatch(cell) for cell in cells)
+
+
+def _factor(column: str, unit: str, quantity: Quantity | None, name: str) -> float | None:
+    """What turns a column into SI; None if it states no unit, or needs none."""
+    word = unit.strip("()[] ").lower()
+    if word in ("", "-") or (quantity is None and word in _SI_UNITS):
+        return None
+    if quantity is None or (factor := si_factor(word, quantity)) is None:
+        wanted = f"a unit of {quantity}" if quantity else "SI units"
+        raise InputError(
+            f"{name}: column {column!r} is in {unit[:20]!r}, not in {wanted}; convert it to metres "
+            "and seconds"
+        )
+    return factor
+
+
 def _rows(content: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not blank, each with its line number."""
     lines: Iterable[str] = io.StringIO(content)
@@ -162,7 +221,7 @@ def _find_header(content: str, known: Mapping[str, str], name: str) -> tuple[str
         except csv.Error:
             continue
         for (line, row), (_, below) in zip(rows, rows[1:] + rows[-1:], strict=True):
-            named = len({known[key] for key in map(_key, row) if key in known})
+            named = len({_split_header(cell, known)[0] for cell in row} - {None})
             if delimiter == " " and len(row) != len(below):
                 continue  # a title that happens to mention columns
             score = named + 0.5 * (len(row) == len(below) > 1)
@@ -179,18 +238,14 @@ def _locate_columns(
 ) -> dict[str, int]:
     place: dict[str, int] = {}
     for index, cell in enumerate(header):
-        if (column := known.get(_key(cell))) is None:
+        if (column := _split_header(cell, known)[0]) is None:
             continue
         if column in place:
             raise InputError(f"{where}: two columns give {column}; remove or rename one")
-        if (unit := _UNIT.fullmatch(cell)) and unit[2].strip().lower() not in _SI_UNITS:
-            raise InputError(
-                f"{where}: column {cell!r} is not in SI units; convert it to metres and seconds"
-            )
         place[column] = index
 
     absent = {_key(column): column for column in known.values() if column not in place}
-    others = [cell for cell in header if cell and _key(cell) not in known]
+    others = [cell for cell in header if cell and _split_header(cell, known)[0] is None]
     for cell in others:
         close = difflib.get_close_matches(_key(cell), absent, n=1, cutoff=0.8)
         if close and not _key(cell).endswith(("id", "no")):

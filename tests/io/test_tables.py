@@ -50,6 +50,29 @@ def test_forms_of_one_table(read, content):
     assert "weight" not in table
 
 
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Depth (ft),TWT [ms],velocity (km/s)",
+        "depth_ft,twt_msec,velocity_km_s",
+        "depth feet,time/ms,velocity km/s",
+        "depth,time,velocity\nft,ms,km/s",
+        "depth,time (ms),velocity\n[FT],-,(km s-1)",
+    ],
+)
+def test_stated_units_and_null_values(tmp_path, refused, header):
+    path, kinds = tmp_path / "a.csv", {"depth": "length", "time": "time", "velocity": "velocity"}
+
+    def read(text):
+        path.write_text(f"{text}\n1000,400,-999.25\n1500,-999.25,2\n2000,700,2.5\n")
+        columns = {"required": ["depth", "time"], "optional": ["velocity"], "sparse": ["time"]}
+        return read_table(path, **columns, aliases={"twt": "time"}, quantities=kinds)
+
+    values = list(read(header).columns.values())
+    np.testing.assert_allclose(values, [[304.8, 609.6], [0.4, 0.7], [np.nan, 2500]])
+    refused(lambda: read("depth (ms),time,velocity"), "'depth' is in 'ms'", "unit of length")
+
+
 def test_lines_and_empty_optional_cells(read):
     table = read("title\nx,time,weight\n\n1,2,\n3,4,5\n")
     assert table.lines.tolist() == [4, 5]

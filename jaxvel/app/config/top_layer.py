@@ -17,7 +17,13 @@ _MOST_KNOTS = 512
 def read_base(path: Path, survey: Survey, velocity: float) -> MacroModel:
     """One layer in the survey's frame, from x and depth as in layers.csv."""
     require_line(survey.stations, work="midpoint analysis")
-    table = read_table(path, required=("x", "depth"), aliases={"z_base": "depth", "z": "depth"})
+    table = read_table(
+        path,
+        required=("x", "depth"),
+        aliases={"z_base": "depth", "z": "depth"},
+        quantities={"x": "length", "depth": "length"},
+        sparse=["depth"],
+    )
     order, origin = np.argsort(table["x"]), survey.frame.line_origin
     x, depth = table["x"][order], table["depth"][order]
     if len(twice := x[1:][np.diff(x) == 0]):

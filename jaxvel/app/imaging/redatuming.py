@@ -165,7 +165,13 @@ def _datum(
         return datum, x.shape
     (left, right), origin = ranges(own, survey)[0], survey.frame.line_origin
     if own.datum_table is not None:
-        given = read_table(own.datum_table, required=("x", "z"), aliases={"depth": "z"})
+        given = read_table(
+            own.datum_table,
+            required=("x", "z"),
+            aliases={"depth": "z"},
+            quantities={"x": "length", "z": "length"},
+            sparse=["z"],
+        )
         order = np.argsort(given["x"])
         xs, zs = given["x"][order], given["z"][order]
         if not (np.diff(xs) > 0).all() or max(left, xs[0]) >= min(right, xs[-1]):
