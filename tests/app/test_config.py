@@ -72,6 +72,8 @@ def test_configs_load_as_editors_save_them(tmp_path, encoding, end):
         ("[data]\npath = “a.sgy”", "curly"),
         ('[data]\npath = "C:\\data\\line.sgy"', "single quotation marks"),
         ("[data]\npath = line.sgy", "quotation marks"),
+        (DATA + "[processing]\nsurface_wave_velocity = 1.2", "give m/s, and not km/s"),
+        (DATA + "[problem]\nstart_velocity = [2000, 2.5]", "give m/s, and not km/s"),
         ("version = 2\n" + DATA, "upgrade"),
         ("[data]", "data.path is missing"),
         ("", "no records are named"),
@@ -80,6 +82,19 @@ def test_configs_load_as_editors_save_them(tmp_path, encoding, end):
 def test_slips_are_named_with_their_cure(jaxvel, tmp_path, text, words):
     (tmp_path / "a.toml").write_text(text, encoding="utf-8")
     assert words in jaxvel("run", tmp_path / "a.toml", "--out", tmp_path / "run").error
+
+
+def test_values_with_one_reading_are_taken(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        DATA + "[processing]\nhum = true\nswell = 'Off'\nhum_frequencies = 50\n"
+        "[problem]\nhorizon_times = 0.4\nlayer_names = 'Off'\nanisotropy = 'Yes'\n"
+        "[solver]\nname = 'Hybrid'"
+    )
+    config = load_config(tmp_path / "a.toml")
+    steps, problem = config.processing, config.problem
+    assert (steps.hum, steps.swell, steps.hum_frequencies) == ("on", "off", (50,))
+    assert (problem.horizon_times, problem.layer_names) == ((0.4,), ("Off",))
+    assert (problem.anisotropy, config.solver.name) == (True, "hybrid")
 
 
 @pytest.mark.parametrize("path", sorted(CHECKOUT.glob("configs/*.toml")), ids=lambda p: p.name)

@@ -80,7 +80,8 @@ def test_long_traces(make_line, samples, form):
 def test_traces_of_different_lengths(line):
     line.data[::3, 30:] = 0
     ragged = line.but([row[:30] if k % 3 == 0 else row for k, row in enumerate(line.data)])
-    line.check(read_survey(ragged.save()))
+    with pytest.warns(UserWarning, match="16 trace.s. end before the rest of their record"):
+        line.check(read_survey(ragged.save()))
 
 
 def test_header_extension_and_trailer(line):
@@ -121,7 +122,7 @@ def test_folder_and_glob(line, refused):
     assert "notes.txt" in describe(folder).warnings[0]
     assert describe(folder).format.files == 4
     line.but(dt=2000).save("shots/s12.sgy", su=True)
-    refused(lambda: read_survey(folder), "different sample intervals")
+    assert any("resampled" in doubt for doubt in describe(folder).warnings)
     (folder / "s12.sgy").write_bytes(b"")
     refused(lambda: read_survey(folder), "s12.sgy is empty")
     refused(lambda: read_survey(folder / "*.su"), "no file matches")
@@ -171,8 +172,9 @@ def test_padding_after_the_last_trace(line, fill, size):
     path = line.folder / "padded"
     for content in line.encode(), line.encode(su=True, order="<"), ragged.encode():
         path.write_bytes(content + fill * size)
-        with pytest.warns(UserWarning, match=f"{size:,} bytes of padding"):
+        with pytest.warns(UserWarning, match=f"{size:,} bytes of padding|zeros fill") as notes:
             line.check(read_survey(path))
+        assert "padding" in str(notes[0].message)
 
 
 def test_gzip_alone_and_in_a_folder(line, monkeypatch):

@@ -114,8 +114,11 @@ _READING: dict[str, tuple[Any, str]] = {
     "sample_format": (int, "CODE"),
     "geometry": (Path, "CSV|SPS"),
     "dimensions": (int, "2|3"),
-    "component": (str, "vertical|inline"),
+    "component": (str, "vertical|inline|crossline"),
     "force": (str, "vertical|inline"),
+    "line": (int, "N"),
+    "record_length": (float, "SECONDS"),
+    "height_units": (str, "m|ft|cm|mm|in"),
 }
 
 

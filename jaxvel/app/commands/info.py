@@ -53,10 +53,13 @@ def info(
     if as_json:
         print(description.model_dump_json(indent=1))
         return
-    for key, value in description.model_dump(exclude={"problem", "warnings"}).items():
+    for key, value in description.model_dump(exclude={"problem", "warnings", "lines"}).items():
         if value is not None and (value or not key.endswith("_traces") or key == "live_traces"):
             line = f"{key.replace('_', ' '):<20}{_text(value)} {_UNITS.get(key, '')}"
             print(shown(line.rstrip()))
+    for each in description.lines:
+        ends = f"from ({_text(each.start)}) to ({_text(each.end)}) m"
+        print(f"{f'line {each.number}':<20}{each.shots} shots, {each.traces} traces, {ends}")
     for doubt in description.warnings:
         print(shown(f"warning: {doubt}"))
     if description.problem:

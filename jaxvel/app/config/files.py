@@ -6,7 +6,8 @@ import re
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 import tomli_w
 from pydantic import BaseModel, ValidationError
@@ -16,6 +17,7 @@ from jaxvel.errors import InputError
 from jaxvel.io.text import read_text, shown, suggestion
 
 _Model = TypeVar("_Model", bound=BaseModel)
+_SWITCHES = {"on": True, "true": True, "yes": True, "off": False, "false": False, "no": False}
 _SLIPS = (
     (r"[“”‘’]", 'replace the curly quotation marks with plain ones (")'),
     (r"[\u00a0\u2000-\u200b\u202f\ufeff]", "retype it, as it holds an invisible character"),
@@ -62,7 +64,9 @@ def validated(
 ) -> _Model:
     """`content` as a `kind`. `place` names the user's key or flag, given the keys leading to it."""
     try:  # through JSON, where strictness still takes a list for a tuple and text for a path
-        return kind.model_validate_json(json.dumps(content, default=str), strict=True)
+        return kind.model_validate_json(
+            json.dumps(_as_meant(content, kind), default=str), strict=True
+        )
     except ValidationError as error:
         # A misspelt key also makes the right one missing, and is the better thing to report.
         found = min(error.errors(), key=_rank)
@@ -90,6 +94,41 @@ def tables(kind: type[BaseModel], name: str = "") -> Iterator[tuple[str, type[Ba
         for inner in (field.annotation, *get_args(field.annotation)):
             if isinstance(inner, type) and not get_args(inner) and issubclass(inner, BaseModel):
                 yield from tables(inner, f"{name}.{key}".lstrip("."))
+
+
+def _as_meant(value: Any, kind: Any) -> Any:
+    """A value that has one reading, in the form that its type takes.
+
+    That is a word in another case, true for "on" or the reverse, and one entry for a list of them.
+    """
+    choices = list(_alternatives(kind))
+    lists = [get_args(c)[0] for c in choices if get_origin(c) is tuple and ... in get_args(c)]
+    if isinstance(value, list | tuple):
+        return [_as_meant(entry, lists[0]) for entry in value] if lists else value
+    if lists and len(choices) == 1 and value is not None:
+        return [_as_meant(value, lists[0])]
+    if isinstance(value, Mapping):
+        fields = getattr(choices[0], "model_fields", {})
+        return {
+            k: _as_meant(v, fields[k].annotation) if k in fields else v for k, v in value.items()
+        }
+    if not isinstance(value, str | bool):
+        return value
+    word = str(value).strip().lower()
+    words = [w for choice in choices if get_origin(choice) is Literal for w in get_args(choice)]
+    if word in _SWITCHES and (bool in choices or "on" in words):
+        return _SWITCHES[word] if bool in choices else "on" if _SWITCHES[word] else "off"
+    return word if word in words else value
+
+
+def _alternatives(kind: Any) -> Iterator[Any]:
+    """The types that a union allows, other than None."""
+    if get_origin(kind) is Annotated:
+        yield from _alternatives(get_args(kind)[0])
+    elif get_origin(kind) in (Union, UnionType):
+        yield from (each for inner in get_args(kind) for each in _alternatives(inner))
+    elif kind is not NoneType:
+        yield kind
 
 
 def _rank(error: Mapping[str, Any]) -> tuple[bool, bool, int]:

@@ -84,7 +84,6 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         *(() if own.wells_table is None else read_wells(own.wells_table)),
     ]
     saved = None if own.start_model is None else open_model(own.start_model)
-    steps = build_steps(config.processing)
     is_grid = config.truth is not None and config.truth.suffix.lower() == ".npz"
     grid = TrueGrid.read(config.truth) if config.truth and is_grid else None
     truth = None if config.truth is None or is_grid else Truth.read(config.truth)
@@ -92,7 +91,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     with clock.timing("records"):
         if config.synthetic is not None:
             survey, modelled = modelled_records(config.synthetic)
-            title, header = "Modelled survey", ""
+            steps, title, header = build_steps(config.processing, survey.dt), "Modelled survey", ""
             if config.truth is None:
                 truth, grid = (
                     (None, modelled) if isinstance(modelled, TrueGrid) else (modelled, None)
@@ -128,7 +127,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         include={"problem", "solver", "compare"}, exclude_none=True
     )
     if config.processing != ProcessingConfig():
-        settings["processing"] = repr(build_steps(config.processing))
+        settings["processing"] = repr(build_steps(config.processing, survey.dt))
     if config.processing.wave is not None:
         settings["wave"] = config.processing.model_dump(exclude_none=True, exclude={"signature"})
     warnings += step_warnings(problem.processing)

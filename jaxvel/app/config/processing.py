@@ -1,7 +1,6 @@
 """From a [processing] table to steps, and from their findings to the summary."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxvel.errors import InputError
 from jaxvel.io import read_and_describe
 from jaxvel.io.seismic.components import read_and_describe_components
 from jaxvel.io.seismic.reading import DescribedSurvey
-from jaxvel.io.text import read_text, shown
+from jaxvel.io.signature import read_signature
 from jaxvel.processing import AbstractStep, Decomposition, Processed, default_steps
 
 _BEFORE = ("wavelet",)  # a decomposition, which takes the direct wave away
@@ -23,11 +22,13 @@ def read_records(
     source: DataConfig, table: ProcessingConfig, compute: ComputeConfig
 ) -> tuple[DescribedSurvey, list[AbstractStep]]:
     """The records, and the steps that process them."""
-    steps, memory = build_steps(table), compute.bytes
+    memory = compute.bytes
+    build_steps(table)  # the small files are checked first
     with console.step("Reading the records"):
         if table.wave is None:
             screen = not compute.distributed
-            return read_and_describe(source.path, source, memory=memory, screen=screen), steps
+            read = read_and_describe(source.path, source, memory=memory, screen=screen)
+            return read, build_steps(table, read.survey.dt)
         if compute.distributed:
             raise InputError(
                 "components are decomposed by one process; write the waves with `jaxvel process "
@@ -42,15 +43,22 @@ def read_records(
         multiples=table.multiples != "off"
         and (table.mode == "auto" or table.multiples is not None),
     )
+    steps = build_steps(table, read.survey.dt)
     named = {step.name: step for step in steps}
     others = [step for step in steps if step.forced and step.name not in _BEFORE + _AFTER]
     steps = [*map(named.__getitem__, _BEFORE), split, *others, *map(named.__getitem__, _AFTER)]
     return read, steps
 
 
-def build_steps(config: ProcessingConfig) -> list[AbstractStep]:
-    """The default chain, set as the table says. A value for a step turns that step on."""
-    signature = None if config.signature is None else _read_signature(config.signature)
+def build_steps(config: ProcessingConfig, dt: float | None = None) -> list[AbstractStep]:
+    """The default chain, set as the table says. A value for a step turns that step on.
+
+    A signature with times is resampled to the records' interval `dt`, s, if that is given.
+    """
+    signature = None
+    if config.signature is not None:
+        wavelet = read_signature(config.signature)
+        signature = tuple((wavelet.samples if dt is None else wavelet.at_interval(dt)).tolist())
     values: dict[str, dict[str, Any]] = {
         "hum": {"frequencies": config.hum_frequencies},
         "swell": {"corner": config.swell_corner},
@@ -83,14 +91,3 @@ def step_warnings(processed: Processed | None) -> tuple[str, ...]:
     """The doubts that the steps leave."""
     findings = processed.findings.values() if processed else ()
     return tuple(finding.warning for finding in findings if finding.warning)
-
-
-def _read_signature(path: Path) -> tuple[float, ...]:
-    words = read_text(path).replace(",", " ").split()
-    try:
-        return tuple(map(float, words))
-    except ValueError:
-        raise InputError(
-            f"{shown(path)} holds more than numbers; give only the signature's samples, from time "
-            "zero at the records' interval"
-        ) from None

@@ -18,13 +18,14 @@ from pydantic import (
 from jaxvel.app.config import choices
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import suggestion
+from jaxvel.io.units import KILOMETRES_BELOW
 
 VERSION = 1
 
 
 def _one_of(names: Collection[str]) -> AfterValidator:
     def check(name: str) -> str:
-        if name not in names:
+        if (name := name.strip().lower()) not in names:
             cure = f"{suggestion(name, names)} Choose from {', '.join(names)}".strip()
             raise ValueError(f"{name!r} is unknown; {cure}")
         return name
@@ -38,6 +39,12 @@ def _check_size(size: str) -> str:
     return size
 
 
+def _check_speed(velocity: float) -> float:
+    if velocity < KILOMETRES_BELOW:
+        raise ValueError(f"{velocity:g} m/s is slower than any wave; give m/s, and not km/s")
+    return velocity
+
+
 def _key(description: str, default: Any = None, **limits: Any) -> Any:
     return Field(default=default, description=description, **limits)
 
@@ -45,6 +52,9 @@ def _key(description: str, default: Any = None, **limits: Any) -> Any:
 Positive = Annotated[float, Field(gt=0)]
 Bound = Annotated[float, Field(allow_inf_nan=True)]
 Positives = Annotated[tuple[Positive, ...], Field(min_length=1)]
+Speed = Annotated[Positive, AfterValidator(_check_speed)]
+Speeds = Annotated[tuple[Speed, ...], Field(min_length=1)]
+SpeedOrInf = Annotated[Bound, Field(gt=0), AfterValidator(_check_speed)]
 StepMode = Literal["auto", "on", "off"] | None
 SolverName = Annotated[str, _one_of(choices.SOLVERS)]
 LossName = Annotated[str, _one_of(choices.LOSSES)]
@@ -137,19 +147,20 @@ class ProcessingConfig(Table):
     wavelet: StepMode = _key("Make the wavelet zero-phase, and put its peak at time zero.")
     wavelet_delay: float | None = _key("How late the wavelet peaks, s. By default it is measured.")
     signature: Path | None = _key(
-        "A text file of the recorded wavelet's samples, from time zero at the records' interval."
+        "A text file of the recorded wavelet's samples, from time zero at the records' interval, "
+        "or beside their times."
     )
     weathering: StepMode = _key("Find a slow top layer in the first breaks, and correct for it.")
     surface_waves: StepMode = _key("Subtract surface and guided waves.")
-    surface_wave_velocity: Positive | None = _key(
+    surface_wave_velocity: Speed | None = _key(
         "Waves slower than this are subtracted, m/s. By default the first arrival decides."
     )
     residual_statics: StepMode = _key("Fit a delay for each station during the inversion.")
     wave: Literal["p", "s"] | None = _key(
         "Decompose vertical and in-line geophones, and keep the P-P or the S-S waves."
     )
-    surface_p_velocity: Positive | None = _key("For that, m/s. By default the ground roll decides.")
-    surface_s_velocity: Positive | None = _key("The same for S waves, m/s.")
+    surface_p_velocity: Speed | None = _key("For that, m/s. By default the ground roll decides.")
+    surface_s_velocity: Speed | None = _key("The same for S waves, m/s.")
 
     @model_validator(mode="after")
     def _check_wave(self) -> Self:
@@ -162,7 +173,7 @@ class PriorConfig(Table):
     """Limits on one layer. Equal bounds fix a value, and inf leaves one side open."""
 
     layer: int = _key("The layer's number, from 1.", ..., ge=1)
-    velocity: tuple[Bound, Bound] | None = _key("Bounds on its top velocity, m/s.")
+    velocity: tuple[Bound, SpeedOrInf] | None = _key("Bounds on its top velocity, m/s.")
     depth: tuple[Bound, Bound] | None = _key("Bounds on the depth of its base, m.")
     gradient: tuple[Bound, Bound] | None = _key("Bounds on its vertical gradient, 1/s.")
     gradient_std: Positive | None = _key(
@@ -177,7 +188,7 @@ class WellConfig(Table):
     y: float | None = _key("The second coordinate in 3-D, m.")
     layer: int = _key("The layer's number, from 1.", ..., ge=1)
     depth: Positive | None = _key("Depth of its base, m.")
-    velocity: Positive | None = _key("Its interval velocity, m/s.")
+    velocity: Speed | None = _key("Its interval velocity, m/s.")
     relative_std: Positive | None = _key("Standard deviation, as a share of the value.")
 
 
@@ -190,7 +201,7 @@ class ProblemConfig(Table):
     )
     picks: Path | None = _key("CSV of rough zero-offset times, with layer, x, time; in 3-D y.")
     layer_names: tuple[str, ...] | None = _key("A name for each layer, from the top.")
-    start_velocity: Positive | Positives | None = _key(
+    start_velocity: Speed | Speeds | None = _key(
         "One start velocity, or one for each layer, m/s. By default Dix velocities from the stack."
     )
     start_model: Path | None = _key(
@@ -211,8 +222,8 @@ class ProblemConfig(Table):
     band: tuple[Positive, Positive] | None = _key(
         "Corners of the band-pass, Hz. By default they follow from the dominant frequency."
     )
-    mute_velocity: Bound | None = _key(
-        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's.", gt=0
+    mute_velocity: SpeedOrInf | None = _key(
+        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's."
     )
     uniform_layers: bool | None = _key("Keep plain layers, with no smooth field inside them.")
     anisotropy: bool | None = _key("Give each layer Thomsen's epsilon and delta (VTI).")
@@ -282,7 +293,7 @@ class CompareConfig(Table):
     losses: tuple[LossName, ...] | None = _key(
         "The losses, for those solvers that take one; by default that of [solver].", min_length=1
     )
-    starts: tuple[Positive | Positives | Literal["default"], ...] = _key(
+    starts: tuple[Speed | Speeds | Literal["default"], ...] = _key(
         'Each is a velocity, one for each layer, or "default" for the start of [problem].',
         ("default",),
         min_length=1,
@@ -314,8 +325,8 @@ class ExtrapolationConfig(Table):
     band: tuple[Positive, Positive] | None = _key(
         "Lowest and highest frequency, Hz. By default they follow from the dominant frequency."
     )
-    mute_velocity: Bound | None = _key(
-        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's.", gt=0
+    mute_velocity: SpeedOrInf | None = _key(
+        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's."
     )
 
 

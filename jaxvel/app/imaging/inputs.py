@@ -100,7 +100,7 @@ def load_records(
 
 def _raw_records(config: Config, table: ProcessingConfig) -> tuple[Survey, list[AbstractStep]]:
     if config.synthetic is not None:
-        return modelled_records(config.synthetic)[0], build_steps(table)
+        return modelled_records(config.synthetic)[0], build_steps(table, config.synthetic.dt)
     alone = ComputeConfig(memory=config.compute.memory)
     read, steps = read_records(cast(DataConfig, config.data), table, alone)
     for doubt in read.description.warnings:

@@ -59,6 +59,13 @@ def unit_lengths(traces: Traces, options: ReadOptions) -> Float[np.ndarray, " tr
     return np.where(exact != 0, exact, np.where(feet, METRES_PER_UNIT["ft"], 1.0))
 
 
+def unit_heights(traces: Traces, options: ReadOptions) -> Float[np.ndarray, " trace"]:
+    """Metres in each trace's unit of elevation and depth."""
+    return unit_lengths(
+        traces, options.model_copy(update={"units": options.height_units or options.units})
+    )
+
+
 def stated_offsets(traces: Traces, options: ReadOptions) -> Float[np.ndarray, " trace"]:
     """The signed offset word, m."""
     exact = traces.word("exact_offset")
@@ -103,7 +110,7 @@ def map_positions(
 
 def header_height(traces: Traces, options: ReadOptions, word: str) -> Float[np.ndarray, " trace"]:
     """An elevation or a depth, m."""
-    return _length(traces, options, word, "elevation") * unit_lengths(traces, options)
+    return _length(traces, options, word, "elevation") * unit_heights(traces, options)
 
 
 def header_scalar(traces: Traces, options: ReadOptions, kind: str) -> np.ndarray:

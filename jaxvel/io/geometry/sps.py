@@ -11,9 +11,11 @@ from jaxtyping import Float
 
 from jaxvel.errors import InputError
 from jaxvel.io.text import read_text, shown, unreadable
+from jaxvel.io.units import si_factor
 
 _KINDS = {"S": "source", "R": "receiver", "X": "relation"}
 _SNIFFED_BYTES, _MOST_NEIGHBOURS = 200_000, 10_000
+_SMALLEST_UNIT, _LARGEST_UNIT = 1e-3, 1e3  # m
 _RECORD = re.compile(r"[SRX](?=.*\d.*\d)[^,;\t|]{64,}")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
 
@@ -24,21 +26,26 @@ _POINTS: dict[str, _Columns] = {
     "0": {"line": (2, 17), "point": (18, 25), "index": (26, 26), "depth": (33, 36), **_PLACE},
     "2.1": {"line": (2, 11), "point": (12, 21), "index": (24, 24), "depth": (31, 34), **_PLACE},
 }
+_CODES = {"0": slice(26, 28), "2.1": slice(24, 26)}  # where a point's code stands
+_MARKER, _KILLED = "PM", "KL"  # a permanent marker, which is no station; a point to omit
 _RELATIONS: dict[str, _Columns] = {
     "0": {
         **{"record": (8, 11), "line": (14, 29), "point": (30, 37), "index": (38, 38)},
         **{"first channel": (39, 42), "last channel": (43, 46), "channel step": (47, 47)},
+        "record increment": (12, 12),
         **{"receiver line": (48, 63), "first receiver": (64, 71), "last receiver": (72, 79)},
         "receiver index": (80, 80),
     },
     "2.1": {
         **{"record": (8, 15), "line": (18, 27), "point": (28, 37), "index": (38, 38)},
         **{"first channel": (39, 43), "last channel": (44, 48), "channel step": (49, 49)},
+        "record increment": (16, 16),
         **{"receiver line": (50, 59), "first receiver": (60, 69), "last receiver": (70, 79)},
         "receiver index": (80, 80),
     },
 }
 _BLANK = {"index": 1, "receiver index": 1, "channel step": 1, "depth": 0, "elevation": 0}
+_BLANK["record increment"] = 1
 
 
 class _Card(NamedTuple):
@@ -58,12 +65,17 @@ _Lines = dict[tuple, dict[float, tuple[float, ...]]]  # by line and index, then 
 
 @dataclass(frozen=True)
 class SpsSurvey:
-    """The points, as easting, northing, elevation and depth, and the relations between them."""
+    """The points, as easting, northing, elevation and depth, and the relations between them.
+
+    A killed point lies at infinity. `unit` is metres in the grid's unit, and `height_unit` in that
+    of elevations and depths, if the header states one.
+    """
 
     sources: _Lines
     receivers: _Lines
     relations: list[tuple[_Card, dict]]
-    units: str
+    unit: float
+    height_unit: float | None
 
     @property
     def records(self) -> Float[np.ndarray, " relation"]:
@@ -73,7 +85,7 @@ class SpsSurvey:
     def positions(
         self, records: Float[np.ndarray, " trace"], channels: Float[np.ndarray, " trace"]
     ) -> dict[str, Float[np.ndarray, " trace"]]:
-        """Columns such as `source_x`, with NaN for a trace that no relation covers."""
+        """Columns such as `source_x`, NaN where no relation covers a trace, infinite if killed."""
         places = np.full((len(records), 8), np.nan)
         order = np.argsort(records, kind="stable")
         ordered = records[order]
@@ -91,7 +103,7 @@ class SpsSurvey:
                 )
             spread = self._spread(card, own, count)[steps[covered].astype(int)]
             found = np.c_[np.tile(source, (len(spread), 1)), spread]
-            if (np.abs(places[rows[covered]] - found) > 0).any():
+            if (~np.isnan(places[rows[covered]]) & (places[rows[covered]] != found)).any():
                 raise card.error(
                     f"record {own['record']:.0f} has had these channels at other points; keep one "
                     "relation for each"
@@ -168,22 +180,57 @@ def read_sps(files: list[Path]) -> SpsSurvey:
     """Read a set. The revision that its header states is tried first, and then the other."""
     cards = [card for file in files for card in _cards(file)]
     header = "\n".join(card.text.upper() for card in cards if card.text[0] == "H")
-    units = "ft" if re.search(r"^H20 .*(FEET|FOOT)", header, re.MULTILINE) else "m"
     stated = re.search(r"^H00.*2\.1", header, re.MULTILINE)
     failures = []
     for revision in ("2.1", "0") if stated else ("0", "2.1"):
         try:
-            sources, receivers = (_points(cards, kind, _POINTS[revision]) for kind in "SR")
+            sources, receivers = (_points(cards, kind, revision) for kind in "SR")
             relations = [(c, _relation(c, _RELATIONS[revision])) for c in cards if c.text[0] == "X"]
         except InputError as error:
             failures.append(error)
             continue
         if any(f["point"] in sources.get((f["line"], f["index"]), ()) for _, f in relations):
-            return SpsSurvey(sources, receivers, relations, units)
+            return SpsSurvey(sources, receivers, _repeated(relations), *_units(cards))
         failures.append(
             relations[0][0].error("no relation's source has an S record; check the set")
         )
     raise failures[0]
+
+
+def _units(cards: list[_Card]) -> tuple[float, float | None]:
+    """Metres in the grid's unit, by H201 or H20; and in that of heights, by H17 or a comment."""
+    named, factor, height = 1.0, None, None
+    for card in (card for card in cards if card.text[0] == "H"):
+        text = card.text.upper()
+        sizes = (
+            si_factor(word, "length")
+            for word in re.findall("[A-Z]+", text[4:])
+            if word not in ("IN", "F")
+        )
+        size = next(filter(None, sizes), None)
+        if text.startswith("H201"):
+            number = re.search(r"\d*[.,]?\d+", text[4:])
+            factor = (float(number[0].replace(",", ".")) if number else 0) or factor
+            if factor is not None and not _SMALLEST_UNIT <= factor <= _LARGEST_UNIT:
+                raise card.error(f"{factor:g} is no factor to metres; correct it, or give --units")
+        elif text.startswith("H20"):
+            named = size or named
+        elif text.startswith("H17") or (
+            text.startswith("H26") and re.search("ELEVATION|HEIGHT", text)
+        ):
+            height = height or size
+    return factor or named, height
+
+
+def _repeated(relations: list[tuple[_Card, dict]]) -> list[tuple[_Card, dict]]:
+    """With an increment of n, a relation serves n records in a row, save those with their own."""
+    listed = {fields["record"] for _, fields in relations}
+    return [
+        (card, fields | {"record": fields["record"] + k})
+        for card, fields in relations
+        for k in range(max(int(fields["record increment"]), 1))
+        if not k or fields["record"] + k not in listed
+    ]
 
 
 def _family(path: Path) -> str:
@@ -226,7 +273,7 @@ def _fields(card: _Card, columns: _Columns) -> dict:
             fields[field] = float(text)
         elif field.endswith("line"):
             fields[field] = text.upper()
-        elif not text and field in _BLANK:
+        elif (not text and field in _BLANK) or field == "record increment":
             fields[field] = _BLANK[field]
         else:
             raise card.error(
@@ -236,9 +283,15 @@ def _fields(card: _Card, columns: _Columns) -> dict:
     return fields
 
 
-def _points(cards: list[_Card], kind: str, columns: _Columns) -> _Lines:
+def _points(cards: list[_Card], kind: str, revision: str) -> _Lines:
     lines: _Lines = {}
+    columns, killed = _POINTS[revision], []
     for card in (card for card in cards if card.text[0] == kind):
+        code = card.text[_CODES[revision]].upper()
+        if code == _KILLED:  # which may have no position
+            killed.append(_fields(card, {key: columns[key] for key in ("line", "point", "index")}))
+        if code in (_MARKER, _KILLED):
+            continue
         own = _fields(card, columns)
         place = tuple(own[field] for field in (*_PLACE, "depth"))
         line = lines.setdefault((own["line"], own["index"]), {})
@@ -247,6 +300,8 @@ def _points(cards: list[_Card], kind: str, columns: _Columns) -> _Lines:
                 f"{_KINDS[kind]} {_named(own['line'], own['point'])} has had another position; "
                 "remove one, or give it a new index"
             )
+    for point in killed:
+        lines.setdefault((point["line"], point["index"]), {})[point["point"]] = (np.inf,) * 4
     return lines
 
 

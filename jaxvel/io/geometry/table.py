@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxvel.errors import InputError
-from jaxvel.io.geometry.positions import ENDS, PARTS, Warn, unit_lengths
+from jaxvel.io.geometry.positions import ENDS, PARTS, Warn, unit_heights, unit_lengths
 from jaxvel.io.geometry.sps import find_sps, read_sps
 from jaxvel.io.seismic.options import METRES_PER_UNIT, ReadOptions
 from jaxvel.io.seismic.traces import Traces
 from jaxvel.io.tables import Table, read_table
-from jaxvel.io.text import shown
+from jaxvel.io.text import shown, suggestion
 from jaxvel.survey.records import distinct_rows
 
 _POSITIONS = [f"{end}_{part}" for end in ENDS for part in PARTS]
 _KEYS = "file", "shot", "channel", "trace"
+_SIGNS = {"+": 1, "normal": 1, "-": -1, "−": -1, "–": -1, "reverse": -1, "reversed": -1}
 _ALIASES = {
     **{"sx": "source_x", "sy": "source_y", "gx": "receiver_x", "gy": "receiver_y"},
     **{"selev": "source_elevation", "gelev": "receiver_elevation", "sdepth": "source_depth"},
@@ -35,11 +36,7 @@ def with_geometry(traces: Traces, options: ReadOptions, warn: Warn = lambda _: N
     if options.geometry is None:
         return traces
     if files := find_sps(options.geometry):
-        survey = read_sps(files)
-        shots = _shot_numbers(traces, survey.records, shown(options.geometry), warn)
-        unit = METRES_PER_UNIT[options.units or survey.units] / unit_lengths(traces, options)
-        columns = {k: v * unit for k, v in survey.positions(shots, traces.word("channel")).items()}
-        columns["by_sps"] = np.ones(len(shots))
+        columns = _sps_columns(traces, files, options, warn)
     else:
         columns = _table_columns(traces, options.geometry, options, warn)
     if options.coordinate_scalar is not None and {"source_x", "receiver_x"} <= columns.keys():
@@ -48,30 +45,85 @@ def with_geometry(traces: Traces, options: ReadOptions, warn: Warn = lambda _: N
     return replace(traces, headers={**traces.headers, **words})
 
 
+def _sps_columns(
+    traces: Traces, files: list[Path], options: ReadOptions, warn: Warn
+) -> dict[str, Float[np.ndarray, " trace"]]:
+    survey, name = read_sps(files), shown(options.geometry)
+    shots = _shot_numbers(traces, survey.records, name, warn)
+    columns = survey.positions(shots, traces.word("channel"))
+    unit = METRES_PER_UNIT[options.units] if options.units else survey.unit
+    height = survey.height_unit or unit
+    if options.height_units:
+        height = METRES_PER_UNIT[options.height_units]
+    elif unit != 1 and any(np.nan_to_num(columns[f"{end}_elevation"]).any() for end in ENDS):
+        warn(
+            f"the grid of {name} is in units of {unit:.4g} m, and its elevations and depths are "
+            f"taken in units of {height:.4g} m; if that is wrong, give --height-units"
+        )
+    if (killed := np.isinf(columns["source_x"]) | np.isinf(columns["receiver_x"])).any():
+        warn(f"{killed.sum()} trace(s) have a point that {name} codes KL, and so no position")
+    columns = {
+        column: np.where(killed, np.nan, values)
+        * (height if _is_height(column) else unit)
+        / _header_unit(traces, options, column)
+        for column, values in columns.items()
+    }
+    return columns | {"by_sps": np.ones(len(shots))}
+
+
+def _is_height(column: str) -> bool:
+    return column.endswith(("elevation", "depth"))
+
+
+def _header_unit(traces: Traces, options: ReadOptions, column: str) -> Float[np.ndarray, " trace"]:
+    return (unit_heights if _is_height(column) else unit_lengths)(traces, options)
+
+
+def _polarities(table: Table, name: str) -> Float[np.ndarray, " row"]:
+    signs = []
+    for line, cell in zip(table.lines, table["polarity"].tolist(), strict=True):
+        word = re.sub(r"^([+\-−–]?)1([.,]0*)?$", r"\1", cell.lower()) or "+"
+        if word not in _SIGNS:
+            raise InputError(
+                f"{name} line {line}: polarity is {shown(cell[:20])}; give + or -, or 1 or -1"
+            )
+        signs.append(_SIGNS[word])
+    return np.array(signs, float)
+
+
 def _table_columns(
     traces: Traces, path: Path, options: ReadOptions, warn: Warn
 ) -> dict[str, Float[np.ndarray, " trace"]]:
     """The table's columns, with a row for each trace."""
     name = shown(path)
     optional = [*_KEYS, *_POSITIONS, "polarity"]
-    table = read_table(path, required=[], optional=optional, text=["file"], aliases=_ALIASES)
+    table = read_table(
+        path,
+        required=[],
+        optional=optional,
+        text=["file", "polarity"],
+        aliases=_ALIASES,
+        quantities=dict.fromkeys(_POSITIONS, "length"),
+    )
     placed = [column for column in _POSITIONS if column in table]
     if not placed and "polarity" not in table:
         raise InputError(
             f"{name} is neither SPS nor a table of geometry; give a header row that names "
             "source_x and receiver_x, or polarity"
         )
-    if placed and options.units is None and (unit_lengths(traces, options) != 1).any():
+    if (
+        set(placed) - table.stated
+        and options.units is None
+        and (unit_lengths(traces, options) != 1).any()
+    ):
         raise InputError(
             f"{traces.name} is not in metres, so the unit of {name} is unclear; give --units"
         )
     for column, values in table.columns.items():
-        if (empty := values == "" if column == "file" else np.isnan(values)).any():
+        if (empty := values == "" if values.dtype.kind == "U" else np.isnan(values)).any():
             line = table.lines[empty.argmax()]
             raise InputError(f"{name} line {line}: {column} is empty; fill it in")
-    if "polarity" in table and (odd := np.abs(table["polarity"]) != 1).any():
-        line, value = table.lines[odd.argmax()], table["polarity"][odd.argmax()]
-        raise InputError(f"{name} line {line}: polarity is {value:g}; give 1 or -1")
+    signs = _polarities(table, name) if "polarity" in table else None
     both = "source_x" in table and "receiver_x" in table
     if both and ("source_y" in table) != ("receiver_y" in table):
         raise InputError(f"{name} has only one of source_y and receiver_y; give both")
@@ -79,16 +131,44 @@ def _table_columns(
     row = _match_rows(traces, table, name, warn)
     if (row < 0).all():
         raise InputError(
-            f"no row of {name} matches a trace of {traces.name}; check its shot, channel and file "
-            "columns against the headers"
+            f"no row of {name} matches a trace of {traces.name}"
+            f"{_first_unused(traces, table, row)}; check its shot, channel and file columns "
+            "against the headers"
         )
+    if (row < 0).any() and (unused := _first_unused(traces, table, row)):
+        warn(f"{(row < 0).sum()} trace(s) have no row in {name}, and some rows no trace{unused}")
     if "source_x" in table and not both and ("channel" in table or "trace" in table):
         warn(f"{name} has no column receiver_x, so the receivers stand where the headers say")
     columns = dict.fromkeys(("source_y", "receiver_y") if both else (), np.zeros(len(row)))
     columns |= {column: np.append(table[column], np.nan)[row] for column in placed}
-    if "polarity" in table:
-        columns["polarity"] = np.where(row < 0, traces.word("polarity"), table["polarity"][row])
+    for column in table.stated & set(placed):
+        columns[column] = columns[column] / _header_unit(traces, options, column)
+    if signs is not None:
+        columns["polarity"] = np.where(row < 0, traces.word("polarity"), signs[row])
     return columns
+
+
+def _first_unused(traces: Traces, table: Table, row: Int[np.ndarray, " trace"]) -> str:
+    """Words that name a row which no trace has, and the file that it may mean; or none."""
+    unused = np.setdiff1d(np.arange(len(table)), row)
+    if not len(unused):
+        return ""
+    keys = [key for key in _KEYS if key in table]
+    cells = (table[k][unused[0]] for k in keys)
+    named = (
+        f"{k} {repr(shown(v[:40])) if k == 'file' else f'{v:g}'}"
+        for k, v in zip(keys, cells, strict=True)
+    )
+    words = f": line {table.lines[unused[0]]} has {', '.join(named)}"
+    if "file" in table:
+        lacking = {traces.files[int(k)].lower() for k in np.unique(traces.word("file")[row < 0])}
+        cell = str(table["file"][unused[0]])
+        words += (
+            f" ({hint})"
+            if cell.lower() not in lacking and (hint := suggestion(cell, lacking))
+            else ""
+        )
+    return words
 
 
 def _match_rows(traces: Traces, table: Table, name: str, warn: Warn) -> Int[np.ndarray, " trace"]:

@@ -1,6 +1,7 @@
 """Reading parts of a file on demand. Nothing is mapped, since mapped pages count as memory."""
 
 import contextlib
+import copy
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -21,10 +22,11 @@ _BRIDGED_GAP = 512  # bytes; one read passes over trace headers, but not over a 
 
 @dataclass(frozen=True)
 class Bytes:
-    """The first `size` bytes of an open file. A slice of it is read as an array."""
+    """`size` bytes of an open file, from `first` on. A slice of it is read as an array."""
 
     file: FileIO
     size: int
+    first: int = 0
 
     def __len__(self) -> int:
         return self.size
@@ -38,6 +40,10 @@ class Bytes:
     def until(self, end: int) -> "Bytes":
         """The bytes before `end`."""
         return replace(self, size=min(max(end, 0), self.size))
+
+    def after(self, start: int) -> "Bytes":
+        """The bytes from `start` on."""
+        return replace(self, size=self.size - start, first=self.first + start)
 
     def blocks(self, starts: Int[np.ndarray, " row"], size: int) -> UInt8[np.ndarray, "row n"]:
         """The `size` bytes at each of `starts`, in one read for each run of near neighbours."""
@@ -54,7 +60,7 @@ class Bytes:
         return out
 
     def _fill(self, target: memoryview, start: int) -> None:
-        self.file.seek(start)
+        self.file.seek(self.first + start)
         while len(target):
             if not (count := self.file.readinto(target)):
                 raise _changed(str(self.file.name))
@@ -67,6 +73,14 @@ class Source:
     def __init__(self, path: Path, name: str | None = None) -> None:
         self.name, self.path = name or shown(path), path.absolute()
         self._state = _state(path.stat())
+        self._first, self._size = 0, self._state[0]
+        self._whole: Source | None = None  # keeps an unpacked file alive for a part of it
+
+    def part(self, first: int, size: int) -> "Source":
+        """So many bytes of the file, as if they were one of their own."""
+        part = copy.copy(self)
+        part._first, part._size, part._whole = first, size, self
+        return part
 
     @contextlib.contextmanager
     def open(self) -> Iterator[Bytes]:
@@ -75,7 +89,7 @@ class Source:
             with FileIO(self.path) as file:
                 if _state(os.fstat(file.fileno())) != self._state:
                     raise _changed(self.name)
-                yield Bytes(file, self._state[0])
+                yield Bytes(file, self._size, self._first)
         except OSError as error:
             raise unreadable(self.name, error) from None
 

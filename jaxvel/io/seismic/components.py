@@ -44,7 +44,8 @@ def read_and_describe_components(
     if not forces:
         raise InputError(
             f"{traces.name} does not hold both vertical and in-line geophones; mark them 12 and 14 "
-            "in byte 29, or say where that word is with --header-byte trace_kind=BYTE"
+            "in byte 29, or say where that word is with --header-byte trace_kind=BYTE; in SEG-2, "
+            "their RECEIVER must be VERTICAL_GEOPHONE and SV_HORIZONTAL_GEOPHONE"
         )
     kinds = ({"component": own, "force": f} for f in forces for own in ("vertical", "inline"))
     reads = (read_and_describe(path, options.model_copy(update=k), memory=memory) for k in kinds)

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict
 from scipy.spatial import KDTree
 
 from jaxvel.errors import InputError
+from jaxvel.io.geometry.lines import Line
 from jaxvel.io.seismic.traces import FileFormat
 from jaxvel.survey import Scales, Survey, measure_scales
 
@@ -20,8 +21,8 @@ _RADAR_GROUND = 1e8  # m/s; stands in for a radar's direct wave
 class Description(BaseModel):
     """Facts about seismic data, in SI units. `model_dump_json()` gives them as JSON.
 
-    Each trace is counted once: as live, dead, auxiliary, NaN, duplicate or misplaced. What could
-    not be established is None.
+    Each trace is counted once: as live, dead, auxiliary, NaN, duplicate, misplaced or of
+    another line. What could not be established is None.
 
     Attributes:
         path: The file, folder or glob.
@@ -33,7 +34,7 @@ class Description(BaseModel):
         auxiliary_traces: Time breaks, sweeps, horizontal components and the like.
         nan_traces: With a NaN or an infinity.
         duplicate_traces: Stacked into, or left out for, a trace of the same source and receiver.
-        misplaced_traces: With a position or sample interval that is missing or does not fit.
+        misplaced_traces: With a position, interval or length that is missing or does not fit.
         samples: Samples in a trace.
         dt: Sample interval.
         t0: Time of the first sample.
@@ -51,6 +52,8 @@ class Description(BaseModel):
         dominant_frequency: Of the samples, Hz.
         direct_velocity: Of the direct wave; None if it is absent or implausible.
         warnings: Doubts, one line each, with their numbers.
+        lines: The separate 2-D lines, if there are several.
+        other_line_traces: Of the lines that were not chosen.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -82,6 +85,8 @@ class Description(BaseModel):
     dominant_frequency: float | None = None
     direct_velocity: float | None = None
     warnings: tuple[str, ...] = ()
+    lines: tuple[Line, ...] = ()
+    other_line_traces: int = 0
 
 
 def with_acquisition(

@@ -16,6 +16,7 @@ from jaxvel.io.seismic.formats.npz import read_npz
 from jaxvel.io.seismic.formats.seg2 import SEG2_STARTS, open_seg2
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.seismic.segy.decoding import open_segy
+from jaxvel.io.seismic.segy.joined import first_file_size
 from jaxvel.io.seismic.segy.layout import NotSeismicError
 from jaxvel.io.seismic.traces import Traces, reading_bytes, require_room
 from jaxvel.io.text import shown, suggestion, unreadable
@@ -49,7 +50,10 @@ def open_traces(path: str | Path, options: ReadOptions, *, screen: bool = True) 
 
 
 def _open_file(path: Path, options: ReadOptions, screen: bool) -> Traces:
-    return replace(_open_source(Source(path), options, screen), files=(path.name,))
+    traces = _open_source(Source(path), options, screen)
+    lengths = {"samples": np.full(len(traces.samples), float(traces.samples.shape[1]))}
+    files = (path.name,) * max(len(traces.files), 1)
+    return replace(traces, headers={**lengths, **traces.headers}, files=files)
 
 
 def _open_source(source: Source, options: ReadOptions, screen: bool, packed: bool = True) -> Traces:
@@ -70,7 +74,21 @@ def _open_source(source: Source, options: ReadOptions, screen: bool, packed: boo
         with contextlib.suppress(InputError):  # SU starts with a trace number, which may be any
             return open_segy(source, options, screen=screen)
         raise
-    return open_segy(source, options, screen=screen)
+    return _open_joined(source, options, screen)
+
+
+def _open_joined(source: Source, options: ReadOptions, screen: bool) -> Traces:
+    """SEG-Y or SU, which may be several SEG-Y files end to end."""
+    pieces, first = [], 0
+    with source.open() as data:
+        while first < len(data):
+            pieces.append(source.part(first, size := first_file_size(data.after(first))))
+            first += size
+    if len(pieces) == 1:
+        return open_segy(source, options, screen=screen)
+    parts = [replace(open_segy(p, options, screen=screen), files=(p.name,)) for p in pieces]
+    note = f"{source.name} is {len(parts)} SEG-Y files joined end to end, and is read as those"
+    return _merged(parts, source.name, [note])
 
 
 def _list_files(location: Path) -> list[Path]:
@@ -111,20 +129,26 @@ def _open_files(files: list[Path], name: str, options: ReadOptions, screen: bool
         largest = max(skipped, key=lambda file: file.stat().st_size)
         return _open_file(largest, options, screen)  # raises, saying what that file is
 
-    words = {word for part in parts for word in part.headers}
-    headers = {word: np.concatenate([part.word(word) for part in parts]) for word in words}
-    headers["file"] = np.repeat(np.arange(len(parts), dtype=float), [len(p.samples) for p in parts])
-    warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))[:3]
+    notes = []
     if skipped := [file for file in skipped if file != options.geometry]:
         listed = shown(", ".join(file.name for file in skipped[:5]))
-        warnings.append(f"passed over {len(skipped)} file(s) that are not seismic data: {listed}")
+        notes.append(f"passed over {len(skipped)} file(s) that are not seismic data: {listed}")
+    return _merged(parts, name, notes)
+
+
+def _merged(parts: list[Traces], name: str, notes: list[str]) -> Traces:
+    words = {word for part in parts for word in part.headers}
+    headers = {word: np.concatenate([part.word(word) for part in parts]) for word in words}
+    firsts = np.cumsum([0, *(len(part.files) for part in parts)])
+    headers["file"] = np.concatenate([p.word("file") + firsts[k] for k, p in enumerate(parts)])
+    warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))[:3]
     return replace(
         parts[0],
         name=name,
         samples=_joined([part.samples for part in parts]),
         headers=headers,
-        format=parts[0].format.model_copy(update={"files": len(parts)}),
-        warnings=tuple(warnings),
+        format=parts[0].format.model_copy(update={"files": int(firsts[-1])}),
+        warnings=(*warnings, *notes),
         files=tuple(file for part in parts for file in part.files),
     )
 

@@ -11,6 +11,7 @@ from jaxvel.io.geometry.positions import coordinates_given, map_positions, state
 from jaxvel.io.geometry.table import with_geometry
 from jaxvel.io.seismic.files import open_traces
 from jaxvel.io.seismic.options import ReadOptions
+from jaxvel.io.seismic.sampling import at_one_rate, common_length
 from jaxvel.io.seismic.screening import calibrated, require_live, screen
 from jaxvel.io.seismic.timing import align, delays, sample_interval
 from jaxvel.io.seismic.traces import require_room
@@ -45,7 +46,11 @@ def read_gather(
     """
     options = options or ReadOptions()
     traces = open_traces(path, options)
-    name, found = traces.name, screen(traces)
+    doubts = list(traces.warnings)
+    if options.line is not None:
+        raise InputError("--line chooses among lines of shots, and this is one gather; drop it")
+    traces = at_one_rate(traces, options, doubts.append)
+    name, found = traces.name, screen(traces, options, doubts.append)
     require_live(found, name)
     numbers = np.unique(traces.word("cdp")[found.live])
     held = f"{len(numbers)} gather(s), numbered {numbers[0]:.0f} to {numbers[-1]:.0f}"
@@ -55,10 +60,10 @@ def read_gather(
         raise InputError(f"{name} has no CDP {cdp}; choose from its {held}")
     use = found.live if cdp is None else found.live & (traces.word("cdp") == cdp)
 
-    doubts = list(traces.warnings)
     traces = with_geometry(traces, options, doubts.append)
     with np.errstate(invalid="ignore", over="ignore"):  # unused traces may hold any header
         dt = sample_interval(traces, use, options)
+        length, use = common_length(traces, use, dt, options, doubts.append)
         starts = delays(traces, use, dt, options, doubts.append)
         offsets = stated_offsets(traces, options)[use]
         distances = map_positions(traces, options, use, dt, doubts.append).distances[use]
@@ -77,6 +82,8 @@ def read_gather(
             "with a range of offsets, or the word's place with --header-byte offset=BYTE"
         )
     order = np.argsort(offsets, kind="stable")
-    samples = align(calibrated(found.samples, traces), np.flatnonzero(use), starts[use], dt, name)
+    samples = align(
+        calibrated(found.samples, traces, length), np.flatnonzero(use), starts[use], dt, name
+    )
     require_room(name, *samples.shape)
     return Gather(samples[order], offsets[order], dt, float(starts[use].min()), tuple(doubts))

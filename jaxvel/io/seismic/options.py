@@ -68,7 +68,7 @@ class ReadOptions(BaseModel):
         description="2 treats the stations as a line however crooked, and 3 as an areal survey. "
         "By default their layout decides.",
     )
-    component: Literal["vertical", "inline"] | None = Field(
+    component: Literal["vertical", "inline", "crossline"] | None = Field(
         default=None,
         description="Which geophones of multi-component records to read. By default hydrophones, "
         "or else the vertical ones.",
@@ -77,6 +77,21 @@ class ReadOptions(BaseModel):
         default=None,
         description="Which sources to read, if they push in several directions; by default the "
         "vertical ones.",
+    )
+    line: int | None = Field(
+        default=None,
+        ge=1,
+        description="Which of several 2-D lines to read, by the number that `jaxvel info` lists.",
+    )
+    record_length: float | None = Field(
+        default=None,
+        gt=0,
+        description="Seconds to keep of each trace; shorter records are masked. By default the "
+        "length that nearly all records reach.",
+    )
+    height_units: Literal["m", "ft", "cm", "mm", "in"] | None = Field(
+        default=None,
+        description="Unit of the elevations and depths, if it is not that of the coordinates.",
     )
 
     @field_validator("header_bytes")

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxvel.errors import InputError
 from jaxvel.io.geometry.checks import locate
+from jaxvel.io.geometry.lines import find_lines
 from jaxvel.io.geometry.positions import Mask, Positions, Warn, stated_offsets
 from jaxvel.io.geometry.projection import localise
 from jaxvel.io.geometry.table import with_geometry
@@ -17,6 +18,7 @@ from jaxvel.io.seismic.description import Description, with_acquisition
 from jaxvel.io.seismic.files import open_traces
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.seismic.repeats import Repeats, resolve_repeats
+from jaxvel.io.seismic.sampling import at_one_rate, common_length
 from jaxvel.io.seismic.timing import align, delays, sample_interval, stray_intervals
 from jaxvel.io.seismic.traces import Traces, reading_bytes, require_room
 from jaxvel.survey import Survey
@@ -106,6 +108,8 @@ def _open(
     traces = open_traces(path, options, screen=screen)
     doubts = list(traces.warnings)
     facts: dict[str, Any] = {"path": traces.name, "format": traces.format}
+    facts["traces"], facts["samples"] = traces.samples.shape
+    facts.update(live_traces=0, dead_traces=0, auxiliary_traces=facts["traces"], nan_traces=0)
     try:
         with np.errstate(invalid="ignore", over="ignore"):  # unused traces may hold any header
             survey = _assemble(traces, options, screen, facts, doubts.append)
@@ -118,9 +122,9 @@ def _assemble(
     traces: Traces, options: ReadOptions, screen: bool, facts: dict[str, Any], warn: Warn
 ) -> Survey:
     """Build the survey, noting the fields of its `Description` in `facts` as they are known."""
-    name, found = traces.name, screening.screen(traces, options, by_samples=screen)
+    traces = at_one_rate(traces, options, warn)
+    name, found = traces.name, screening.screen(traces, options, warn, by_samples=screen)
     facts.update(
-        traces=len(found.samples),
         samples=found.samples.shape[1],
         live_traces=found.live.sum(),
         dead_traces=found.dead.sum(),
@@ -140,15 +144,15 @@ def _assemble(
     screening.require_live(found, name)
 
     traces = with_geometry(traces, options, warn)
-    positions, placed = locate(traces, found.live, dt, options, warn)
+    on_line, positions, placed = _locate_line(traces, found.live, dt, options, facts, warn)
     if (stray := stray_intervals(traces, placed, options)).any():
         warn(f"masked {stray.sum()} trace(s) whose sample interval is not the {dt:g} s of the rest")
-    placed &= ~stray
+    length, placed = common_length(traces, placed & ~stray, dt, options, warn)
     heights = (positions.surface - positions.depth)[..., None]
     places = np.concatenate([positions.xy, heights], axis=-1)
 
     rows, starts = np.flatnonzero(placed), delays(traces, placed, dt, options, warn)[placed]
-    samples = align(screening.calibrated(found.samples, traces), rows, starts, dt, name)
+    samples = align(screening.calibrated(found.samples, traces, length), rows, starts, dt, name)
     polarity = np.where(traces.word("polarity")[rows] < 0, -1, 1)
     repeats = resolve_repeats(
         samples, places[:, rows], traces.records()[rows], polarity, name, by_samples=screen
@@ -181,7 +185,8 @@ def _assemble(
     facts.update(
         live_traces=live.sum(),
         duplicate_traces=(placed & ~live).sum(),
-        misplaced_traces=(found.live & ~placed).sum(),
+        misplaced_traces=(on_line & ~placed).sum(),
+        other_line_traces=(found.live & ~on_line).sum(),
         samples=length,
         t0=t0,
         shots=len(fold),
@@ -195,6 +200,37 @@ def _assemble(
         datum=local.frame.datum,
     )
     return survey
+
+
+def _locate_line(
+    traces: Traces, live: Mask, dt: float, options: ReadOptions, facts: dict[str, Any], warn: Warn
+) -> tuple[Mask, Positions, Mask]:
+    """The live traces of the chosen line, and `locate` for them."""
+    doubts: list[str] = []
+    try:
+        positions, placed = locate(traces, live, dt, options, doubts.append)
+        if options.line is None and options.dimensions is not None:
+            return live, positions, placed
+        number, lines = find_lines(positions.take(placed), traces.records()[placed])
+        facts["lines"] = lines
+        if (options.line or 1) > max(len(lines), 1):
+            held = f"{len(lines)} lines" if lines else "one line or one areal survey"
+            raise InputError(f"--line is {options.line}, and {traces.name} holds {held}; give less")
+        if not lines:
+            return live, positions, placed
+        if options.line is None:
+            raise InputError(
+                f"{traces.name} holds {len(lines)} separate 2-D lines, which `jaxvel info` lists; "
+                f"choose one with --line 1 to {len(lines)}, or give --dimensions 3 if they are one "
+                "areal survey"
+            )
+        doubts.clear()  # they may concern the other lines
+        live = live.copy()
+        live[placed] = number == options.line
+        return live, *locate(traces, live, dt, options, doubts.append)
+    finally:
+        for doubt in doubts:
+            warn(doubt)
 
 
 def _check_repeats(traces: Traces, placed: Mask, repeats: Repeats, warn: Warn) -> None:

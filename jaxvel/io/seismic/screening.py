@@ -1,5 +1,6 @@
 """Which traces hold usable seismic data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -9,11 +10,19 @@ from jaxvel.errors import InputError
 from jaxvel.io.geometry.positions import Mask
 from jaxvel.io.seismic.access import LazySamples, in_blocks
 from jaxvel.io.seismic.options import ReadOptions
-from jaxvel.io.seismic.traces import Traces
+from jaxvel.io.seismic.traces import UNORIENTED, Traces
 
 # SEG-Y trace identification codes. Of several components, the first listed is the one used.
 _UNSPECIFIED, _DEAD, _COMPONENTS = (0, 1), (2, 3), (11, 12, 15)
-_GEOPHONES = {"vertical": (12, 15), "inline": (14, 17)}  # as planted, or rotated
+_GEOPHONES = {"vertical": (12, 15), "inline": (14, 17), "crossline": (13, 16)}  # or as rotated
+# SEG-2's sensors, in the same order. Shear-wave lines have only horizontal ones.
+_SENSORS = {
+    11: "hydrophone",
+    12: "vertical",
+    13: "crossline",
+    14: "inline",
+    UNORIENTED: "horizontal",
+}
 # SEG-Y's source types: vibratory, impulsive and distributed.
 _FORCES = {"vertical": (0, 1, 4, 7), "inline": (3, 6, 9)}
 
@@ -46,7 +55,11 @@ def components(traces: Traces) -> list[tuple[str, str]]:
 
 
 def screen(
-    traces: Traces, options: ReadOptions | None = None, *, by_samples: bool = True
+    traces: Traces,
+    options: ReadOptions | None = None,
+    warn: Callable[[str], None] = lambda _: None,
+    *,
+    by_samples: bool = True,
 ) -> Screening:
     """Sort traces by their identification code and, block by block, by their samples."""
     count, length = traces.samples.shape
@@ -56,24 +69,43 @@ def screen(
         values = samples[rows[block]]
         with np.errstate(invalid="ignore"):  # a signalling NaN
             finite[block], silent[block] = np.isfinite(values).all(axis=1), ~values.any(axis=1)
-    kind, auxiliary = traces.word("trace_kind"), ~_wanted(traces, options or ReadOptions())
+    kind, auxiliary = traces.word("trace_kind"), ~_wanted(traces, options or ReadOptions(), warn)
     dead = ~auxiliary & (np.isin(kind, _DEAD) | silent)
     nan = ~auxiliary & ~dead & ~finite
     return Screening(samples, ~(auxiliary | dead | nan), dead, auxiliary, nan, bool(silent.all()))
 
 
-def _wanted(traces: Traces, options: ReadOptions) -> Mask:
+def _wanted(traces: Traces, options: ReadOptions, warn: Callable[[str], None]) -> Mask:
     kind, source = traces.word("trace_kind"), traces.word("source_kind")
-    codes = _COMPONENTS if options.component is None else _GEOPHONES[options.component]
-    component = [code for code in codes if code in kind][:1]
+    seg2 = traces.format.kind == "SEG-2"
+    usual = tuple(_SENSORS) if seg2 else _COMPONENTS
+    codes = usual if options.component is None else _GEOPHONES[options.component]
+    component, *others = [code for code in codes if code in kind] or [0]
     pushes = np.isin(source, _FORCES[options.force or "vertical"])
-    if (options.component and not component) or (options.force and not pushes.any()):
-        raise InputError(
-            f"{traces.name} has no such traces; mark vertical and in-line geophones 12 and 14 in "
-            "byte 29, and in-line sources 3 in byte 217, or move trace_kind and source_kind with "
-            "--header-byte"
+    if options.component and not component:
+        cure = (
+            f"mark them {codes[0]} in byte 29, or move that word with --header-byte trace_kind=BYTE"
         )
-    wanted = np.isin(kind, (*(() if options.component else _UNSPECIFIED), *_DEAD, *component))
+        if seg2:
+            cure = "its RECEIVER must be VERTICAL_GEOPHONE, SV_ or SH_HORIZONTAL_GEOPHONE"
+        raise InputError(
+            f"{traces.name} has no such traces: no geophone is marked as {options.component}; drop "
+            f"--component, or {cure}"
+        )
+    if options.force and not pushes.any():
+        raise InputError(
+            f"{traces.name} has no such traces: no source is marked as {options.force}; drop "
+            f"--force, or mark them {_FORCES[options.force][0]} in byte 217, or move that word "
+            "with --header-byte source_kind=BYTE"
+        )
+    if seg2 and others:
+        warn(
+            f"{traces.name} has several kinds of sensor, of which the {_SENSORS[component]} one is "
+            "used; --component chooses another"
+        )
+    wanted = np.isin(
+        kind, (*(() if options.component else _UNSPECIFIED), *_DEAD, component or _DEAD[0])
+    )
     # Few files fill the source's word in, so by default it counts only beside the geophones' codes.
     is_mixed = len({force for _, force in components(traces)}) > 1
     return wanted & pushes if options.force or is_mixed else wanted
@@ -91,15 +123,15 @@ def require_live(screening: Screening, name: str) -> None:
         )
 
 
-def calibrated(samples: LazySamples, traces: Traces) -> LazySamples:
-    """The samples times their descaling factor and polarity."""
+def calibrated(samples: LazySamples, traces: Traces, length: int) -> LazySamples:
+    """The first `length` samples, times their descaling factor and polarity."""
     gain = traces.word("gain")
     factor = np.where(gain != 0, gain, 1) * np.where(traces.word("polarity") < 0, -1, 1)
-    if (factor == 1).all():
+    if (factor == 1).all() and length == samples.shape[1]:
         return samples
 
     def read(rows: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
-            return samples[rows] * factor[rows, None]
+            return samples[rows][:, :length] * factor[rows, None]
 
-    return LazySamples(samples.shape, samples.dtype, read)
+    return LazySamples((len(samples), length), samples.dtype, read)

@@ -12,6 +12,9 @@ from jaxvel.survey.memory import require_memory
 from jaxvel.survey.records import distinct_rows
 
 STRAY_SHARE = 0.05  # of the traces, that may contradict the rest without a refusal
+UNORIENTED = (
+    99  # identifies a horizontal geophone of unknown direction, for which SEG-Y has no code
+)
 _NULL_CODES = *(10**k - 1 for k in range(3, 10)), 999.25, 2**15 - 1, 2**15, 2**31 - 1, 2**31
 _WORKING_COPIES = 6  # of the samples in float32, between the file and a Survey
 _HEADER_BYTES = 1000  # of header words and positions for each trace
@@ -51,8 +54,8 @@ class Traces:
             zero where absent. Also `file_dt` (microseconds) and `file_units` (1 for metres, 2 for
             feet) from the binary header, and `exact_NAME` for a value that needs no scalar, from
             a header extension or an .npz array; `exact_dt` and `exact_delay` are in seconds.
-            `file` is the trace's place in `files`. SEG-2 adds `gain`, `polarity` and `exact_unit`
-            (m), where zero states nothing.
+            `samples` is its length before padding, and `file` its place in `files`.
+            SEG-2 adds `gain`, `polarity` and `exact_unit` (m), where zero states nothing.
         format: How the data are stored.
         warnings: Doubts that arose in reading.
         files: The names of the files, without their folder.

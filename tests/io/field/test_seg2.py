@@ -5,7 +5,7 @@ import struct
 import numpy as np
 import pytest
 
-from jaxvel.io import ReadOptions, describe, read_survey, read_traces
+from jaxvel.io import ReadOptions, describe, read_components, read_survey, read_traces
 
 
 def records(line, encode, names=("1.dat", "2.dat", "3.dat", "4.dat")):
@@ -56,6 +56,27 @@ def test_trace_types_and_sensors(line):
         assert (facts.live_traces, facts.dead_traces, facts.auxiliary_traces) == counts
 
 
+def test_each_kind_of_geophone_is_a_component(line, noted, refused):
+    sensors = "VERTICAL_GEOPHONE", "SH_HORIZONTAL_GEOPHONE", "SV_HORIZONTAL_GEOPHONE"
+    sensors += ("HORIZONTAL_OTHER",)
+
+    def encode(shot):
+        four = shot.take(np.tile(np.arange(12), 4))
+        four.data = four.data * np.repeat([1, 2, 3, 4], 12)[:, None]
+        places = [(f"SOURCE_LOCATION {shot.sx[0]}", f"RECEIVER_LOCATION {x}") for x in four.gx]
+        return four.seg2(own=lambda k: [*places[k], f"RECEIVER {sensors[k // 12]}"])
+
+    folder = records(line, encode)
+    line.check(noted(folder, "the vertical one is used"))
+    for gain, component in enumerate(("vertical", "crossline", "inline"), 1):
+        line.but(gain * line.data).check(noted(folder, component=component))
+    vertical, inline = read_components(folder).vertical_force
+    np.testing.assert_array_equal(inline.traces, 3 * vertical.traces)
+    for options in {"component": "inline"}, {"force": "inline"}:
+        for path in line.save(), records(line, lambda shot: shot.seg2()):
+            assert "marked as inline" in describe(path, ReadOptions(**options)).problem
+
+
 def test_damage_is_named(line, refused):
     path, clean = line.folder / "a.dat", line.seg2()
     first = struct.unpack_from("<I", clean, 32)[0]
@@ -78,7 +99,7 @@ def test_damage_is_named(line, refused):
 
 def write(path, **columns):
     rows = zip(*columns.values(), strict=True)
-    path.write_text("\n".join(",".join(map(str, row)) for row in [columns, *rows]))
+    path.write_text("\n".join(",".join(map(str, row)) for row in [columns, *rows]), "utf-8")
     return path
 
 
@@ -126,6 +147,10 @@ def test_table_with_a_row_for_each_record(line, noted, refused):
     write(table, file=[1, 2, 3, 4], source_x=line.sx[::12], polarity=[1, -1, 1, -1])
     signs = np.repeat([1, -1, 1, -1], 12)[:, None]
     line.but(line.data * signs).check(noted(folder, geometry=table))
+    write(table, file=[1, 2, 3, 4], **{"sx (ft)": line.sx[::12] / 0.3048}, polarity="+-+−")
+    line.but(line.data * signs).check(noted(folder, geometry=table))
+    write(table, file=["1.dat", "2.dta", "3.dat", "4.dat"], source_x=line.sx[::12])
+    noted(folder, "line 3 has file '2.dta' (did you mean '2.dat'?)", "masked 12", geometry=table)
     for columns, phrase in (
         ({"file": [1, 2], "polarity": [1, 0]}, "line 3: polarity is 0"),
         ({"file": [8, 9], "polarity": [1, 1]}, "no row"),

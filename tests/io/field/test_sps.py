@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxvel.io import ReadOptions, read_survey
+from jaxvel.io import ReadOptions, describe, read_survey
 
 
 def save(line, files, pattern="line.{}"):
@@ -40,8 +40,46 @@ def test_forms_of_a_set(line, data, noted):
     (folder / "all").write_text("".join(files.values()), "utf-16")
     line.check(noted(data, geometry=folder / "all"))
     (folder / "all").write_text("H20 Description of grid units   FEET\n" + "".join(files.values()))
-    survey = noted(line.but(sx=0, gx=0, offset=0).save(), geometry=folder / "all")
+    survey = noted(line.but(sx=0, gx=0, offset=0).save(), "--height-units", geometry=folder / "all")
     assert survey.offsets.max() == pytest.approx(137.5 * 0.3048)
+
+
+@pytest.mark.parametrize(
+    ("header", "options", "grid", "height"),
+    [
+        ("H20 Description of grid units   ft;", {}, 0.3048, 0.3048),
+        ("H201Factor to meter              0.30480061", {}, 0.30480061, 0.30480061),
+        ("H20 Grid units   US feet\nH26 Surface elevation  66-71  F6.1  Metre", {}, 0.3048, 1),
+        ("H20 Grid units   Metres\nH17 Vertical datum description  MSL, in feet", {}, 1, 0.3048),
+        ("H20 Grid units   Feet", {"height_units": "m"}, 0.3048, 1),
+    ],
+)
+def test_units_of_the_grid_and_of_heights(line, header, options, grid, height):
+    folder = save(line, {suffix: f"{header}\n{text}" for suffix, text in line.sps().items()})
+    path = line.but(sx=0, gx=0, offset=0).save()
+    facts = describe(path, ReadOptions(geometry=folder, **options))
+    assert facts.origin == pytest.approx((grid * (4e5 + line.gx.min()), grid * 6e6), rel=1e-9)
+    assert facts.datum == pytest.approx(height * line.gx.max() / 50, rel=0.005)
+
+
+@pytest.mark.parametrize(("revision", "at"), [("001", 26), ("2.1", 24)])
+def test_killed_points_and_permanent_markers(line, data, noted, revision, at):
+    files = line.sps(revision)
+    rows = files["rps"].splitlines(keepends=True)
+    marker = rows[1][:at] + "PM" + rows[1][at + 2 :].replace("6000", "6001")
+    rows[6] = rows[6][:at] + "KL" + rows[6][at + 2 :]
+    folder = save(line, files | {"rps": "".join([*rows, marker])})
+    survey = noted(data, "codes KL", "masked 3", geometry=folder)
+    line.take(line.gx != np.unique(line.gx)[5]).check(survey)
+
+
+def test_a_relation_serves_as_many_records_as_its_increment(line, noted):
+    files = line.sps()
+    rows = files["xps"].splitlines(keepends=True)
+    files["xps"] = "".join([*rows[:-1], rows[-1][:15] + "2" + rows[-1][16:]])
+    again = line.take(np.r_[:48, 36:48]).but(fldr=np.repeat([1, 2, 3, 4, 5], 12), sx=0, gx=0)
+    facts = describe(again.save(), ReadOptions(geometry=save(line, files)))
+    assert (facts.duplicate_traces, facts.misplaced_traces) == (12, 0)
 
 
 def test_channels_may_run_against_the_points(line, noted):

@@ -15,7 +15,7 @@ from jaxtyping import Int, UInt8
 from jaxvel.errors import InputError
 from jaxvel.io.seismic.access import Bytes, LazySamples, Source
 from jaxvel.io.seismic.options import METRES_PER_UNIT, ReadOptions
-from jaxvel.io.seismic.traces import FileFormat, Traces, require_room
+from jaxvel.io.seismic.traces import UNORIENTED, FileFormat, Traces, require_room
 from jaxvel.io.text import shown
 
 SEG2_STARTS = {b"\x55\x3a": "<", b"\x3a\x55": ">"}
@@ -44,7 +44,10 @@ _OPTIONAL = "SHOT_SEQUENCE_NUMBER", "CHANNEL_NUMBER", "CDP_NUMBER", "POLARITY"
 # The SEG-Y identification codes of TRACE_TYPE, and of words in RECEIVER.
 _SEISMIC, _OTHER = 1, -1
 _TYPES = {"DEAD": 2, "UPHOLE": 5, "TEST_DATA": _OTHER}
-_SENSORS = {"HYDROPHONE": 11, "VERTICAL": 12, "CROSSLINE": 13, "INLINE": 14, "HORIZONTAL": 14}
+_SENSORS = {
+    **{"HYDROPHONE": 11, "VERTICAL": 12, "CROSSLINE": 13, "TRANSVERSE": 13, "SH": 13},
+    **{"INLINE": 14, "RADIAL": 14, "SV": 14, "HORIZONTAL": UNORIENTED},
+}
 
 
 class _Trace(NamedTuple):
@@ -84,7 +87,8 @@ def open_seg2(source: Source, options: ReadOptions) -> Traces:
     headers = _words([trace.strings for trace in found], common, name)
     units = _UNITS.get(common.get("UNITS", "").upper())
     headers["exact_unit"] = np.full(len(found), METRES_PER_UNIT[units] if units else 0.0)
-    headers["trace_kind"], doubts = _kinds([trace.strings for trace in found], name)
+    headers["trace_kind"] = np.array([_kind(common | trace.strings) for trace in found], float)
+    headers["samples"] = np.array([trace.samples for trace in found], float)
     return Traces(
         name=name,
         samples=LazySamples(shape, kind, read),
@@ -96,7 +100,6 @@ def open_seg2(source: Source, options: ReadOptions) -> Traces:
             units=units,
             text_header="\n".join(shown(f"{key} {value}")[:80] for key, value in common.items()),
         ),
-        warnings=doubts,
     )
 
 
@@ -170,18 +173,15 @@ def _words(
     return headers
 
 
-def _kinds(strings: list[dict[str, str]], name: str) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Identification codes, with one kind of sensor marked as seismic."""
-    kinds = np.array([_TYPES.get(own.get("TRACE_TYPE", "").upper(), _SEISMIC) for own in strings])
-    sensors = [own.get("RECEIVER", "").upper() for own in strings]
-    codes = np.array([next((_SENSORS[k] for k in _SENSORS if k in s), 0) for s in sensors])
-    stated = codes[(kinds == _SEISMIC) & (codes > 0)]
-    if len(set(stated)) < 2:
-        return kinds.astype(float), ()
-    others = (kinds == _SEISMIC) & (codes > stated.min())
-    used = shown(sensors[(codes == stated.min()).argmax()][:40])
-    doubt = f"{name} has several kinds of sensor, of which {used} is used"
-    return np.where(others, codes, kinds).astype(float), (doubt,)
+def _kind(strings: dict[str, str]) -> int:
+    """A trace's identification code, by its type and then by its sensor."""
+    words = re.findall("[A-Z]+", strings.get("RECEIVER", "").upper().replace("-LINE", "LINE"))
+    named = (
+        code
+        for key, code in _SENSORS.items()
+        if any(w.startswith(key) and (len(key) > 2 or w == key) for w in words)
+    )
+    return _TYPES.get(strings.get("TRACE_TYPE", "").upper(), next(named, _SEISMIC))
 
 
 def _decode(raw: UInt8[np.ndarray, " byte"], code: int, order: str) -> np.ndarray:

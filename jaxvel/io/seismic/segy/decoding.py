@@ -93,6 +93,7 @@ def _headers(data: Bytes, layout: Layout, options: ReadOptions) -> dict[str, np.
         )
         headers["file_units"] = np.full(len(layout.starts), binary["units"], float)
     revision = max(binary["major_revision"], binary["minor_revision"]) if binary else SU_REVISION
+    headers["samples"] = layout.counts.astype(float)
     headers["file_revision"] = np.full(len(layout.starts), revision, float)
     return headers
 

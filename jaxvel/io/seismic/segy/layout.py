@@ -63,7 +63,7 @@ class Layout:
 def find_layout(data: Bytes, name: str, sample_format: int | None) -> Layout:
     """The layout that accounts for every byte of `data`, or an `InputError` saying why not."""
     failure = None
-    order = _segy_order(data, sample_format)
+    order = segy_order(data, sample_format)
     if order:
         try:
             return _segy_layout(data, order, name, sample_format)
@@ -85,7 +85,7 @@ def decode_text(block: UInt8[np.ndarray, " byte"]) -> str:
     return max(readings, key=lambda text: len(re.findall("[A-Za-z0-9 ]", text)))
 
 
-def _binary_header(data: Bytes, order: str) -> dict[str, int | float]:
+def binary_header(data: Bytes, order: str) -> dict[str, int | float]:
     """The binary header, with the words of revision 2 zeroed in older files, which hold junk."""
     record = data[:FILE_HEADER_BYTES].view(header_type(FILE_WORDS, order, FILE_HEADER_BYTES))[0]
     words = {name: record[name].item() for name in FILE_WORDS}
@@ -102,24 +102,25 @@ def _has_text_header(data: Bytes) -> bool:
     return len(re.findall("[ -~]", decode_text(data[:TEXT_BYTES]))) > 0.9 * TEXT_BYTES
 
 
-def _segy_order(data: Bytes, sample_format: int | None) -> str | None:
+def segy_order(data: Bytes, sample_format: int | None) -> str | None:
+    """The byte order in which the binary header makes sense; None if there is none."""
     if len(data) < FILE_HEADER_BYTES:
         return None
     for order in "><":
-        if _binary_header(data, order)["sample_format"] in (*SAMPLE_FORMATS, FIXED_POINT):
+        if binary_header(data, order)["sample_format"] in (*SAMPLE_FORMATS, FIXED_POINT):
             return order
     if sample_format is None:
         return None
     width = SAMPLE_FORMATS[sample_format].width
     for order in "><":
-        record = TRACE_HEADER_BYTES + width * _binary_header(data, order)["samples"]
+        record = TRACE_HEADER_BYTES + width * binary_header(data, order)["samples"]
         if (len(data) - FILE_HEADER_BYTES) % record == 0:
             return order
     return ">" if _has_text_header(data) else None
 
 
 def _segy_layout(data: Bytes, order: str, name: str, sample_format: int | None) -> Layout:
-    binary = _binary_header(data, order)
+    binary = binary_header(data, order)
     code = sample_format or int(binary["sample_format"])
     if code == FIXED_POINT:
         raise InputError(
@@ -289,7 +290,7 @@ def _misfit(name: str, size: int, count: int, record: int, code: int) -> InputEr
 def _diagnose(data: Bytes, name: str) -> InputError:
     """Why a file with no valid binary header is not SU either."""
     if _has_text_header(data):
-        code = _binary_header(data, ">")["sample_format"]
+        code = binary_header(data, ">")["sample_format"]
         return InputError(
             f"{name} looks like SEG-Y, but its sample format code is {code}, which is unknown; "
             "give the right one with --sample-format"
