@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from jaxvel.io.seismic.options import ReadOptions
     from jaxvel.io.seismic.reading import describe, read_and_describe, read_survey
     from jaxvel.io.seismic.writing import write_survey
+    from jaxvel.io.velocities.options import GridOptions
 
 _MODULES = {
     "Description": "seismic.description",
+    "GridOptions": "velocities.options",
     "ReadOptions": "seismic.options",
     "describe": "seismic.reading",
     "load_model": "results.models",
@@ -44,6 +46,7 @@ _MODULES = {
 }
 __all__ = [
     "Description",
+    "GridOptions",
     "ReadOptions",
     "describe",
     "load_model",

@@ -9,6 +9,9 @@ from pathlib import Path
 from jaxvel.errors import InputError
 
 MAX_TEXT_BYTES = 256_000_000
+_SNIFFED_BYTES = 4096
+_PLAIN = 0.8  # share of ASCII in a table with a title in another script; floats have about half
+_ARCHIVES = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MARKS = (  # UTF-32 first, because its little-endian mark starts like that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,7 +36,7 @@ def read_text(path: str | Path) -> str:
         raise InputError(
             f"{name} is over the limit of {MAX_TEXT_BYTES / 1e6:.0f} MB for text; check the path"
         )
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if raw.startswith(_ARCHIVES):
         raise InputError(f"{name} is a workbook or an archive, not text; save it as CSV or text")
 
     encoding, guessed = _marked_encoding(raw), False
@@ -56,6 +59,20 @@ def read_text(path: str | Path) -> str:
             stacklevel=2,
         )
     return text
+
+
+def text_start(path: str | Path) -> str | None:
+    """The first lines of a file, roughly decoded; None if it holds binary data."""
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(_SNIFFED_BYTES)
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if raw.startswith(_ARCHIVES):
+        return ""  # `read_text` names it
+    text = raw.decode(_marked_encoding(raw) or "utf-8", errors="replace").lstrip("\ufeff")
+    plain = sum(" " <= letter <= "~" or letter in "\t\r\n" for letter in text)
+    return text if "\0" not in text and plain >= _PLAIN * len(text) else None
 
 
 def _marked_encoding(raw: bytes) -> str | None:

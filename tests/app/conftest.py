@@ -84,6 +84,11 @@ def made_up_result(problem, *_, **__):
     return Result(model, "converged", (), (), uncertainty, 0.1, (0.9,) * 3, (*history,), appraisal)
 
 
+@pytest.fixture
+def made_up():
+    return made_up_result
+
+
 @pytest.fixture(scope="session")
 def varied(line, tmp_path_factory):
     """The folder of a run with the `made_up_result`, from a start that is 15 % slow."""

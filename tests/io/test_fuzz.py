@@ -12,9 +12,21 @@ import warnings
 import numpy as np
 import pytest
 
+from jaxvel.app.config.hints import read_picks, read_wells
 from jaxvel.errors import InputError
-from jaxvel.io import ReadOptions, describe, load_model, read_gather, read_survey, save_model
+from jaxvel.io import (
+    GridOptions,
+    ReadOptions,
+    describe,
+    load_model,
+    read_gather,
+    read_survey,
+    read_velocity_grid,
+    save_model,
+)
+from jaxvel.io.signature import read_signature
 from jaxvel.io.tables import read_table
+from jaxvel.io.wells import read_well_file
 from jaxvel.model import MacroModel
 from jaxvel.survey import Frame
 
@@ -107,7 +119,7 @@ def test_seismic_headers(line, su):
     assert 0.1 * CASES < read < 0.9 * CASES
 
 
-@pytest.mark.parametrize("kind", ["seg2", "gzip", "sps", "geometry"])
+@pytest.mark.parametrize("kind", ["seg2", "gzip", "sps", "geometry", "joined"])
 def test_field_formats(make_line, kind):
     line = make_line(shots=2, channels=4, samples=8)
     data, options = line.save(), ReadOptions(geometry=line.folder / "a.xps")
@@ -117,6 +129,14 @@ def test_field_formats(make_line, kind):
         rows = zip(line.words["fldr"], line.words["tracf"], line.sx, line.gx, strict=True)
         text = "".join("line,{},{},{},{},-1\n".format(*row) for row in rows)
         files = {"a.xps": f"note,shot,channel,sx,gx,polarity\n{text}".encode()}
+    elif kind == "joined":
+        files, options = (
+            {
+                data.name: line.encode()
+                + line.but(dt=2000, fldr=7).encode(binary={3217: ("H", 2000)})
+            },
+            None,
+        )
     else:
         content = line.but(2 * line.data).seg2(code=3)
         files, options = {data.name: content if kind == "seg2" else gzip.compress(content)}, None
@@ -139,6 +159,63 @@ def test_field_formats(make_line, kind):
             survey, good = read_survey(data, options), good + 1
             assert np.isfinite(survey.traces).all()
             assert np.isfinite(survey.stations).all()
+    assert 0 < good < CASES
+
+
+def velocities(path):
+    options = GridOptions(dx=25) if path.suffix == ".par" else GridOptions()
+    if path.suffix == ".bin":
+        options = GridOptions(nz=3, dx=25, dt=0.1, kind="rms")
+    return read_velocity_grid(path, options).model.field.values
+
+
+def logged(path):
+    return np.concatenate([[], *(well.times for well in read_well_file(path, lambda _: None))])
+
+
+HANDED_OVER = {
+    "a.csv": ("x,twt (ms),vrms\n0,400,2000\n0,700,2400\n90,410,2010.5\n", velocities),
+    "a.par": ("cdp=1,9\ntnmo=0.4,0.7 vnmo=2000,2400\ntnmo=0.4 vnmo=2010\n", velocities),
+    "a.bin": (np.float32([2000, 2100, 2200] * 2).tobytes(), velocities),
+    "a.txt": (
+        "time,p\n0,0\n0.002,1\n0.004,-0.5\n0.006,0\n",
+        lambda path: read_signature(path).at_interval(0.004),
+    ),
+    "a.las": (
+        "~V\nVERS. 2.0 :\nWRAP. NO :\n~W\nNULL. -999.25 :\nX.M 25 :\nEKB.M 8 :\n~C\nDEPT.M :\n"
+        "DT.US/M :\n~A\n10 500\n20 -999.25\n30 400\n40 410\n",
+        logged,
+    ),
+    "shots.csv": (
+        "x,depth,twt\nm,ft,ms\n5,400,200\n5,900,350\n",
+        lambda path: [well.x for well in read_wells(path)],
+    ),
+    "ties.csv": (
+        "x,layer,TVD,Vint\n5,1,400,2.1\n5,2,900,\n",
+        lambda path: [well.x for well in read_wells(path)],
+    ),
+    "picks.csv": (
+        "horizon,x,y,twt\nB,5,1,0.7\nA,5,1,0.4\nA,9,2,0.5\n",
+        lambda path: np.concatenate(read_picks(path)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HANDED_OVER)
+def test_what_is_handed_over(tmp_path, name):
+    (clean, read), path, good = HANDED_OVER[name], tmp_path / name, 0
+    for case in range(CASES):
+        rng = np.random.default_rng(case)
+        raw = bytearray(clean if isinstance(clean, bytes) else clean.encode())
+        for at in rng.integers(len(raw), size=rng.integers(1, 3)):
+            if case % 4:
+                raw[at] = rng.choice(list(b'019.,;-e"\n\t =~#'))
+            else:
+                overwrite(raw, rng, [at])
+        path.write_bytes(cut(raw, rng))
+        with sound_or_refused(case):
+            assert np.isfinite(read(path)).all()
+            good += 1
     assert 0 < good < CASES
 
 

@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -27,6 +29,8 @@ def flag_name(keys: list[str]) -> str:
     """The flag for a config key, given the keys that lead to it; empty for a whole table."""
     if keys[:1] == ["processing"] and keys[1:2] != ["wave"]:
         return " ".join(["--processing", *(key for key in keys[1:] if key != "mode")])
+    if keys[:1] == ["grid"] or keys[1:2] == ["well_files"]:
+        return " ".join(["--grid", *keys[1:]] if keys[0] == "grid" else ["--wells", *keys[2:]])
     keys = [
         key for key in keys if key not in ("data", "problem", "solver", "compute", "processing")
     ]
@@ -55,16 +59,32 @@ def numbers(text: str | None, flag: str) -> list[float] | None:
         ) from None
 
 
-def processing_table(text: str, wave: str | None = None) -> dict[str, Any]:
-    """The keys of `--processing none,swell=on,wavelet_delay=0.04`."""
-    table: dict[str, Any] = {} if wave is None else {"wave": wave.lower()}
+def key_values(text: str, bare: str | None = None) -> dict[str, Any]:
+    """The table of a flag such as `--grid nz=221,kind=rms`. A word with no = is the key `bare`."""
+    table: dict[str, Any] = {}
     for word in filter(None, map(str.strip, text.split(","))):
         key, equals, value = (part.strip() for part in word.partition("="))
-        key, value = (key.replace("-", "_"), value) if equals else ("mode", key)
+        key, value = (bare, key) if bare and not equals else (key.replace("-", "_"), value)
         try:
-            table[key] = float(value)
+            table[key] = int(value) if value.isdigit() else float(value)
         except ValueError:
             table[key] = value
+    return table
+
+
+def well_file(text: str, *, held_out: bool) -> dict[str, Any]:
+    """The table of `--wells log.las,x=2500,reference=875`."""
+    keys = re.search(r"(,\s*[\w-]+=[^,=/\\]*)+$", text)
+    if keys is None or os.path.exists(text):
+        return {"path": text, "held_out": held_out}
+    return {"path": text[: keys.start()], "held_out": held_out, **key_values(keys[0])}
+
+
+def processing_table(text: str, wave: str | None = None) -> dict[str, Any]:
+    """The keys of `--processing none,swell=on,wavelet_delay=0.04`."""
+    table: dict[str, Any] = ({} if wave is None else {"wave": wave.lower()}) | key_values(
+        text, "mode"
+    )
     if "hum_frequencies" in table:
         table["hum_frequencies"] = numbers(
             str(table["hum_frequencies"]).replace("+", ","), "--processing hum_frequencies"
@@ -90,6 +110,14 @@ Processing = Annotated[
         metavar="auto|none,KEY=VALUE",
         help="Whether raw records are processed, and keys of the processing table, as in "
         "multiples=off,wavelet_delay=0.04.",
+    ),
+]
+Grid = Annotated[
+    str | None,
+    typer.Option(
+        metavar="KEY=VALUE,...",
+        help="What a grid or table of velocities does not say itself: kind (rms or interval), "
+        "units, datum, dz or dt, dx and x0; for bare floats also nz and fastest.",
     ),
 ]
 Wave = Annotated[str | None, option(ProcessingConfig, "wave", "p|s")]

@@ -6,12 +6,13 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from jaxvel.app.commands.flags import flag_name, numbers, option
+from jaxvel.app.commands.flags import flag_name, key_values, numbers, option
 from jaxvel.app.config.files import anchored, load_config, validated
 from jaxvel.app.config.schema import ComputeConfig, Config, ExtrapolationConfig
 from jaxvel.errors import InputError
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import shown
+from jaxvel.io.velocities.options import GridOptions
 
 _Table = TypeVar("_Table", bound=ExtrapolationConfig)
 _PAIRS = "band", "x_range", "y_range", "z_range"
@@ -54,6 +55,11 @@ def settings(
         compute = validated(ComputeConfig, {"memory": flags["memory"]}, flag_name)
         config = config.model_copy(update={"compute": compute})
     own = validated(kind, keys | given, flag_name)
+    if flags["grid"] is not None:
+        grid = validated(GridOptions, key_values(flags["grid"]), lambda k: flag_name(["grid", *k]))
+        config = config.model_copy(update={"grid": grid})
+    elif config.problem.start_model not in (None, own.model):  # which is what [grid] describes
+        config = config.model_copy(update={"grid": None})
     for key in "model", "out":
         if getattr(own, key) is None:
             raise InputError(f"--{key} is missing; add it, or set {key} in a config's [{name}]")

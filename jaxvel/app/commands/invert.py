@@ -7,6 +7,7 @@ import typer
 
 from jaxvel.app.commands.flags import (
     Data,
+    Grid,
     Memory,
     Operator,
     Overwrite,
@@ -14,16 +15,23 @@ from jaxvel.app.commands.flags import (
     Resume,
     Wave,
     flag_name,
+    key_values,
     numbers,
     option,
     processing_table,
+    well_file,
     with_reading_flags,
 )
 from jaxvel.app.config.files import anchored, validated
 from jaxvel.app.config.schema import Config, ProblemConfig, SolverConfig
+from jaxvel.errors import InputError
 from jaxvel.io.seismic.options import ReadOptions
 
-_WELLS = ProblemConfig.model_fields["wells_table"].description
+_WELLS = (
+    "A table of well ties or check shots, or a sonic log in LAS; may be repeated. Keys may follow, "
+    "as in log.las,x=2500,reference=875."
+)
+_HELD_OUT = "The same for a well that stays out of the fit, and only has its misfit reported."
 
 
 def _switch(key: str) -> Any:
@@ -42,11 +50,15 @@ def invert(
     picks: Annotated[Path | None, option(ProblemConfig, "picks", "CSV")] = None,
     start_velocity: Annotated[str | None, option(ProblemConfig, "start_velocity", "V")] = None,
     start_model: Annotated[Path | None, option(ProblemConfig, "start_model", "PATH")] = None,
+    grid: Grid = None,
     poisson_ratio: Annotated[str | None, option(ProblemConfig, "poisson_ratio", "R")] = None,
     gradients: Annotated[str | None, option(ProblemConfig, "gradients", "G1,G2,...")] = None,
     uniform_layers: Annotated[bool, _switch("uniform_layers")] = False,
     anisotropy: Annotated[bool, _switch("anisotropy")] = False,
-    wells: Annotated[Path | None, typer.Option("--wells", metavar="CSV", help=_WELLS)] = None,
+    wells: Annotated[list[str] | None, typer.Option(metavar="FILE", help=_WELLS)] = None,
+    held_out_wells: Annotated[
+        list[str] | None, typer.Option(metavar="FILE", help=_HELD_OUT)
+    ] = None,
     solver: Annotated[str, option(SolverConfig, "name", "NAME")] = "gradient",
     schedule: Annotated[str | None, option(SolverConfig, "schedule", "NAME")] = None,
     loss: Annotated[str | None, option(SolverConfig, "loss", "NAME")] = None,
@@ -59,6 +71,8 @@ def invert(
     reading: ReadOptions,
 ) -> None:
     """Estimate a macro model from shot records, and write a run folder."""
+    if grid is not None and start_model is None:
+        raise InputError("--grid describes a start model; add --start-model, or drop it")
     ratios = numbers(poisson_ratio, "--poisson-ratio")
     content = {
         "data": {"path": data, **reading.model_dump()},
@@ -72,12 +86,16 @@ def invert(
             "gradients": numbers(gradients, "--gradients"),
             "uniform_layers": uniform_layers or None,
             "anisotropy": anisotropy or None,
-            "wells_table": wells,
+            "well_files": [
+                *(well_file(text, held_out=False) for text in wells or ()),
+                *(well_file(text, held_out=True) for text in held_out_wells or ()),
+            ],
             "operator": operator,
         },
         "solver": {"name": solver, "schedule": schedule, "loss": loss},
         "processing": processing_table(processing, wave),
         "compute": {"memory": memory},
+        "grid": None if grid is None else key_values(grid),
     }
     config = anchored(validated(Config, content, flag_name), Path())
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from jaxvel.app.commands.flags import ByteOrder, Memory, Overwrite, option, with_reading_flags
+from jaxvel.app.commands.flags import ByteOrder, Grid, Memory, Overwrite, option, with_reading_flags
 from jaxvel.app.commands.imaging_flags import (
     Band,
     Dx,
@@ -25,6 +25,7 @@ def migrate(
     source: Source,
     *,
     model: Model = None,
+    grid: Grid = None,
     out: Annotated[Path | None, option(MigrateConfig, "out", "FILE")] = None,
     zero_offset: Annotated[bool | None, option(MigrateConfig, "zero_offset", "")] = None,
     imaging: Annotated[str | None, option(MigrateConfig, "imaging", "NAME")] = None,

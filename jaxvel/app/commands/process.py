@@ -55,6 +55,7 @@ def process(
     from jaxvel import processing as chain
     from jaxvel.app.config.processing import read_records, step_rows, step_warnings
     from jaxvel.app.console import say_byte_order, step, warn
+    from jaxvel.app.imaging.inputs import require_finite
     from jaxvel.io import write_survey
     from jaxvel.io.seismic.segy.encoding import SEGY_SUFFIXES, SU_SUFFIX, suffix_of
 
@@ -68,6 +69,7 @@ def process(
         warn(doubt)
     for row in step_rows(done):
         print(shown("{step}: {status}: {message}".format(**row)))
+    require_finite(done.survey.traces, "the processed data")
     write_survey(out, done.survey, byte_order=byte_order or "little")
     say_byte_order(out, byte_order)
     if plot is not None:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from jaxvel.app.commands.flags import ByteOrder, Memory, Overwrite, option, with_reading_flags
+from jaxvel.app.commands.flags import ByteOrder, Grid, Memory, Overwrite, option, with_reading_flags
 from jaxvel.app.commands.imaging_flags import (
     Band,
     Dx,
@@ -24,6 +24,7 @@ def redatum(
     source: Source,
     *,
     model: Model = None,
+    grid: Grid = None,
     out: Annotated[Path | None, option(RedatumConfig, "out", "FILE")] = None,
     depth: Annotated[float | None, option(RedatumConfig, "depth", "M")] = None,
     boundary: Annotated[int | None, option(RedatumConfig, "boundary", "N")] = None,

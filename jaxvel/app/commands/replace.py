@@ -54,6 +54,7 @@ def replace(
     from jaxvel.app.config.hints import model_for_survey
     from jaxvel.app.config.top_layer import read_base
     from jaxvel.app.console import say_byte_order, step, warn
+    from jaxvel.app.imaging.inputs import checked, require_finite
     from jaxvel.cmp import replace_top_layer
     from jaxvel.io import load_model, read_and_describe, write_survey
     from jaxvel.io.seismic.segy.encoding import SEGY_SUFFIXES, SU_SUFFIX, suffix_of
@@ -65,11 +66,12 @@ def replace(
         warn(doubt)
     if model is not None:
         saved = load_model(model / "model.json" if model.is_dir() else model)
-        layers = model_for_survey(saved, read.survey)
+        layers = checked(model_for_survey(saved, read.survey), read.survey)
     elif base is not None and top_velocity is not None:
         layers = read_base(base, read.survey, top_velocity)
     with step("Replacing the top layer") as advance:
         corrected = replace_top_layer(read.survey, layers, velocity=velocity, progress=advance)
+    require_finite(corrected.traces, "the corrected data")
     write_survey(out, corrected, byte_order=byte_order or "little")
     say_byte_order(out, byte_order)
     count, level = int(corrected.live.sum()), corrected.frame.datum

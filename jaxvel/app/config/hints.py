@@ -1,58 +1,113 @@
 """What users bring besides the records: picks, wells and a start model."""
 
 import dataclasses
+import functools
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial import KDTree
 
+from jaxvel.app.config.places import on_survey
+from jaxvel.app.config.schema import DataConfig, WellFileConfig
+from jaxvel.app.config.wells import open_wells, well_priors
 from jaxvel.app.console import warn
 from jaxvel.errors import InputError
-from jaxvel.io.results.grids import GRID_SUFFIXES, read_velocity_grid
+from jaxvel.io.geometry.cdps import place_cdps
+from jaxvel.io.results.grids import GridModel, is_model_json, read_velocities
 from jaxvel.io.results.models import SavedModel, load_model
 from jaxvel.io.tables import Table, read_table
 from jaxvel.io.text import shown
-from jaxvel.model import Field, Knots, MacroModel
+from jaxvel.io.velocities.options import GridOptions, refuse_options
+from jaxvel.model import Field, Knots, MacroModel, WellTimes
 from jaxvel.solvers import WellTie
 from jaxvel.survey import Survey
 
-_LAYER = {"horizon": "layer", "boundary": "layer"}
+_ALIASES = {
+    **dict.fromkeys(("horizon", "boundary", "surface"), "layer"),
+    **{"t": "time", "twt": "time", "two_way_time": "time", "easting": "x", "northing": "y"},
+}
 _WIDEST_TURN = 10.0  # degrees between a start model's line and the survey's
 _LEAST_COVER = 0.4  # of the stations; an end-on spread leaves many beyond the midpoints
 
 
 def read_picks(path: Path) -> list[Float[np.ndarray, "pick dim"]]:
-    """Each boundary's picks of (x, in 3-D y, zero-offset time), in order of x."""
-    aliases = _LAYER | {"t": "time", "twt": "time"}
-    table = read_table(path, required=("layer", "x", "time"), optional=("y",), aliases=aliases)
-    layer = layer_numbers(table, path, complete=True)
+    """Each boundary's picks of (x, y if there is one, zero-offset time), in order of x."""
+    return list(read_horizons(path).values())
+
+
+def read_horizons(path: Path) -> dict[str, Float[np.ndarray, "pick dim"]]:
+    """`read_picks` by the horizons' numbers, or by their names in order of time."""
+    table = read_table(
+        path,
+        required=("layer", "x", "time"),
+        optional=("y",),
+        text=["layer"],
+        aliases=_ALIASES,
+        quantities={"x": "length", "y": "length", "time": "time"},
+        sparse=["time"],
+    )
     for line, time in zip(table.lines, table["time"], strict=True):
         if time <= 0:
             raise InputError(f"{shown(path)} line {line}: time is {time:g}; give seconds above 0")
     keys = [key for key in ("x", "y", "time") if key in table and not np.isnan(table[key]).all()]
-    rows, picks = np.stack([table[key] for key in keys], axis=-1), []
-    for number in range(1, layer.max() + 1):
-        picks.append(own := np.unique(rows[layer == number], axis=0))
-        if len(twice := own[1:, 0][(np.diff(own[:, :-1], axis=0) == 0).all(axis=1)]):
+    rows, labels = np.stack([table[key] for key in keys], axis=-1), table["layer"]
+    if np.isnan(rows).any():
+        line = table.lines[np.isnan(rows).any(axis=1).argmax()]
+        raise InputError(f"{shown(path)} line {line}: y is empty; fill it in on every row or none")
+    try:
+        numbers = {"layer": np.char.replace(labels, ",", ".").astype(float)}
+    except ValueError:
+        names = _in_order_of_time(
+            {name: rows[labels == name] for name in dict.fromkeys(labels.tolist())}
+        )
+    else:
+        layers = layer_numbers(Table(numbers, table.lines), path, complete=True)
+        labels, names = layers.astype(str), [str(k + 1) for k in range(layers.max())]
+    picks = {name: np.unique(rows[labels == name], axis=0) for name in names}
+    for name, points in picks.items():
+        if len(twice := points[1:, 0][(np.diff(points[:, :-1], axis=0) == 0).all(axis=1)]):
             raise InputError(
-                f"{shown(path)} gives layer {number} two times at x = {twice[0]:g}; keep one"
+                f"{shown(path)} gives layer {shown(name)} two times at x = {twice[0]:g}; keep one"
             )
     return picks
 
 
-def read_wells(path: Path) -> list[WellTie]:
-    """Well ties from a table of x, layer, and depth or velocity."""
-    optional = "y", "depth", "velocity", "relative_std"
-    table = read_table(path, required=("x", "layer"), optional=optional, aliases=_LAYER)
-    wells = []
-    for row, layer in enumerate(layer_numbers(table, path, complete=False)):
-        cells = {key: float(table[key][row]) for key in ("x", *optional) if key in table}
-        try:
-            wells.append(WellTie(layer=int(layer), **{k: v for k, v in cells.items() if v == v}))
-        except InputError as error:
-            raise InputError(f"{shown(path)} line {table.lines[row]}: {error}") from None
-    return wells
+def _in_order_of_time(picks: dict[str, Float[np.ndarray, "pick dim"]]) -> list[str]:
+    """Two horizons are compared where they come closest, since each may cover part of the line."""
+
+    def later(first: str, second: str) -> int:
+        gap, nearest = KDTree(picks[second][:, :-1]).query(picks[first][:, :-1])
+        delay = picks[first][:, -1] - picks[second][nearest, -1]
+        return int(np.sign(delay[gap <= 2 * gap.min()].mean()))
+
+    return sorted(picks, key=functools.cmp_to_key(later))
+
+
+def picks_on_survey(
+    picks: dict[str, Float[np.ndarray, "pick dim"]], survey: Survey, path: Path
+) -> list[Float[np.ndarray, "pick dim"]]:
+    """The picks with positions as in layers.csv. Refuses a horizon that lies elsewhere."""
+    placed = []
+    for name, rows in picks.items():
+        y, what = (
+            rows[:, 1] if rows.shape[1] == 3 else None,
+            f"horizon {shown(name)} of {shown(path)}",
+        )
+        x, y, _ = on_survey(rows[:, 0], y, survey, what)
+        placed.append(
+            np.unique(np.c_[x, rows[:, -1]] if y is None else np.c_[x, y, rows[:, -1]], axis=0)
+        )
+    return placed
+
+
+def read_wells(path: Path) -> list[WellTie | WellTimes]:
+    """The priors of a file whose positions and depths are as in layers.csv."""
+    wells = open_wells(WellFileConfig(path=path), None, warn)
+    if any(well.reference is not None for well in wells):
+        raise InputError(f"{shown(path)} has a reference, which needs a survey; use place_wells")
+    return [prior for well in wells for prior in well_priors(well)]
 
 
 def layer_numbers(table: Table, path: Path, *, complete: bool) -> np.ndarray:
@@ -69,11 +124,19 @@ def layer_numbers(table: Table, path: Path, *, complete: bool) -> np.ndarray:
     return layers
 
 
-def open_model(path: Path) -> SavedModel:
-    """The model of a run folder, a model.json or a velocity grid."""
-    if path.is_dir() or path.suffix.lower() not in GRID_SUFFIXES:
+def open_model(
+    path: Path, options: GridOptions | None = None, records: DataConfig | None = None
+) -> SavedModel:
+    """The model of a run folder, a model.json, or a grid or table of velocities.
+
+    The headers of the `records` place velocities that are given by CDP number.
+    """
+    options = options or GridOptions()
+    if path.is_dir() or is_model_json(path):
+        refuse_options(options, " ".join(GridOptions.model_fields), f"{shown(path)} is no grid")
         return load_model(path / "model.json" if path.is_dir() else path)
-    grid = read_velocity_grid(path)
+    place = None if records is None else functools.partial(place_cdps, records.path, records)
+    grid = read_velocities(path, options, place)
     for doubt in grid.warnings:
         warn(doubt)
     return grid
@@ -83,7 +146,7 @@ def model_for_survey(saved: SavedModel, survey: Survey) -> MacroModel:
     """A stored model in the survey's frame. Refuses one that lies along another line."""
     model, old, new = saved.model, saved.frame_in(survey.frame), survey.frame
     if old.datum != saved.frame.datum:
-        warn(f"the grid states no datum, so its depths count from the survey's, {old.datum:g} m")
+        warn(f"the model states no datum, so it counts from the survey's, {old.datum:g} m")
     if (model.knots.rows > 1) != (survey.stations.shape[1] == 3):
         raise InputError(
             "of the model and the survey, only one is 3-D; give a model of this survey"
@@ -110,7 +173,8 @@ def model_for_survey(saved: SavedModel, survey: Survey) -> MacroModel:
             f"the model lies {np.hypot(gap, np.abs(across).min()):.4g} m from the survey's "
             "stations; give a model of this line, and check the coordinates of both"
         )
-    if (share := np.mean((x >= along.min()) & (x <= along.max()))) < _LEAST_COVER:
+    share = np.mean((x >= along.min()) & (x <= along.max()))
+    if share < _LEAST_COVER and not (isinstance(saved, GridModel) and saved.sparse):
         warn(f"the model spans only {share:.0%} of the survey's stations, and is level beyond")
     if old == new:
         return model

@@ -10,10 +10,12 @@ import jax
 import numpy as np
 
 from jaxvel.app.config.building import build_operator
-from jaxvel.app.config.hints import model_for_survey, open_model, read_picks, read_wells
+from jaxvel.app.config.hints import model_for_survey, open_model, picks_on_survey, read_horizons
+from jaxvel.app.config.model_check import Stacking, model_doubts
 from jaxvel.app.config.modelling import modelled_records
 from jaxvel.app.config.processing import build_steps, read_records, step_warnings
-from jaxvel.app.config.schema import Config, ProcessingConfig
+from jaxvel.app.config.schema import Config, ProcessingConfig, WellFileConfig
+from jaxvel.app.config.wells import PlacedWell, check_wells, open_wells, place_wells
 from jaxvel.app.console import step
 from jaxvel.app.runs.grid_scoring import TrueGrid
 from jaxvel.app.runs.layer_table import user_origin
@@ -21,7 +23,8 @@ from jaxvel.app.runs.scoring import ModelError, Truth, model_error
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.errors import InputError
 from jaxvel.io.text import shown
-from jaxvel.model import MacroModel
+from jaxvel.io.velocities.options import GridOptions
+from jaxvel.model import MacroModel, WellTimes
 from jaxvel.model.horizontal import corners, parts
 from jaxvel.solvers import LayerPrior, Problem, WellTie
 from jaxvel.survey import Survey
@@ -43,6 +46,7 @@ class Inputs:
         warnings: Doubts about the records.
         digests: A hash of each input that decides the result.
         true_grid: The true velocities, if they are known as a grid.
+        wells: Those in the fit, and those held out.
     """
 
     problem: Problem
@@ -53,6 +57,7 @@ class Inputs:
     warnings: tuple[str, ...]
     digests: dict[str, str]
     true_grid: TrueGrid | None = None
+    wells: tuple[PlacedWell, ...] = ()
 
     def error_of(self, model: MacroModel) -> ModelError | None:
         """A model's errors, if the truth is known. A true grid counts as one layer."""
@@ -77,13 +82,23 @@ class Inputs:
 def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     """Read or model the records, and set up the problem. The small files are checked first."""
     own, compute = config.problem, config.compute
-    picks = None if own.picks is None else read_picks(own.picks)
-    priors: list[LayerPrior | WellTie] = [
-        *(LayerPrior(**prior.model_dump(exclude_none=True)) for prior in own.priors),
-        *(WellTie(**well.model_dump(exclude_none=True)) for well in own.wells),
-        *(() if own.wells_table is None else read_wells(own.wells_table)),
+    horizons = {} if own.picks is None else read_horizons(own.picks)
+    priors: list[LayerPrior | WellTie | WellTimes] = [
+        LayerPrior(**prior.model_dump(exclude_none=True)) for prior in own.priors
     ]
-    saved = None if own.start_model is None else open_model(own.start_model)
+    ties = [WellTie(**well.model_dump(exclude_none=True)) for well in own.wells]
+    doubts: list[str] = []
+    files = [*([WellFileConfig(path=own.wells_table)] if own.wells_table else []), *own.well_files]
+    opened = [open_wells(file, config.processing.wave, doubts.append) for file in files]
+    saved = (
+        None if own.start_model is None else open_model(own.start_model, config.grid, config.data)
+    )
+    if (
+        saved is None
+        and config.grid not in (None, GridOptions())
+        and not (config.migrate or config.redatum)
+    ):
+        raise InputError("[grid] describes a file of velocities; give a start_model, or drop it")
     is_grid = config.truth is not None and config.truth.suffix.lower() == ".npz"
     grid = TrueGrid.read(config.truth) if config.truth and is_grid else None
     truth = None if config.truth is None or is_grid else Truth.read(config.truth)
@@ -102,6 +117,16 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
             survey, title, warnings = read.survey, config.data.path.name, read.description.warnings
             header = read.description.format.text_header
 
+    picks = None if own.picks is None else picks_on_survey(horizons, survey, own.picks)
+    wells: list[PlacedWell] = []
+    bases = [name for name in horizons if not name.isdigit()] or own.layer_names or ()
+    for file, each in zip(files, opened, strict=True):
+        wells += place_wells(each, survey, bases, doubts.append, held_out=bool(file.held_out))
+    priors += [*ties, *(prior for well in wells for prior in well.priors)]
+    wells += [
+        PlacedWell(f"at {x:.8g}", False, tuple(t for t in ties if (t.x, t.y) == (x, y)))
+        for x, y in dict.fromkeys((tie.x, tie.y) for tie in ties)
+    ]
     start: Any = own.start_velocity
     if saved is not None:
         start = model_for_survey(saved, survey)
@@ -114,6 +139,17 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         operator = build_operator(own.operator, survey, problem.scales, problem.start)
         problem = dataclasses.replace(problem, operator=operator)
 
+    tracked = problem.horizons
+    speeds, times, level = (
+        tracked.interval_velocities(),
+        tracked.times.mean(axis=1),
+        tracked.z.mean(),
+    )
+    check_wells(wells, level + np.cumsum(speeds * np.diff(times, prepend=0) / 2), speeds)
+    if saved is not None:
+        stacking = Stacking(tracked.x.mean(), level, times, tracked.stacking_velocity)
+        doubts += model_doubts(start, problem.scales, stacking)
+
     inherited = saved.names if saved and saved.model.layers == problem.start.layers else ()
     names = own.layer_names or inherited[: problem.start.layers]
     if names:
@@ -124,19 +160,25 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
             "each, or set layers"
         )
     settings = config.with_paths(lambda _: None).model_dump(
-        include={"problem", "solver", "compare"}, exclude_none=True
+        include={"problem", "solver", "compare"},
+        exclude={"problem": {"well_files"}},
+        exclude_none=True,
     )
     if config.processing != ProcessingConfig():
         settings["processing"] = repr(build_steps(config.processing, survey.dt))
     if config.processing.wave is not None:
         settings["wave"] = config.processing.model_dump(exclude_none=True, exclude={"signature"})
-    warnings += step_warnings(problem.processing)
+    warnings += (*step_warnings(problem.processing), *doubts)
     digests = {
         "data": _survey_digest(survey),
         "settings": _digest(repr(settings)),
         "picks, wells or start values": _digest(picks, repr(priors), start),
     }
-    inputs = Inputs(problem, shown(title), header, tuple(names), truth, warnings, digests, grid)
+    if held_out := [well for well in wells if well.held_out]:
+        digests["held-out wells"] = _digest(repr(held_out))
+    inputs = Inputs(
+        problem, shown(title), header, tuple(names), truth, warnings, digests, grid, tuple(wells)
+    )
     if (known := grid or truth) is not None:
         _check_overlap(known, *inputs.lit)
     return inputs

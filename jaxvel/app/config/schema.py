@@ -19,6 +19,7 @@ from jaxvel.app.config import choices
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import suggestion
 from jaxvel.io.units import KILOMETRES_BELOW
+from jaxvel.io.velocities.options import GridOptions
 
 VERSION = 1
 
@@ -71,7 +72,12 @@ class Table(BaseModel):
         """A copy with `change` applied to every path in this table and those within it."""
         paths = {key: change(value) for key, value in self if isinstance(value, Path)}
         tables = {key: value.with_paths(change) for key, value in self if isinstance(value, Table)}
-        return self.model_copy(update=paths | tables)
+        lists = {
+            key: tuple(entry.with_paths(change) for entry in value)
+            for key, value in self
+            if isinstance(value, tuple) and value and isinstance(value[0], Table)
+        }
+        return self.model_copy(update=paths | tables | lists)
 
 
 class DataConfig(Table, ReadOptions):
@@ -192,6 +198,18 @@ class WellConfig(Table):
     relative_std: Positive | None = _key("Standard deviation, as a share of the value.")
 
 
+class WellFileConfig(Table):
+    """A sonic log in LAS, or a table of check shots or ties; and what the file does not say."""
+
+    path: Path = _key("The file.", ...)
+    x: float | None = _key("Position on the line as in layers.csv or, with y, easting, m.")
+    y: float | None = _key("Northing, m.")
+    reference: float | None = _key("Elevation of its depth zero, such as the kelly bushing, m.")
+    curve: str | None = _key("The LAS curve to take. By default the first sonic log.")
+    relative_std: Positive | None = _key("Standard deviation, as a share of each value.")
+    held_out: bool | None = _key("Keep the well out of the fit, and only report its misfit.")
+
+
 class ProblemConfig(Table):
     """The horizons, the start model and what is known beforehand."""
 
@@ -205,7 +223,7 @@ class ProblemConfig(Table):
         "One start velocity, or one for each layer, m/s. By default Dix velocities from the stack."
     )
     start_model: Path | None = _key(
-        "A model.json, a run folder or a velocity grid (.sgy, .su, .nc) from which to start."
+        "A model.json, a run folder, or a grid or table of velocities from which to start."
     )
     poisson_ratio: float | tuple[float, ...] | None = _key(
         "Turn a P-wave start model into an S-wave one: one ratio, or one for each layer."
@@ -227,9 +245,10 @@ class ProblemConfig(Table):
     )
     uniform_layers: bool | None = _key("Keep plain layers, with no smooth field inside them.")
     anisotropy: bool | None = _key("Give each layer Thomsen's epsilon and delta (VTI).")
-    wells_table: Path | None = _key("CSV of well ties, with the keys of a well as its columns.")
+    wells_table: Path | None = _key("A table of well ties or check shots, or a sonic log in LAS.")
     priors: tuple[PriorConfig, ...] = ()
     wells: tuple[WellConfig, ...] = ()
+    well_files: tuple[WellFileConfig, ...] = ()
 
     @model_validator(mode="after")
     def _check_start(self) -> Self:
@@ -304,7 +323,7 @@ class ExtrapolationConfig(Table):
     """What redatuming and migration share."""
 
     model: Path | None = _key(
-        "A model.json, a run folder or a velocity grid (.sgy, .su, .nc). By default a config's run."
+        "A model.json, a run folder, or a grid or table of velocities. By default a config's run."
     )
     out: Path | None = _key("The file to write: .sgy, .su, or .npz for traces and .nc for images.")
     byte_order: Literal["little", "big"] | None = _key(
@@ -381,6 +400,7 @@ class Config(Table):
     redatum: RedatumConfig | None = None
     migrate: MigrateConfig | None = None
     processing: ProcessingConfig = ProcessingConfig()
+    grid: GridOptions | None = None
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:

@@ -22,7 +22,7 @@ from jaxvel.solvers import Problem
 from jaxvel.survey import Survey, measure_scales
 from jaxvel.survey.scales import default_band
 
-_REPEATED = "problem.priors", "problem.wells"
+_REPEATED = "problem.priors", "problem.wells", "problem.well_files"
 
 
 def starter_config(data: Path, reading: ReadOptions, folder: Path) -> str:

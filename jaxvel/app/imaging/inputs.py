@@ -1,9 +1,10 @@
 """The inputs of redatuming and migration: a model, muted records and regular axes."""
 
 import glob
+import math
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +12,7 @@ from scipy import fft
 
 from jaxvel.app.config.files import load_config
 from jaxvel.app.config.hints import model_for_survey, open_model
+from jaxvel.app.config.model_check import model_doubts, scan_stacking
 from jaxvel.app.config.modelling import modelled_records
 from jaxvel.app.config.processing import build_steps, read_records, step_rows
 from jaxvel.app.config.schema import (
@@ -26,6 +28,7 @@ from jaxvel.app.runs.folder import SUMMARY, read_record
 from jaxvel.app.runs.statics import read_statics
 from jaxvel.errors import InputError
 from jaxvel.io.results.models import SavedModel
+from jaxvel.io.seismic.access import in_blocks
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
 from jaxvel.operators import Arrivals
@@ -33,9 +36,10 @@ from jaxvel.processing import AbstractStep, process
 from jaxvel.processing.near_surface.residual import advanced
 from jaxvel.redatuming.frequency.spectra import band_taper
 from jaxvel.solvers.start import without_weathering
-from jaxvel.survey import Scales, Survey
+from jaxvel.survey import Scales, Survey, measure_scales
 from jaxvel.survey.blocks import map_shots
 from jaxvel.survey.conditioning import mute_taper, mute_times
+from jaxvel.survey.storage import StoredTraces, take
 
 MAX_ANGLE = 60.0
 _MOST_POSITIONS = 1_000_000
@@ -57,13 +61,13 @@ def checked_output(config: Config, own: ExtrapolationConfig, *, overwrite: bool)
     return out
 
 
-def stored_model(own: ExtrapolationConfig) -> SavedModel:
+def stored_model(config: Config, own: ExtrapolationConfig) -> SavedModel:
     """The model of a file or a run folder, with a warning if its run did not converge."""
     path = cast(Path, own.model)
     if not path.exists():
         raise InputError(f"{shown(path)} does not exist; run the inversion first, or give --model")
     path = path / "model.json" if path.is_dir() else path
-    saved, summary = open_model(path), path.with_name(SUMMARY)
+    saved, summary = open_model(path, config.grid, config.data), path.with_name(SUMMARY)
     of_run = path.suffix == ".json" and summary.exists()
     if of_run and (status := read_record(summary).get("status")) != "converged":
         warn(f"the status of the model's run is {status}; see its report before you use the result")
@@ -82,7 +86,7 @@ def load_records(
     rows = read_record(summary).get("processing", ()) if summary.exists() else ()
     if not any(row["status"] == "applied" for row in rows):
         survey = _raw_records(config, ProcessingConfig())[0]
-        return survey, model_for_survey(saved, survey)
+        return survey, checked(model_for_survey(saved, survey), survey)
     if table == ProcessingConfig() and (used := summary.with_name("config.toml")).exists():
         table = load_config(used).processing
     survey, steps = _raw_records(config, table)
@@ -95,7 +99,28 @@ def load_records(
     if (delay := read_statics(summary.with_name("statics.csv"), survey)) is not None:
         survey = advanced(survey, delay)
         say("as for the model's run, residual statics were taken out")
-    return survey, without_weathering(model, done.weathering)
+    return survey, checked(without_weathering(model, done.weathering), survey)
+
+
+def checked(model: MacroModel, survey: Survey) -> MacroModel:
+    """The model, with a warning if it contradicts the records."""
+    with step("Checking the model against the records"):
+        doubts = model_doubts(model, measure_scales(survey), scan_stacking(survey))
+    for doubt in doubts:
+        warn(doubt)
+    return model
+
+
+def require_finite(traces: Any, what: str) -> None:
+    """Refuse to write a result, held or stored, that has a NaN or an infinity."""
+    count = math.prod(traces.shape[:-1])
+    traces = traces if isinstance(traces, StoredTraces) else np.asarray(traces)
+    for block in in_blocks(count, traces.shape[-1]):
+        if not np.isfinite(take(traces, np.arange(*block.indices(count)))).all():
+            raise InputError(
+                f"{what} holds values that are no numbers, so nothing was written; check the model "
+                "and the records for wild values"
+            )
 
 
 def _raw_records(config: Config, table: ProcessingConfig) -> tuple[Survey, list[AbstractStep]]:

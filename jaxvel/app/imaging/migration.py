@@ -20,6 +20,7 @@ from jaxvel.app.imaging.inputs import (
     local_axes,
     muted,
     refuse_keys,
+    require_finite,
     stored_model,
 )
 from jaxvel.app.report.units import round_step
@@ -47,10 +48,11 @@ def run_migration(config: Config, own: MigrateConfig, *, overwrite: bool) -> Non
     """Migrate the config's records as `own` says, and write the image."""
     out = checked_output(config, own, overwrite=overwrite)
     suffix_of(out, (*SEGY_SUFFIXES, SU_SUFFIX, ".nc"))
-    saved = stored_model(own)
+    saved = stored_model(config, own)
     if saved.model.knots.rows > 1:
         refuse_keys(own, "zero_offset", "where the stations cover an area")
     image, (x, *y), z, frame = (_target if own.zero_offset else _shots)(config, own, saved)
+    require_finite(image, "the image")
     if not np.asarray(image).any():
         raise InputError("nothing reaches the image; check --z-range and --mute-velocity")
     options: dict = {"name": "image", "byte_order": own.byte_order or "little"}

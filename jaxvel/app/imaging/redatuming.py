@@ -21,6 +21,7 @@ from jaxvel.app.imaging.inputs import (
     muted,
     ranges,
     refuse_keys,
+    require_finite,
     stored_model,
     time_left,
     user_origins,
@@ -56,7 +57,7 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
             raise InputError(f"{shown(out)} is also the operator table; give another --out")
     if sum(key is not None for key in (own.depth, own.boundary, own.datum_table)) != 1:
         raise InputError("one datum is needed; give --depth, --boundary or --datum-table")
-    saved = stored_model(own)
+    saved = stored_model(config, own)
     survey, model = load_records(config, own, saved)
     check_interval(out, survey.dt)
     if own.boundary is not None and model.layers < saved.model.layers:
@@ -85,6 +86,7 @@ def run_redatuming(config: Config, own: RedatumConfig, *, overwrite: bool) -> No
         data = _by_sums(own, records, model, points, memory)
     else:
         data = _by_table(own, survey, records, scales, model, points, band, memory)
+    require_finite(data.traces, "the redatumed data")
     if not np.asarray(data.traces).any():
         raise InputError("nothing reaches the datum; check --mute-velocity and --max-angle")
     write_redatumed(out, data, byte_order=own.byte_order or "little")

@@ -11,11 +11,12 @@ from jaxvel.app.config.inputs import Inputs
 from jaxvel.app.report.figures.convergence import convergence_figure
 from jaxvel.app.report.figures.maps import maps_figure
 from jaxvel.app.report.figures.processing import processing_figure
+from jaxvel.app.report.figures.wells import well_lines, wells_figure
 from jaxvel.app.report.page import render
 from jaxvel.app.report.pictures import depth_images, image_axes, image_volume
 from jaxvel.app.report.units import length_unit, time_unit
 from jaxvel.app.report.workstation import Cut, section_views, stack_view, velocities_figure
-from jaxvel.app.runs.layer_table import Columns
+from jaxvel.app.runs.layer_table import Columns, user_origin
 from jaxvel.model import MacroModel
 from jaxvel.solvers import Result
 
@@ -40,6 +41,8 @@ def run_report(
     axes, truth = image_axes(problem, result.model), inputs.truth if line else None
     cuts = list(_cuts(inputs, result.model, columns, axes))
     start = np.exp(np.asarray(problem.start.log_velocity)[:-1]).mean(axis=1)
+    period = problem.scales.period
+    drawn = [{"x": w.data[0].x} | well_lines(w, period) for w in inputs.wells if line]
     page = render(
         "run.html",
         scripts=("probe.js", "picks.js"),
@@ -51,8 +54,9 @@ def run_report(
         frame=problem.frame,
         lit=inputs.lit,
         maps=None if line else maps_figure(columns, inputs.lit),
-        cuts=[section_views(cut, appraisal, truth) for cut in cuts],
+        cuts=[section_views(cut, appraisal, truth, drawn) for cut in cuts],
         velocities=velocities_figure(cuts[0], truth) if line else None,
+        wells=_wells(inputs, result.model, axes["z"]),
         stack=stack_view(problem),
         convergence=convergence_figure(result.history, start) if result.history else None,
         processing=_processing(inputs),
@@ -60,6 +64,16 @@ def run_report(
         text_header=inputs.text_header,
     )
     return page, cuts[0].after.image if line else image_volume(problem, result.model, axes)
+
+
+def _wells(inputs: Inputs, model: MacroModel, z: np.ndarray) -> Figure | None:
+    if not inputs.wells:
+        return None
+    places = (well.data[0] for well in inputs.wells)
+    x = np.array([at.x if at.y is None else complex(at.x, at.y) for at in places])
+    velocity = np.asarray(model.sample(x - user_origin(model, inputs.problem.frame), z))
+    columns = [xr.DataArray([column], {"x": [0.0], "z": z}, ("x", "z")) for column in velocity]
+    return wells_figure(inputs.wells, columns, inputs.problem.scales.period)
 
 
 def _processing(inputs: Inputs) -> Figure | None:

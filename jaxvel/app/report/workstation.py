@@ -55,8 +55,13 @@ class Cut:
         return str(self.after.image.dims[0])
 
 
-def section_views(cut: Cut, appraisal: xr.Dataset | None, truth: Truth | None) -> dict[str, Any]:
-    """The pictures between which the reader switches, and what a click on them shows."""
+def section_views(
+    cut: Cut, appraisal: xr.Dataset | None, truth: Truth | None, wells: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """The pictures between which the reader switches, and what a click on them shows.
+
+    Each of the `wells` has its `x`, and its `well_lines`.
+    """
     before, after = cut.before, cut.after
     maps = {} if appraisal is None else {k: on_grid(appraisal[k], after.image) for k in _APPRAISED}
     maps = {key: values for key, values in maps.items() if values.notnull().any()}
@@ -73,6 +78,11 @@ def section_views(cut: Cut, appraisal: xr.Dataset | None, truth: Truth | None) -
         elif title == "Velocity":
             sections.section(_ground(after, after.velocity), ax, image=after.image, limits=limits)
             _annotate(ax, cut, maps.get("velocity_std"), truth)
+            for well in wells:
+                deepest = max([*well["depths"], *(curve[-1][1] for curve in well["curves"]), 0])
+                ax.plot(
+                    [well["x"]] * 2, [0, deepest], "k", marker="v", markevery=[0], linewidth=0.8
+                )
         else:
             key = next(key for key, words in _APPRAISED.items() if words == title)
             sections.section(maps[key], ax, image=after.image)
@@ -88,7 +98,7 @@ def section_views(cut: Cut, appraisal: xr.Dataset | None, truth: Truth | None) -
         "box": _box(ax),
         "middle": middle,
         "focusing": focusing.focusing_figure(before, after, middle, std),
-        "data": _probes(cut, std) | _extent(ax) | {"middle": middle},
+        "data": _probes(cut, std) | _extent(ax) | {"middle": middle, "wells": wells},
     }
 
 

@@ -31,6 +31,7 @@ from jaxvel.app.runs.layer_table import (
 from jaxvel.app.runs.scoring import ModelError
 from jaxvel.app.runs.statics import with_statics_row, write_statics
 from jaxvel.app.runs.timing import Stopwatch
+from jaxvel.app.runs.well_misfit import well_rows
 from jaxvel.io import save_model
 from jaxvel.io.tables import write_table
 from jaxvel.io.text import shown
@@ -153,6 +154,7 @@ def _write_results(
         "rounds": len(result.history),
         "passes": result.passes,
         "layers": layer_rows(result, columns, inputs.lit, names),
+        "wells": well_rows(inputs.wells, model, fitted.model, frame, problem.scales.period, maps),
         "error": _error(inputs.error_of(model)),
         "versions": versions(),
     }
@@ -180,6 +182,11 @@ def _announce(summary: Mapping[str, Any], out: Path) -> int:
         print(shown(f"layer {row['layer']}{name}: {velocity:.0f} +/- {spread} m/s, {depth}"))
     if expected := summary.get("expected_error"):
         print("expected error: " + ", ".join(f"{k} {deviation(v)} %" for k, v in expected.items()))
+    for well in summary.get("wells", ()):
+        misfits = {key: well[f"{key}_misfit"] for key in ("velocity", "depth")}
+        words = ", ".join(f"{key} {v:.2f} %" for key, v in misfits.items() if v is not None)
+        role = "held-out well" if well["held_out"] else "well"
+        print(shown(f"misfit at the {role} {well['name']}: {words or 'it lies below the model'}"))
     if error := summary["error"]:
         velocity, depth_error = (np.float64(error[f"worst_{key}"]) for key in ("velocity", "depth"))
         print(

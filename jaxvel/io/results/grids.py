@@ -1,29 +1,35 @@
-"""Velocity grids in SEG-Y, SU or NetCDF, from jaxvel or another program, as models."""
+"""Grids and tables of velocity, from jaxvel or another program, as models."""
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
-from jaxtyping import Float, Inexact
 
 from jaxvel.errors import InputError
-from jaxvel.io.geometry.positions import header_height, map_positions
 from jaxvel.io.results.models import SavedModel
-from jaxvel.io.seismic.files import open_traces, read_traces
-from jaxvel.io.seismic.options import METRES_PER_UNIT, ReadOptions
-from jaxvel.io.seismic.segy.encoding import SEGY_SUFFIXES, SU_SUFFIX, suffix_of
-from jaxvel.io.text import shown
+from jaxvel.io.seismic.segy.encoding import SEGY_SUFFIXES, SU_SUFFIX
+from jaxvel.io.seismic.traces import is_null
+from jaxvel.io.text import shown, text_start
+from jaxvel.io.units import KILOMETRES_BELOW, si_factor
+from jaxvel.io.velocities.functions import (
+    Functions,
+    between_functions,
+    dix_velocities,
+    in_depth,
+    on_one_axis,
+)
+from jaxvel.io.velocities.options import GridOptions
+from jaxvel.io.velocities.picked import PlaceCdps, read_functions
+from jaxvel.io.velocities.sampled import read_bare_grid, read_netcdf_grid, read_segy_grid
 from jaxvel.model import MacroModel
 from jaxvel.survey import Frame
-from jaxvel.survey.memory import require_memory
 
 _NETCDF = ".nc", ".nc4", ".cdf"
-GRID_SUFFIXES = *SEGY_SUFFIXES, SU_SUFFIX, *_NETCDF
-_UNITS = METRES_PER_UNIT | {"km": 1e3, "feet": 0.3048}
-_UNITS |= {f"{k}{word}": v for k, v in (("", 1), ("kilo", 1e3)) for word in ("metre", "meter")}
-_KILOMETRES = 20.0  # no velocity is below this in m/s, or above it in km/s
-_FLATTEST = 200  # width over depth of a grid whose depth step is believed
+_BEYOND_LIGHT = 1e9  # m/s or ft/s; larger values, such as 1e30, mean "unknown"
+_WIDEST_RANGE = 1000  # fastest over slowest; from loose soil to beryllium it is 130
+_FARTHEST = 1e9  # m or s; no position, depth or time is larger
 
 
 @dataclass(frozen=True)
@@ -34,44 +40,131 @@ class GridModel(SavedModel):
         on_map: If false, the file's x is a position on the line, as in layers.csv.
         has_datum: If false, the file does not say from which elevation its depths count.
         warnings: What had to be assumed.
+        sparse: Whether it comes from a few functions, which are meant to hold beyond their ends.
+        placed: If false, it is one function that holds along any line.
     """
 
     on_map: bool = True
     has_datum: bool = True
     warnings: tuple[str, ...] = ()
+    sparse: bool = False
+    placed: bool = True
 
     def frame_in(self, survey: Frame) -> Frame:
         """Its frame, with whatever the file leaves open taken from a survey's."""
         frame = self.frame if self.has_datum else replace(self.frame, datum=survey.datum)
+        if not self.placed:
+            return replace(survey, datum=frame.datum)
         if self.on_map:
             return frame
         east, north = survey.to_map(frame.origin[0] - survey.line_origin).tolist()
         return Frame((east, north), survey.direction, frame.datum)
 
 
-@dataclass(frozen=True)
-class _Grid:
-    """In metres. `x` is easting + i northing, or else a position on the line."""
+def read_velocity_grid(path: str | Path, options: GridOptions | None = None) -> GridModel:
+    """Read velocities in depth or in time: SEG-Y, SU, NetCDF, bare floats, a table or sunmo's.
 
-    velocity: Float[np.ndarray, "x z"]
-    x: Inexact[np.ndarray, " x"]
-    z: Float[np.ndarray, " z"]
-    datum: float | None
-    warnings: tuple[str, ...] = ()
+    Those in time go to depth along vertical rays. See `MacroModel.from_grid` for the model.
+    """
+    return read_velocities(Path(path), options or GridOptions(), None)
 
 
-def read_velocity_grid(path: str | Path) -> GridModel:
-    """Read a section of velocities in depth. See `MacroModel.from_grid` for the model."""
+def is_model_json(path: Path) -> bool:
+    """Whether a file is meant as a model.json, damaged or not."""
+    return path.suffix.lower() == ".json" or bool(re.match(r"\s*\{", text_start(path) or ""))
+
+
+def read_velocities(path: Path, options: GridOptions, place_cdps: PlaceCdps | None) -> GridModel:
+    """As `read_velocity_grid`, where `place_cdps` may give the positions of CDP numbers."""
+    doubts: list[str] = []
+    suffix = path.suffix.lower()
+    if suffix in _NETCDF:
+        held = read_netcdf_grid(path, options)
+    elif suffix in (*SEGY_SUFFIXES, SU_SUFFIX):
+        held = read_segy_grid(path, options, doubts.append)
+    elif text_start(path) is None:
+        held = read_bare_grid(path, options)
+    else:
+        held = read_functions(path, options, place_cdps, doubts.append)
     name = shown(path)
-    grid = (_netcdf if suffix_of(path, GRID_SUFFIXES) in _NETCDF else _traces)(Path(path), name)
-    velocity, warnings, x = grid.velocity, grid.warnings, grid.x
-    if not np.isfinite(x).all() or len(x) < 2 or x[0] == x[-1]:
+    held = _in_si(held, options, name, doubts.append)
+    z, along, velocity, frame = _depth_grid(held, name, doubts.append)
+    try:
+        model = MacroModel.from_grid(velocity, along, z)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    on_map, placed = held.x is not None and bool(np.imag(held.x).any()), held.x is not None
+    stated = held.datum is not None
+    return GridModel(model, frame, (), on_map, stated, tuple(doubts), held.sparse, placed)
+
+
+def _in_si(
+    held: Functions, options: GridOptions, name: str, warn: Callable[[str], None]
+) -> Functions:
+    """With the user's options applied, velocities in m/s, and NaN for null values."""
+    kind = options.kind or held.kind or (None if held.in_time else "interval")
+    if kind is None:
+        raise InputError(
+            f"{name} holds velocities in time, and does not say of which kind; give "
+            "--grid kind=rms or --grid kind=interval"
+        )
+    if kind == "rms" and not held.in_time:
+        raise InputError(
+            f"{name} holds rms velocities against depth; give them against two-way time or, if "
+            "they are interval velocities, give --grid kind=interval"
+        )
+    if not all(
+        (np.abs(v) < _FARTHEST).all()
+        for v in (*held.down, np.ravel(0 if held.x is None else held.x))
+    ):
+        raise InputError(f"{name} has a position, depth or time that is no number; check its axes")
+    nulls = [(np.abs(v) >= _BEYOND_LIGHT) | ((v < 0) & is_null(v)) for v in held.velocity]
+    if count := sum(int(null.sum()) for null in nulls):
+        warn(f"{name}: {count:,} null values take the velocity next to them")
+    columns = [np.where(null, np.nan, v) for null, v in zip(nulls, held.velocity, strict=True)]
+    if any((column < 0).any() for column in columns):
+        raise InputError(f"{name} has negative values; give velocities")
+    unit = si_factor(options.units, "velocity") if options.units else held.unit
+    largest = max(np.nanmax(column, initial=0) for column in columns)
+    if unit is None and 0 < largest < KILOMETRES_BELOW:
+        unit = 1e3
+        warn(f"{name}: velocities are taken as km/s")
+    elif not largest * (unit or 1) >= KILOMETRES_BELOW:
+        raise InputError(
+            f"{name} reaches only {largest * (unit or 1):g} m/s; give --grid units=km/s, or "
+            "another file"
+        )
+    filled = [k for k, column in enumerate(columns) if (column > 0).any()]
+    if (least := min(columns[k][columns[k] > 0].min() for k in filled)) < largest / _WIDEST_RANGE:
+        raise InputError(
+            f"{name} has values from {least:.3g} to {largest:.3g}, which are not all velocities; "
+            "check the file, and mark unknown values with 0 or -999.25"
+        )
+    return replace(
+        held,
+        x=None if held.x is None else held.x[filled],
+        down=[held.down[k] for k in filled],
+        velocity=[(unit or 1) * columns[k] for k in filled],
+        kind=kind,
+        datum=held.datum if options.datum is None else options.datum,
+    )
+
+
+def _depth_grid(
+    held: Functions, name: str, warn: Callable[[str], None]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Frame]:
+    """Depths, distances along the line, interval velocities there, and where that line lies."""
+    x, rows = (
+        (np.arange(2.0), np.zeros(2, int)) if held.x is None else (held.x, np.arange(len(held.x)))
+    )
+    if held.sparse:  # whose functions may come in any order
+        far = x[np.abs(x - x[0]).argmax()]
+        order = np.argsort(np.abs(x - far))
+        x, rows = x[order], rows[order]
+    if len(x) < 2 or x[0] == x[-1]:
         raise InputError(f"{name} has no two columns at different positions; give a section")
-    if 0 < np.nanmax(velocity, initial=0) < _KILOMETRES:
-        velocity, warnings = 1e3 * velocity, (*warnings, f"{name}: velocities are taken as km/s")
-    on_map = bool(np.imag(x).any())
-    order = slice(None, None, 1 if (x[-1].real, x[-1].imag) > (x[0].real, x[0].imag) else -1)
-    x, velocity = x[order], velocity[order]
+    if (x[-1].real, x[-1].imag) < (x[0].real, x[0].imag):
+        x, rows = x[::-1], rows[::-1]
     heading = complex(x[-1] - x[0]) / abs(x[-1] - x[0])
     along = ((x - x[0]) / heading).real
     if not (np.diff(along) > 0).all():
@@ -79,110 +172,15 @@ def read_velocity_grid(path: str | Path) -> GridModel:
             f"the columns of {name} do not advance along one line; give a section, with one "
             "trace for each position and no volume"
         )
-    try:
-        model = MacroModel.from_grid(velocity, along, grid.z)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    down, columns = ([values[int(k)] for k in rows] for values in (held.down, held.velocity))
+    if held.in_time:
+        times = [time[column > 0] for time, column in zip(down, columns, strict=True)]
+        z, velocity = dix_velocities(times, [v[v > 0] for v in columns], str(held.kind), name, warn)
+    else:
+        z, velocity = on_one_axis(down, columns) if held.sparse else (down[0], np.array(columns))
+    if held.sparse:
+        along, velocity = between_functions(along, velocity)
+    if held.in_time:
+        z, velocity = in_depth(z, velocity)
     origin = float(x[0].real), float(x[0].imag)
-    frame = Frame(origin, (heading.real, heading.imag), grid.datum or 0.0)
-    return GridModel(model, frame, (), on_map, grid.datum is not None, warnings)
-
-
-def _traces(path: Path, name: str) -> _Grid:
-    traces = read_traces(path)
-    su, text = traces.format.kind == "SU", traces.format.text_header
-    # The two formats use bytes 181 to 196 differently.
-    kind, ends = "float32" if su else "int32", ("source_x", "source_y", "receiver_x", "receiver_y")
-    moved = ReadOptions(header_bytes={w: f"{181 + 4 * k}:{kind}" for k, w in enumerate(ends)})
-    extra = open_traces(path, moved)
-    d1, f1, d2, f2 = (float(np.nan_to_num(extra.word(word)[0])) * su for word in ends)
-
-    interval = float(traces.word("dt")[0] or traces.word("file_dt")[0])
-    if not (d1 > 0 or interval > 0):
-        where = "d1" if su else "the sample interval, in millimetres"
-        raise InputError(f"{name} has no depth step; set {where}")
-    millimetres = (
-        "LENGTHS ARE IN MILLIMETRES" in text or 0.99 < 1e6 * d1 / (interval or 1e-9) < 1.01
-    )
-    options = ReadOptions(units="mm" if millimetres else None)
-    unit = METRES_PER_UNIT[options.units or traces.format.units or "m"]
-    places = [*map_positions(traces, options).xy]
-    places = places if su else [map_positions(extra, options).xy[0], *places]
-    x = next((xy @ (1, 1j) for xy in places if np.ptp(xy, axis=0).any()), None)
-    if x is None and d2:
-        x = f2 + d2 * np.arange(len(traces.samples))
-    if x is None:
-        where = "sx, or d2 and f2" if su else "the CDP x at byte 181, or the source x at byte 73"
-        raise InputError(f"{name} does not say where its traces lie; set {where}")
-
-    velocity, warnings = np.asarray(traces.samples, float), []
-    if traces.format.units == "ft":
-        velocity = velocity * unit
-        warnings.append(f"{name}: its lengths are in feet, so velocities are taken as ft/s")
-    scalar = float(traces.word("time_scalar")[0]) or 1.0
-    first = (
-        f1 if d1 > 0 else unit * traces.word("delay")[0] * (scalar if scalar > 0 else -1 / scalar)
-    )
-    step, count = d1 if d1 > 0 else unit * interval / 1e3, velocity.shape[1]
-    if d1 <= 0 and "BY JAXVEL" not in text and _FLATTEST * step * count < abs(x[-1] - x[0]):
-        step *= 1e3
-        warnings.append(f"{name}: its sample interval is taken as a depth step of {step:g} m")
-    heights = header_height(traces, options, "source_elevation")
-    stated = not np.ptp(heights) and (heights[0] or "BY JAXVEL" in text)
-    datum = float(heights[0]) if stated else None
-    return _Grid(velocity, x, first + step * np.arange(count), datum, tuple(warnings))
-
-
-def _netcdf(path: Path, name: str) -> _Grid:
-    try:
-        with open(path, "rb") as file:
-            engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
-        with xr.open_dataset(path, engine=engine, decode_times=False) as content:
-            found = _velocity_in(content, name)
-            require_memory(64 * found.size, what=f"the grid in {name}", cure="use a coarser one")
-            grid = found.load()
-    except InputError:
-        raise
-    except (OSError, ValueError, TypeError, LookupError) as error:
-        cause = shown(error)[:80]
-        raise InputError(f"cannot read {name} as NetCDF ({cause}); check the file") from None
-
-    def metres(values: xr.DataArray) -> np.ndarray:
-        stated = str(values.attrs.get("units", "m"))
-        unit = stated.lower().replace("/", " ").split(" ")[0].removesuffix("s")
-        if unit not in _UNITS or values.dtype.kind not in "iuf":
-            raise InputError(
-                f"{name} has {shown(values.name)} in {shown(stated)!r}; give velocities in m/s, "
-                "against position and depth in metres"
-            )
-        return _UNITS[unit] * np.asarray(values, float)
-
-    down = next((d for d in grid.dims if str(d).lower() in ("z", "depth", "elevation")), None)
-    if down is None or any(dim not in grid.coords for dim in grid.dims):
-        raise InputError(
-            f"{name} does not say where its samples lie; give it a coordinate x, and one named "
-            "z, depth or elevation"
-        )
-    grid = grid.transpose(..., down)
-    mapped = all(key in grid.coords and grid[key].ndim == 1 for key in ("easting", "northing"))
-    x = metres(grid.easting) + 1j * metres(grid.northing) if mapped else metres(grid[grid.dims[0]])
-    z, datum = metres(grid[down]), grid.attrs.get("datum")
-    if str(down).lower() == "elevation" or grid[down].attrs.get("positive") == "up":
-        z, datum = z.max() - z, z.max()
-    if not isinstance(datum, int | float | np.number | None) or not np.isfinite(datum or 0):
-        datum = None  # such as the name of a geodetic datum
-    order = np.argsort(z)
-    return _Grid(metres(grid)[:, order], x, z[order], None if datum is None else float(datum))
-
-
-def _velocity_in(content: xr.Dataset, name: str) -> xr.DataArray:
-    grids = {str(key): v for key, v in content.data_vars.items() if v.ndim >= 2}
-    named = [v for key, v in grids.items() if key.lower() in ("velocity", "vel", "vp", "v")]
-    if len(choices := named or list(grids.values())) != 1:
-        held = shown(", ".join(grids)) or "no grid"
-        raise InputError(f"{name} holds {held}; give a file with one grid named velocity")
-    if (grid := choices[0].squeeze(drop=True)).ndim > 2:
-        raise InputError(f"{name} is a volume, and grids serve only lines; give a model.json")
-    if grid.ndim < 2:
-        raise InputError(f"{name} holds a single profile; give two or more columns and rows")
-    return grid
+    return z, along, velocity, Frame(origin, (heading.real, heading.imag), held.datum or 0.0)

@@ -144,7 +144,7 @@ def _assemble(
     screening.require_live(found, name)
 
     traces = with_geometry(traces, options, warn)
-    on_line, positions, placed = _locate_line(traces, found.live, dt, options, facts, warn)
+    on_line, positions, placed = locate_line(traces, found.live, dt, options, facts, warn)
     if (stray := stray_intervals(traces, placed, options)).any():
         warn(f"masked {stray.sum()} trace(s) whose sample interval is not the {dt:g} s of the rest")
     length, placed = common_length(traces, placed & ~stray, dt, options, warn)
@@ -202,10 +202,10 @@ def _assemble(
     return survey
 
 
-def _locate_line(
+def locate_line(
     traces: Traces, live: Mask, dt: float, options: ReadOptions, facts: dict[str, Any], warn: Warn
 ) -> tuple[Mask, Positions, Mask]:
-    """The live traces of the chosen line, and `locate` for them."""
+    """The live traces of the chosen line, and `locate` for them. `facts` gets the `lines`."""
     doubts: list[str] = []
     try:
         positions, placed = locate(traces, live, dt, options, doubts.append)

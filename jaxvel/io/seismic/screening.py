@@ -103,9 +103,8 @@ def _wanted(traces: Traces, options: ReadOptions, warn: Callable[[str], None]) -
             f"{traces.name} has several kinds of sensor, of which the {_SENSORS[component]} one is "
             "used; --component chooses another"
         )
-    wanted = np.isin(
-        kind, (*(() if options.component else _UNSPECIFIED), *_DEAD, component or _DEAD[0])
-    )
+    wanted = np.isin(kind, _DEAD if options.component else (*_UNSPECIFIED, *_DEAD))
+    wanted |= kind == component
     # Few files fill the source's word in, so by default it counts only beside the geophones' codes.
     is_mixed = len({force for _, force in components(traces)}) > 1
     return wanted & pushes if options.force or is_mixed else wanted

@@ -82,6 +82,8 @@ for (const station of document.querySelectorAll(".station")) {
 
     const profiles = STAGES.map((stage) => data[stage].velocity[index]), std = data.std?.[index] ?? [];
     const seen = profiles.flatMap((own) => own.filter((_, k) => Math.abs(data.z[k] - centre) <= half));
+    const wells = data.wells.filter((well) => nearest(data.x, well.x) === index);
+    for (const [v, z] of wells.flatMap((well) => well.curves.flat())) if (Math.abs(z - centre) <= half) seen.push(v);
     const range = [0.94 * Math.min(...seen), 1.06 * Math.max(...seen)];
     cell(4, "velocity profile", "velocity", { symbol: "m/s", factor: 1 }, range, (left, across) => {
       pen.fillStyle = `${data.colours[1]}40`;
@@ -95,6 +97,11 @@ for (const station of document.querySelectorAll(".station")) {
       profiles.forEach((own, k) => {
         line(own.map((v, row) => [across(v), down(data.z[row])]), data.colours[k]);
         write(STAGES[k], left + CELL - 8, TOP + 14 + 16 * k, "right", data.colours[k]);
+      });
+      wells.forEach((well, k) => {
+        for (const curve of well.curves) line(curve.map(([v, z]) => [across(v), down(z)]), "#1c2126");
+        for (const z of well.depths) line([[left, down(z)], [left + CELL, down(z)]], "#1c2126", [1, 3]);
+        write(well.name, left + CELL - 8, TOP + 46 + 16 * k, "right");
       });
     });
 

@@ -1,0 +1,1 @@
+"""Velocities that other programs and people hand over, as models."""
