@@ -61,7 +61,9 @@ class WellTimes:
 
 
 def interval_times(
-    model: MacroModel, x: Inexact[ArrayLike, ""], depths: Float[ArrayLike, " depth"]
+    model: MacroModel,
+    x: Inexact[ArrayLike, ""],
+    depths: Float[ArrayLike, " depth"] | Sequence[float],
 ) -> Float[Array, " depth-1"]:
     """The one-way vertical time between successive depths at a local position, s."""
     depths = jnp.asarray(depths, model.depth.dtype)

@@ -14,6 +14,7 @@ LARGEST_ERROR = {
     "source_delays": 0.05,
     "elastic_migration": 0.05,
 }
+NEEDS_ANOTHER_PACKAGE = ("devito_start",)
 
 
 @pytest.mark.slow
@@ -29,7 +30,7 @@ def test_every_example_is_short_is_run_and_has_its_picture_in_the_gallery():
     gallery = (EXAMPLES / "README.md").read_text("utf-8")
     for script in set(EXAMPLES.glob("*.py")) - {EXAMPLES / "small_line.py"}:
         assert len(script.read_text("utf-8").splitlines()) < 60
-        assert script.stem in LARGEST_ERROR
+        assert script.stem in (*LARGEST_ERROR, *NEEDS_ANOTHER_PACKAGE)
         assert script.with_suffix(".png").exists()
         assert f"({script.name})" in gallery
         assert f"({script.stem}.png)" in gallery

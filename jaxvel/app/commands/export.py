@@ -1,5 +1,6 @@
 """`jaxvel export`."""
 
+import math
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +9,6 @@ import typer
 
 from jaxvel.app.commands.flags import ByteOrder, Overwrite
 from jaxvel.errors import InputError
-from jaxvel.io.text import shown
 
 
 class Format(StrEnum):
@@ -17,8 +17,18 @@ class Format(StrEnum):
     netcdf = "netcdf"
 
 
+class Product(StrEnum):
+    time = "time"
+    gathers = "gathers"
+    boundaries = "boundaries"
+    start = "start"
+
+
 _SUFFIXES = {Format.segy: ".sgy", Format.su: ".su", Format.netcdf: ".nc"}
-_NULL = -999.25
+_ALSO = (
+    "May be repeated. time: velocities and the image in time, and tables for NMO. gathers: by "
+    "offset and by angle. boundaries: as x, y, z. start: a smooth grid for waveform inversion."
+)
 _SPACING = "spacing of the grids, m. By default the image's, or finer."
 
 
@@ -32,39 +42,51 @@ def export(
     ] = None,
     dx: Annotated[float | None, typer.Option(metavar="M", help=f"Horizontal {_SPACING}")] = None,
     dz: Annotated[float | None, typer.Option(metavar="M", help=f"Vertical {_SPACING}")] = None,
+    also: Annotated[list[Product] | None, typer.Option(help=_ALSO)] = None,
+    dt: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", help="Step of the time sections. By default it suits the image."
+        ),
+    ] = None,
+    smooth: Annotated[
+        float | None,
+        typer.Option(
+            metavar="M",
+            help="Standard deviation of the start grid's smoothing. By default four depth steps of "
+            "the image.",
+        ),
+    ] = None,
+    pad: Annotated[
+        float | None,
+        typer.Option(metavar="M", help="Extends the start grid to each side and below."),
+    ] = None,
     byte_order: ByteOrder = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a run's velocity, its uncertainty and the depth image as SEG-Y, SU and NetCDF."""
-    from jaxvel.app.console import say, say_byte_order, warn
-    from jaxvel.app.runs.saved_run import load_run, local_axes
-    from jaxvel.io import write_section
+    """Write a run's velocity, uncertainty, image and gathers as SEG-Y, SU and NetCDF."""
+    for flag, value, product in (
+        ("dt", dt, "time"),
+        ("smooth", smooth, "start"),
+        ("pad", pad, "start"),
+    ):
+        if value is not None and product not in (also or ()):
+            raise InputError(f"--{flag} serves --also {product}; add that, or drop --{flag}")
+        if value is not None and (not 0 <= value < math.inf or (flag == "dt" and not value)):
+            raise InputError(f"--{flag} is {value}; give a positive number, in SI units")
 
-    run = load_run(folder)
-    sections = {**run.grids(dx=dx, dz=dz).data_vars, "image": run.image}
-    paths = [
-        (out or folder / "export") / f"{name}{_SUFFIXES[kind]}"
-        for name in sections
-        for kind in dict.fromkeys(formats or Format)
-    ]
-    for path in paths:
-        if path.exists() and not overwrite:
-            raise InputError(f"{shown(path)} exists; add --overwrite, or give another --out")
-    if run.status != "converged":
-        warn(f"this run's status is {run.status}; see its report before you use the model")
-    for path in paths:
-        grid = sections[path.stem]
-        own = local_axes(grid, run.frame)
-        options: dict = {"y": own.get("y"), "name": path.stem, "units": grid.units}
-        options["byte_order"] = byte_order or "little"
-        options["null"] = _NULL if path.stem.endswith("_std") else None
-        axis = write_section(path, grid.values, own["x"], own["z"], run.frame, **options)
-        size = " x ".join(map(str, (*grid.shape[:-1], len(axis.depths))))
-        step = f"{axis.depths[1] - axis.depths[0]:g} {axis.unit}"
-        note = ", interpolated to fit the header" if axis.resampled else ""
-        print(shown(f"{path}: {size} samples, depth step {step}{note}"))
-    if run.appraisal is None:
-        say("this run has no maps of uncertainty, so velocity_std and depth_std are not written")
-    else:
-        say(f"unilluminated ground has a deviation of NaN in NetCDF, and {_NULL} in SEG-Y and SU")
-    say_byte_order(next((path for path in paths if path.suffix == ".su"), paths[0]), byte_order)
+    from jaxvel.app.runs.exporting import Request, export_run
+
+    request = Request(
+        out=out or folder / "export",
+        suffixes=[_SUFFIXES[kind] for kind in dict.fromkeys(formats or Format)],
+        also=also or (),
+        dx=dx,
+        dz=dz,
+        dt=dt,
+        smooth=smooth,
+        pad=pad,
+        byte_order=byte_order,
+        overwrite=overwrite,
+    )
+    export_run(folder, request)

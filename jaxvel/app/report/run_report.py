@@ -35,8 +35,8 @@ def run_report(
     columns: Columns,
     appraisal: xr.Dataset | None,
     config: str,
-) -> tuple[str, xr.DataArray]:
-    """The page of a run, and its depth image; `config` is TOML."""
+) -> tuple[str, xr.DataArray, xr.Dataset | None]:
+    """The page of a run, its depth image and a line's `depth_images`; `config` is TOML."""
     problem, line = inputs.problem, result.model.knots.rows == 1
     axes, truth = image_axes(problem, result.model), inputs.truth if line else None
     cuts = list(_cuts(inputs, result.model, columns, axes))
@@ -63,7 +63,9 @@ def run_report(
         config=config,
         text_header=inputs.text_header,
     )
-    return page, cuts[0].after.image if line else image_volume(problem, result.model, axes)
+    if line:
+        return page, cuts[0].after.image, cuts[0].after
+    return page, image_volume(problem, result.model, axes), None
 
 
 def _wells(inputs: Inputs, model: MacroModel, z: np.ndarray) -> Figure | None:

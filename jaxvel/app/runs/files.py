@@ -17,7 +17,7 @@ from jaxvel.solvers import Round
 
 RUN_FILES = (
     *("layers.csv", "model.json", "config.toml", "history.csv", "statics.csv"),
-    *("image.npz", "appraisal.npz", "report.html"),
+    *("image.npz", "gathers.npz", "appraisal.npz", "report.html"),
 )
 HISTORY_COLUMNS = (
     *("stage", "solver", "first_layer", "last_layer", "misalignment", "focus_time", "change"),

@@ -21,6 +21,7 @@ from jaxvel.app.runs import checkpoints
 from jaxvel.app.runs.appraisal import appraisal_maps, write_appraisal
 from jaxvel.app.runs.files import RUN_FILES, versions, write_history, write_image
 from jaxvel.app.runs.folder import OutputFolder, write_text
+from jaxvel.app.runs.gathers import write_run_gathers
 from jaxvel.app.runs.layer_table import (
     THOMSEN,
     carried_names,
@@ -160,8 +161,11 @@ def _write_results(
     }
     with clock.timing("report"):
         inputs = dataclasses.replace(inputs, problem=problem)
-        page, image = run_report(inputs, fitted, summary, layer_columns(fitted, frame), maps, text)
+        page, image, gathers = run_report(
+            inputs, fitted, summary, layer_columns(fitted, frame), maps, text
+        )
         write_image(folder / "image.npz", image)
+        write_run_gathers(folder / "gathers.npz", gathers)
         write_text(folder / "report.html", page)
     return summary | {"timings": clock.seconds()}
 

@@ -15,6 +15,7 @@ import xarray as xr
 from jaxvel.app.runs.appraisal import on_grid, read_appraisal
 from jaxvel.app.runs.files import HISTORY_COLUMNS
 from jaxvel.app.runs.folder import CHECKPOINT, SUMMARY, read_record
+from jaxvel.app.runs.gathers import read_run_gathers
 from jaxvel.app.runs.layer_table import COLUMNS, THOMSEN
 from jaxvel.errors import InputError
 from jaxvel.io import load_model, section_to_xarray
@@ -147,6 +148,20 @@ def load_run(folder: str | Path) -> Run:
         _read_image(path / "image.npz", saved.frame),
         _read_maps(path / "appraisal.npz") if "appraisal.npz" in summary.get("files", ()) else None,
     )
+
+
+def load_gathers(folder: Path, run: Run) -> xr.Dataset:
+    """The image gathers of a line's run; see `read_run_gathers`."""
+    if "gathers.npz" not in run.summary.get("files", ()):
+        raise InputError(
+            f"{shown(folder)} is from a release that kept no gathers; repeat it with `jaxvel run "
+            f"{shown(folder / 'config.toml')}`"
+        )
+    with _arrays(folder / "gathers.npz") as stored:
+        gathers = read_run_gathers(dict(stored), folder / "gathers.npz")
+    if gathers is None:
+        raise InputError("only the run of a line keeps its gathers; drop --also gathers")
+    return gathers
 
 
 def _read_image(path: Path, frame: Frame) -> xr.DataArray:

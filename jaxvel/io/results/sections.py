@@ -27,6 +27,8 @@ from jaxvel.survey import Frame
 from jaxvel.survey.memory import require_memory
 
 VERSION = 1
+_BY_CDP, _STACKED = 2, 4  # SEG-Y's sorting codes
+_ACROSS = {"offset": "OFFSET", "angle": "INCIDENCE ANGLE IN DEGREES"}
 _AXES = "x", "y", "z", "easting", "northing", "elevation"
 
 
@@ -118,12 +120,17 @@ def write_section(
     suffix = suffix_of(path, (*SEGY_SUFFIXES, SU_SUFFIX, ".nc"))
     section = section_to_xarray(values, x, z, frame, y=y, name=name, units=units)
     if suffix != ".nc":
-        return _write_as_traces(path, section, frame, byte_order, null)
+        return write_as_traces(path, section, frame, byte_order, null)
+    write_netcdf(path, section)
+    return DepthAxis("m", section.z.values, resampled=False)
+
+
+def write_netcdf(path: str | Path, values: xr.DataArray) -> None:
+    """Write labelled values, atomically."""
     buffer = io.BytesIO()  # HDF5 does not recover from a full disk, so it never meets one
-    section.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
+    values.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
     with atomic_write(path) as temporary:
         temporary.write_bytes(buffer.getvalue())
-    return DepthAxis("m", section.z.values, resampled=False)
 
 
 def _checked(values: ArrayLike, given: dict[str, ArrayLike]) -> dict[str, np.ndarray]:
@@ -173,53 +180,84 @@ def _storable_axis(z: Float[np.ndarray, " z"], path: str | Path) -> DepthAxis:
     return DepthAxis(unit, first + word / 1000 * np.arange(max(count, 2)), resampled=True)
 
 
-def _write_as_traces(
+def position_words(
+    section: xr.DataArray, frame: Frame, metres: float
+) -> tuple[dict[str, ArrayLike], list[str]]:
+    """The header words that place each trace, in a unit of so many `metres`, and text about them.
+
+    The axes are y for a volume, x, `offset` or `angle` for gathers, and the one down a trace.
+    """
+    x, across = section.x.values, next((d for d in ("offset", "angle") if d in section.dims), None)
+    fold, spacing = section.sizes[across] if across else 1, np.ptp(x) / max(len(x) - 1, 1)
+    xy = np.stack([section.easting.values, section.northing.values]).reshape(2, -1) / metres
+    number, member = np.divmod(np.arange(fold * xy.shape[1]), fold)
+    offset = section[across].values[member] / (metres if across == "offset" else 1) if across else 0
+    half = np.outer(frame.direction, offset) / 2 if across == "offset" else 0
+    places = np.stack([xy[:, number] - half, xy[:, number] + half, xy[:, number]])
+    factor = decimal_factor(places, tolerance=1e-4 * spacing / metres)
+    datum_factor = decimal_factor(frame.datum / metres)
+    datum = frame.datum / metres * datum_factor
+    inline, crossline, volume = number // len(x) + 1, number % len(x) + 1, "y" in section.dims
+    names = (f"{end}_{axis}" for end in ("source", "receiver", "cdp") for axis in "xy")
+    words: dict[str, ArrayLike] = {
+        **{"cdp": number + 1, "inline": inline, "crossline": crossline, "trace_kind": 1},
+        **({"shot": inline, "channel": crossline} if volume else {}),
+        **(
+            {"offset": offset, "number_in_gather": member + 1}
+            if across
+            else {"d2": spacing, "f2": x[0]}
+        ),
+        **dict(zip(names, factor * places.reshape(6, -1), strict=True)),
+        **dict.fromkeys(("source_elevation", "receiver_elevation"), datum),
+        "coordinate_scalar": scalar_for(factor),
+        "elevation_scalar": scalar_for(datum_factor),
+    }
+    also = "" if across == "offset" else " (ALSO 73, 77 AND 81, 85)"
+    return words, [
+        f"MAP COORDINATES: 181, 185{also}; SCALAR 71",
+        "INLINE 189 (ALSO 9) COUNTS Y; CROSSLINE 193 (ALSO 13) COUNTS X" if volume else "",
+        *([f"GATHER 21; TRACE IN IT 25; {_ACROSS[across]} 37"] if across else []),
+    ]
+
+
+def write_as_traces(
     path: str | Path, section: xr.DataArray, frame: Frame, byte_order: str, null: float | None
 ) -> DepthAxis:
+    """Write a labelled section, volume or set of gathers in depth as SEG-Y or SU."""
     axis = _storable_axis(section.z.values, path)
-    section = section.transpose(..., "x", "z")
+    section = section.transpose("y", "x", ..., "z", missing_dims="ignore")
     metres, samples = METRES_PER_UNIT[axis.unit], section.values.reshape(-1, section.sizes["z"])
     if axis.resampled:
         _require_room(len(samples), len(axis.depths))
         line = make_interp_spline(section.z.values, samples, k=1, axis=1, check_finite=False)
         samples = line(axis.depths * metres)
-    x, step = section.x.values, round(axis.depths[1] - axis.depths[0], 3)
-    spacing = np.ptp(x) / max(len(x) - 1, 1)
-    xy = np.stack([section.easting.values, section.northing.values]).reshape(2, -1) / metres
-    factor = decimal_factor(xy, tolerance=1e-4 * spacing / metres)
-    east, north = xy * factor
-    datum_factor = decimal_factor(frame.datum / metres)
-    datum = frame.datum / metres * datum_factor
+    step, fold = round(axis.depths[1] - axis.depths[0], 3), len(samples) // section.easting.size
     delay_factor = decimal_factor(axis.depths[0], largest=LARGEST_SHORT)
-    number, volume = np.arange(len(samples)), section.ndim == 3
-    inline, crossline = number // len(x) + 1, number % len(x) + 1
-    kind = "VOLUME" if volume else "SECTION"
+    words, text = position_words(section, frame, metres)
+    kind = "GATHERS" if "offset" in words else "VOLUME" if "y" in section.dims else "SECTION"
     unit = {"m": "METRES", "mm": "MILLIMETRES"}[axis.unit]
     write_traces(
         path,
         samples if null is None else np.nan_to_num(samples, nan=null),
         interval=round(step * 1000),
         headers={
-            **{"cdp": number + 1, "inline": inline, "crossline": crossline, "trace_kind": 1},
-            **({"shot": inline, "channel": crossline} if volume else {}),
-            **dict.fromkeys(("source_x", "receiver_x", "cdp_x"), east),
-            **dict.fromkeys(("source_y", "receiver_y", "cdp_y"), north),
-            **dict.fromkeys(("source_elevation", "receiver_elevation"), datum),
-            "coordinate_scalar": scalar_for(factor),
-            "elevation_scalar": scalar_for(datum_factor),
+            **words,
             "delay": axis.depths[0] * delay_factor,
             "time_scalar": scalar_for(delay_factor) if delay_factor > 1 else 0,
-            **{"d1": step * metres, "f1": axis.depths[0] * metres, "d2": spacing, "f2": x[0]},
+            **{"d1": step * metres, "f1": axis.depths[0] * metres},
         },
-        binary={"traces_per_ensemble": 1, "sorting": 4, "units": int(axis.unit == "m")},
+        binary={
+            "traces_per_ensemble": fold,
+            "sorting": _BY_CDP if "offset" in words else _STACKED,
+            "units": int(axis.unit == "m"),
+        },
         text=[
             f"DEPTH {kind} WRITTEN BY JAXVEL, FORMAT VERSION {VERSION}",
             f"VALUES: {section.name}, IN UNITS OF {section.units}",
             f"ALL LENGTHS ARE IN {unit}; READ MILLISECONDS AS {unit} OF DEPTH",
             f"FIRST DEPTH {axis.depths[0]:g}, STEP {step:g}, BELOW A DATUM AT ELEVATION "
             f"{frame.datum / metres:g}",
-            "MAP COORDINATES: 181, 185 (ALSO 73, 77 AND 81, 85); SCALAR 71",
-            "INLINE 189 (ALSO 9) COUNTS Y; CROSSLINE 193 (ALSO 13) COUNTS X" if volume else "",
+            *text,
             "INTERPOLATED LINEARLY TO THIS DEPTH STEP" if axis.resampled else "",
             "" if null is None else f"{null:g} MARKS GROUND FOR WHICH THERE IS NO VALUE",
         ],

@@ -28,6 +28,7 @@ _ORDERS = {"little": "<", "big": ">"}
 _COMMON_WORDS = TRACE_WORDS | {
     "number_in_line": Word(1, "i4"),
     "number_in_file": Word(5, "i4"),
+    "number_in_gather": Word(25, "i4"),
     "samples": SAMPLE_COUNT,
 }
 # The two formats use bytes 181 to 212 differently.
