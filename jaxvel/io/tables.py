@@ -99,7 +99,7 @@ def read_table(
         raise InputError(f"{name} is not a table ({error}); check its quotation marks") from None
     numeric = {column: index for column, index in place.items() if column not in text}
     units = {column: _split_header(header[index], known)[1] for column, index in numeric.items()}
-    if rows and _is_row_of_units([rows[0][1][index] for index in numeric.values()]):
+    if rows and _is_row_of_units(rows[0][1], numeric.values()):
         below = rows.pop(0)[1]
         units = {column: units[column] or below[index] for column, index in numeric.items()}
     factors = {k: _factor(k, unit, (quantities or {}).get(k), name) for k, unit in units.items()}
@@ -182,8 +182,10 @@ def _split_header(header: str, known: Mapping[str, str]) -> tuple[str | None, st
     return None, ""
 
 
-def _is_row_of_units(cells: list[str]) -> bool:
-    return any(map(is_unit, cells)) and not any(_NUMBER.fullmatch(cell) for cell in cells)
+def _is_row_of_units(row: list[str], numeric: Iterable[int]) -> bool:
+    cells = [row[index] for index in numeric]
+    dashes = set(row) <= {"", "-"}  # which say that no column has a unit
+    return dashes or (any(map(is_unit, cells)) and not any(map(_NUMBER.fullmatch, cells)))
 
 
 def _factor(column: str, unit: str, quantity: Quantity | None, name: str) -> float | None:

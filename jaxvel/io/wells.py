@@ -107,6 +107,8 @@ def _table(path: Path, warn: _Warn) -> Iterator[Well]:
     )
     if table.others:
         warn(f"{name}: passed over the column(s) {shown(', '.join(table.others))[:80]}")
+    if blank := [key for key in _QUANTITIES if key in table and np.isnan(table[key]).all()]:
+        warn(f"{name}: the column(s) {', '.join(blank)} hold no value")
     empty = np.full(len(table), np.nan)
     cells = {key: table.columns.get(key, empty) for key in optional}
     key = next((key for key in _DEPTHS if not np.isnan(cells[key]).all()), "depth")

@@ -150,6 +150,8 @@ def test_picks_and_wells_from_a_spreadsheet(tmp_path):
         ("0,0,0.7", "count layers 1, 2, 3"),
         ("1,0,-0.7", "line 2: time"),
         ("1,0,0.4\n1,0,0.5", "two times"),
+        ("1,0,0.4\nl,9,0.4", "line 3: the horizon 'l'"),
+        ("".join(f"{n},{x},0.4\n" for x, n in enumerate("AAABBBb")), "line 8: the horizon 'b'"),
     ],
 )
 def test_impossible_picks_are_refused(tmp_path, rows, words):

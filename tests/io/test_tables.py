@@ -37,6 +37,7 @@ def read(tmp_path):
         'NAME , Time (s),"X [m]",note\n top , 7.5E-1 ,"1,250.5",a\nbase,1.125,−3\n',
         'x,time,name\n"1250,5","0,75",top\n-3,"1,125",base',
         "x;time;name\n1.250,5;0,75;top\nx;time;name\n-3;1,125;base\n",
+        PLAIN.replace("name\n", "name\n-,-,\n"),
         "# x time name\n1250.5 0.75 top\n-3 1.125 base\n",
     ],
 )

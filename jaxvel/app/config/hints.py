@@ -59,6 +59,7 @@ def read_horizons(path: Path) -> dict[str, Float[np.ndarray, "pick dim"]]:
     try:
         numbers = {"layer": np.char.replace(labels, ",", ".").astype(float)}
     except ValueError:
+        _check_names(table, path)
         names = _in_order_of_time(
             {name: rows[labels == name] for name in dict.fromkeys(labels.tolist())}
         )
@@ -72,6 +73,19 @@ def read_horizons(path: Path) -> dict[str, Float[np.ndarray, "pick dim"]]:
                 f"{shown(path)} gives layer {shown(name)} two times at x = {twice[0]:g}; keep one"
             )
     return picks
+
+
+def _check_names(table: Table, path: Path) -> None:
+    """Refuse a name that is likely a slip, since it would become a horizon of its own."""
+    _, index, counts = np.unique(table["layer"], return_inverse=True, return_counts=True)
+    numbered = np.char.isdigit(table["layer"])
+    odd = ~numbered if numbered.mean() >= 0.5 else (counts[index] == 1) & (np.median(counts) > 2)
+    if odd.any():
+        raise InputError(
+            f"{shown(path)} line {table.lines[odd.argmax()]}: the horizon "
+            f"{shown(table['layer'][odd.argmax()][:40])!r} is unlike the rest; correct it, and "
+            "give every horizon a number, or every one a name and two or more picks"
+        )
 
 
 def _in_order_of_time(picks: dict[str, Float[np.ndarray, "pick dim"]]) -> list[str]:

@@ -13,8 +13,9 @@ from jaxvel.model.laws import vertical_times
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.storage import take
 
-_STACKING = 1.25  # ratio of velocities; dips, anisotropy and a rough start explain less than this
-_DIRECT = 1.5  # the same for the first arrival, which may run in a layer too thin for the model
+# A ratio of velocities. A dip of 45 degrees, water multiples, or a top layer that is too thin for
+# the model can each put the records this far from the right model.
+_EXPLAINED = 1.5
 _DIVING = 0.25  # of the largest offset: the depth that a first arrival can reach
 _FOLD = 96  # traces in the supergather that is scanned
 
@@ -68,17 +69,17 @@ def model_doubts(model: MacroModel, scales: Scales, stacking: Stacking) -> tuple
         return nearest / direct, float(np.median(stack)) if len(stack) else 1.0
 
     def fits(column: np.ndarray) -> bool:
-        return bool((np.abs(np.log(ratios(column))) <= np.log([_DIRECT, _STACKING])).all())
+        return bool((np.abs(np.log(ratios(column))) <= np.log(_EXPLAINED)).all())
 
     if fits(velocity):
         return ()
     direct, stack = ratios(velocity)
     facts = []
-    if abs(np.log(direct)) > np.log(_DIRECT):
+    if abs(np.log(direct)) > np.log(_EXPLAINED):
         facts.append(
             f"{direct:.2g} times that of the first arrival ({scales.direct_velocity:.0f} m/s)"
         )
-    if abs(np.log(stack)) > np.log(_STACKING):
+    if abs(np.log(stack)) > np.log(_EXPLAINED):
         facts.append(f"{stack:.2g} times the records' stacking velocities")
     inside = int((z <= np.max(model.depth)).sum())
     slips = {
