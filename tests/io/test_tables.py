@@ -37,6 +37,7 @@ def read(tmp_path):
         'NAME , Time (s),"X [m]",note\n top , 7.5E-1 ,"1,250.5",a\nbase,1.125,−3\n',
         'x,time,name\n"1250,5","0,75",top\n-3,"1,125",base',
         "x;time;name\n1.250,5;0,75;top\nx;time;name\n-3;1,125;base\n",
+        PLAIN.replace("name\n", "name\n-,-,\n"),
         "# x time name\n1250.5 0.75 top\n-3 1.125 base\n",
     ],
 )
@@ -48,6 +49,29 @@ def test_forms_of_one_table(read, content):
         "name": ["top", "base"],
     }
     assert "weight" not in table
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Depth (ft),TWT [ms],velocity (km/s)",
+        "depth_ft,twt_msec,velocity_km_s",
+        "depth feet,time/ms,velocity km/s",
+        "depth,time,velocity\nft,ms,km/s",
+        "depth,time (ms),velocity\n[FT],-,(km s-1)",
+    ],
+)
+def test_stated_units_and_null_values(tmp_path, refused, header):
+    path, kinds = tmp_path / "a.csv", {"depth": "length", "time": "time", "velocity": "velocity"}
+
+    def read(text):
+        path.write_text(f"{text}\n1000,400,-999.25\n1500,-999.25,2\n2000,700,2.5\n")
+        columns = {"required": ["depth", "time"], "optional": ["velocity"], "sparse": ["time"]}
+        return read_table(path, **columns, aliases={"twt": "time"}, quantities=kinds)
+
+    values = list(read(header).columns.values())
+    np.testing.assert_allclose(values, [[304.8, 609.6], [0.4, 0.7], [np.nan, 2500]])
+    refused(lambda: read("depth (ms),time,velocity"), "'depth' is in 'ms'", "unit of length")
 
 
 def test_lines_and_empty_optional_cells(read):

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxvel.errors import InputError
 from jaxvel.io import read_and_describe
 from jaxvel.io.seismic.components import read_and_describe_components, read_geophones
 from jaxvel.io.seismic.reading import DescribedSurvey
-from jaxvel.io.text import read_text, shown
+from jaxvel.io.signature import read_signature
 from jaxvel.processing import AbstractStep, Decomposition, Nodes, Processed, default_steps
 from jaxvel.survey import Survey
 
@@ -26,11 +25,13 @@ def read_records(
     source: DataConfig, table: ProcessingConfig, compute: ComputeConfig
 ) -> tuple[DescribedSurvey, list[AbstractStep]]:
     """The records, and the steps that process them."""
-    steps, memory = build_steps(table), compute.bytes
+    memory = compute.bytes
+    build_steps(table)  # the small files are checked first
     with console.step("Reading the records"):
         if table.wave is None:
             screen = not compute.distributed
             read = read_and_describe(source.path, source, memory=memory, screen=screen)
+            steps = build_steps(table, read.survey.dt)
             geophones = partial(read_geophones, source.path, source, read.survey, memory, screen)
             return read, [_with_geophones(step, source, geophones) for step in steps]
         if compute.distributed:
@@ -47,6 +48,7 @@ def read_records(
         multiples=table.multiples != "off"
         and (table.mode == "auto" or table.multiples is not None),
     )
+    steps = build_steps(table, read.survey.dt)
     named = {step.name: step for step in steps}
     others = [step for step in steps if step.forced and step.name not in _BEFORE + _AFTER]
     steps = [*map(named.__getitem__, _BEFORE), split, *others, *map(named.__getitem__, _AFTER)]
@@ -66,9 +68,15 @@ def _with_geophones(
     return replace(step, mode="off")
 
 
-def build_steps(config: ProcessingConfig) -> list[AbstractStep]:
-    """The default chain, set as the table says. A value for a step turns that step on."""
-    signature = None if config.signature is None else _read_signature(config.signature)
+def build_steps(config: ProcessingConfig, dt: float | None = None) -> list[AbstractStep]:
+    """The default chain, set as the table says. A value for a step turns that step on.
+
+    A signature with times is resampled to the records' interval `dt`, s, if that is given.
+    """
+    signature = None
+    if config.signature is not None:
+        wavelet = read_signature(config.signature)
+        signature = tuple((wavelet.samples if dt is None else wavelet.at_interval(dt)).tolist())
     values: dict[str, dict[str, Any]] = {
         "hum": {"frequencies": config.hum_frequencies},
         "swell": {"corner": config.swell_corner},
@@ -107,14 +115,3 @@ def step_warnings(processed: Processed | None) -> tuple[str, ...]:
     """The doubts that the steps leave."""
     findings = processed.findings.values() if processed else ()
     return tuple(finding.warning for finding in findings if finding.warning)
-
-
-def _read_signature(path: Path) -> tuple[float, ...]:
-    words = read_text(path).replace(",", " ").split()
-    try:
-        return tuple(map(float, words))
-    except ValueError:
-        raise InputError(
-            f"{shown(path)} holds more than numbers; give only the signature's samples, from time "
-            "zero at the records' interval"
-        ) from None

@@ -18,13 +18,15 @@ from pydantic import (
 from jaxvel.app.config import choices
 from jaxvel.io.seismic.options import ReadOptions
 from jaxvel.io.text import suggestion
+from jaxvel.io.units import KILOMETRES_BELOW
+from jaxvel.io.velocities.options import GridOptions
 
 VERSION = 1
 
 
 def _one_of(names: Collection[str]) -> AfterValidator:
     def check(name: str) -> str:
-        if name not in names:
+        if (name := name.strip().lower()) not in names:
             cure = f"{suggestion(name, names)} Choose from {', '.join(names)}".strip()
             raise ValueError(f"{name!r} is unknown; {cure}")
         return name
@@ -38,6 +40,12 @@ def _check_size(size: str) -> str:
     return size
 
 
+def _check_speed(velocity: float) -> float:
+    if velocity < KILOMETRES_BELOW:
+        raise ValueError(f"{velocity:g} m/s is slower than any wave; give m/s, and not km/s")
+    return velocity
+
+
 def _key(description: str, default: Any = None, **limits: Any) -> Any:
     return Field(default=default, description=description, **limits)
 
@@ -45,6 +53,9 @@ def _key(description: str, default: Any = None, **limits: Any) -> Any:
 Positive = Annotated[float, Field(gt=0)]
 Bound = Annotated[float, Field(allow_inf_nan=True)]
 Positives = Annotated[tuple[Positive, ...], Field(min_length=1)]
+Speed = Annotated[Positive, AfterValidator(_check_speed)]
+Speeds = Annotated[tuple[Speed, ...], Field(min_length=1)]
+SpeedOrInf = Annotated[Bound, Field(gt=0), AfterValidator(_check_speed)]
 StepMode = Literal["auto", "on", "off"] | None
 SolverName = Annotated[str, _one_of(choices.SOLVERS)]
 LossName = Annotated[str, _one_of(choices.LOSSES)]
@@ -61,7 +72,12 @@ class Table(BaseModel):
         """A copy with `change` applied to every path in this table and those within it."""
         paths = {key: change(value) for key, value in self if isinstance(value, Path)}
         tables = {key: value.with_paths(change) for key, value in self if isinstance(value, Table)}
-        return self.model_copy(update=paths | tables)
+        lists = {
+            key: tuple(entry.with_paths(change) for entry in value)
+            for key, value in self
+            if isinstance(value, tuple) and value and isinstance(value[0], Table)
+        }
+        return self.model_copy(update=paths | tables | lists)
 
 
 class DataConfig(Table, ReadOptions):
@@ -138,19 +154,20 @@ class ProcessingConfig(Table):
     wavelet: StepMode = _key("Make the wavelet zero-phase, and put its peak at time zero.")
     wavelet_delay: float | None = _key("How late the wavelet peaks, s. By default it is measured.")
     signature: Path | None = _key(
-        "A text file of the recorded wavelet's samples, from time zero at the records' interval."
+        "A text file of the recorded wavelet's samples, from time zero at the records' interval, "
+        "or beside their times."
     )
     weathering: StepMode = _key("Find a slow top layer in the first breaks, and correct for it.")
     surface_waves: StepMode = _key("Subtract surface and guided waves.")
-    surface_wave_velocity: Positive | None = _key(
+    surface_wave_velocity: Speed | None = _key(
         "Waves slower than this are subtracted, m/s. By default the first arrival decides."
     )
     residual_statics: StepMode = _key("Fit a delay for each station during the inversion.")
     wave: Literal["p", "s"] | None = _key(
         "Decompose vertical and in-line geophones, and keep the P-P or the S-S waves."
     )
-    surface_p_velocity: Positive | None = _key("For that, m/s. By default the ground roll decides.")
-    surface_s_velocity: Positive | None = _key("The same for S waves, m/s.")
+    surface_p_velocity: Speed | None = _key("For that, m/s. By default the ground roll decides.")
+    surface_s_velocity: Speed | None = _key("The same for S waves, m/s.")
 
     @model_validator(mode="after")
     def _check_wave(self) -> Self:
@@ -163,7 +180,7 @@ class PriorConfig(Table):
     """Limits on one layer. Equal bounds fix a value, and inf leaves one side open."""
 
     layer: int = _key("The layer's number, from 1.", ..., ge=1)
-    velocity: tuple[Bound, Bound] | None = _key("Bounds on its top velocity, m/s.")
+    velocity: tuple[Bound, SpeedOrInf] | None = _key("Bounds on its top velocity, m/s.")
     depth: tuple[Bound, Bound] | None = _key("Bounds on the depth of its base, m.")
     gradient: tuple[Bound, Bound] | None = _key("Bounds on its vertical gradient, 1/s.")
     gradient_std: Positive | None = _key(
@@ -178,8 +195,20 @@ class WellConfig(Table):
     y: float | None = _key("The second coordinate in 3-D, m.")
     layer: int = _key("The layer's number, from 1.", ..., ge=1)
     depth: Positive | None = _key("Depth of its base, m.")
-    velocity: Positive | None = _key("Its interval velocity, m/s.")
+    velocity: Speed | None = _key("Its interval velocity, m/s.")
     relative_std: Positive | None = _key("Standard deviation, as a share of the value.")
+
+
+class WellFileConfig(Table):
+    """A sonic log in LAS, or a table of check shots or ties; and what the file does not say."""
+
+    path: Path = _key("The file.", ...)
+    x: float | None = _key("Position on the line as in layers.csv or, with y, easting, m.")
+    y: float | None = _key("Northing, m.")
+    reference: float | None = _key("Elevation of its depth zero, such as the kelly bushing, m.")
+    curve: str | None = _key("The LAS curve to take. By default the first sonic log.")
+    relative_std: Positive | None = _key("Standard deviation, as a share of each value.")
+    held_out: bool | None = _key("Keep the well out of the fit, and only report its misfit.")
 
 
 class ProblemConfig(Table):
@@ -191,11 +220,11 @@ class ProblemConfig(Table):
     )
     picks: Path | None = _key("CSV of rough zero-offset times, with layer, x, time; in 3-D y.")
     layer_names: tuple[str, ...] | None = _key("A name for each layer, from the top.")
-    start_velocity: Positive | Positives | None = _key(
+    start_velocity: Speed | Speeds | None = _key(
         "One start velocity, or one for each layer, m/s. By default Dix velocities from the stack."
     )
     start_model: Path | None = _key(
-        "A model.json, a run folder or a velocity grid (.sgy, .su, .nc) from which to start."
+        "A model.json, a run folder, or a grid or table of velocities from which to start."
     )
     poisson_ratio: float | tuple[float, ...] | None = _key(
         "Turn a P-wave start model into an S-wave one: one ratio, or one for each layer."
@@ -212,14 +241,15 @@ class ProblemConfig(Table):
     band: tuple[Positive, Positive] | None = _key(
         "Corners of the band-pass, Hz. By default they follow from the dominant frequency."
     )
-    mute_velocity: Bound | None = _key(
-        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's.", gt=0
+    mute_velocity: SpeedOrInf | None = _key(
+        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's."
     )
     uniform_layers: bool | None = _key("Keep plain layers, with no smooth field inside them.")
     anisotropy: bool | None = _key("Give each layer Thomsen's epsilon and delta (VTI).")
-    wells_table: Path | None = _key("CSV of well ties, with the keys of a well as its columns.")
+    wells_table: Path | None = _key("A table of well ties or check shots, or a sonic log in LAS.")
     priors: tuple[PriorConfig, ...] = ()
     wells: tuple[WellConfig, ...] = ()
+    well_files: tuple[WellFileConfig, ...] = ()
 
     @model_validator(mode="after")
     def _check_start(self) -> Self:
@@ -295,7 +325,7 @@ class CompareConfig(Table):
     losses: tuple[LossName, ...] | None = _key(
         "The losses, for those solvers that take one; by default that of [solver].", min_length=1
     )
-    starts: tuple[Positive | Positives | Literal["default"], ...] = _key(
+    starts: tuple[Speed | Speeds | Literal["default"], ...] = _key(
         'Each is a velocity, one for each layer, or "default" for the start of [problem].',
         ("default",),
         min_length=1,
@@ -306,7 +336,7 @@ class ExtrapolationConfig(Table):
     """What redatuming and migration share."""
 
     model: Path | None = _key(
-        "A model.json, a run folder or a velocity grid (.sgy, .su, .nc). By default a config's run."
+        "A model.json, a run folder, or a grid or table of velocities. By default a config's run."
     )
     out: Path | None = _key("The file to write: .sgy, .su, or .npz for traces and .nc for images.")
     byte_order: Literal["little", "big"] | None = _key(
@@ -327,8 +357,8 @@ class ExtrapolationConfig(Table):
     band: tuple[Positive, Positive] | None = _key(
         "Lowest and highest frequency, Hz. By default they follow from the dominant frequency."
     )
-    mute_velocity: Bound | None = _key(
-        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's.", gt=0
+    mute_velocity: SpeedOrInf | None = _key(
+        "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's."
     )
 
 
@@ -383,6 +413,7 @@ class Config(Table):
     redatum: RedatumConfig | None = None
     migrate: MigrateConfig | None = None
     processing: ProcessingConfig = ProcessingConfig()
+    grid: GridOptions | None = None
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
