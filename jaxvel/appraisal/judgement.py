@@ -64,7 +64,8 @@ def judge(
         spread, lit = deviations(errors), corners(given.horizons.x)
         result = field_result(state, errors.view, spread, lit, given.fixed_boundaries)
     else:
-        result = layered_result(layers, state, given.scales.direct_velocity)
+        has_faint_floor = given.horizons.water_velocity is not None
+        result = layered_result(layers, state, given.scales.direct_velocity, has_faint_floor)
         if errors is not None:
             lacks_field = not is_flat(errors.view) and wants_field(errors)
             if lacks_field or is_bent(errors.view):

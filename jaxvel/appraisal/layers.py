@@ -14,10 +14,13 @@ _BOWED = 0.5  # periods at the widest angle
 _OFF_DIRECT = 0.05
 
 
-def layered_result(linear: Linearisation, state: Checkpoint, direct: float | None) -> Result:
+def layered_result(
+    linear: Linearisation, state: Checkpoint, direct: float | None, has_faint_floor: bool
+) -> Result:
     """The model with its error bars; `doubtful` if the records do not support some layer.
 
-    `direct` is the first arrival's velocity, m/s.
+    `direct` is the first arrival's velocity, m/s. A faint sea floor needs no aligned event, since
+    the waves in the water fix its layer.
     """
     view, uncertainty = linear.view, linear.uncertainty(state.free)
     coherence = [float(r.coherence) for r in view.residuals]
@@ -32,6 +35,8 @@ def layered_result(linear: Linearisation, state: Checkpoint, direct: float | Non
                 "the shots are so far apart that its gathers hold one each, so only its stacking "
                 "velocity and the layers below fix it"
             )
+        elif k == 0 and has_faint_floor:
+            continue
         elif not coherence[k] >= _COHERENT:
             doubts[k] = (
                 f"its gathers hold no aligned event (coherence {coherence[k]:.2f}); check the "

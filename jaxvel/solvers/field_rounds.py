@@ -29,7 +29,7 @@ from jaxvel.solvers.base import AbstractSolver
 APPROACH = 6  # rounds over which depth points are admitted
 _REVISED = 1, 4  # later rounds that begin by revising the boundaries
 _CONTINUOUS = 0.6  # share of the line along which a boundary of the start has its reflection
-_SETTLED = 0.4  # a step's moveout over that which is left
+_SETTLED = 0.35  # a step's moveout over that which is left
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ class Problem:
         given_start: The start model as it was given, if it has a field or anisotropy.
         uniform_layers: Whether the layers keep their linear laws, with no smooth field.
         anisotropy: Whether they are VTI.
-        fixed_boundaries: Whether the tomography keeps the boundaries that were named or counted.
+        fixed_boundaries: Whether a field keeps the boundaries that were named or counted.
     """
 
     reflections: Reflections

@@ -60,7 +60,7 @@ def for_wave(config: Config) -> Config:
     """The config with the defaults that elastic waves need, where it says nothing itself.
 
     P-P reflections fade and change phase at wide angles. S-S ones reverse their polarity (Cox
-    5.2.2), at 22 to 30 degrees for weak contrasts. The tomography's picks suit neither.
+    5.2.2), at 22 to 30 degrees for weak contrasts. A field's picks suit neither.
     """
     if config.processing.wave is None:
         return config

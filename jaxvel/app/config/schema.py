@@ -276,7 +276,7 @@ class SolverConfig(Table):
     loss: LossName | None = _key(f"What gradient descent minimises: {', '.join(choices.LOSSES)}.")
     optimiser: OptimiserName | None = _key("An optax optimiser's name; lbfgs by default.")
     learning_rate: Positive | None = _key(
-        "Needed by every optimiser but lbfgs. A step of 1 moves events by an eighth of a period."
+        "Needed by every optimiser but lbfgs. On layers, a step of 1 is an eighth of a period."
     )
     steps: int | None = _key("The most optimiser steps in a round.", ge=1, le=1_000_000)
     exact: bool | None = _key("Sum the receivers again at every step, and not once a round.")

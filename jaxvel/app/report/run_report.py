@@ -1,6 +1,7 @@
 """The report of one run: which figures and numbers go on its page."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxvel.app.config.inputs import Inputs
+from jaxvel.app.report.figures import sections
 from jaxvel.app.report.figures.convergence import convergence_figure
 from jaxvel.app.report.figures.maps import maps_figure
 from jaxvel.app.report.figures.processing import processing_figure
@@ -43,6 +45,8 @@ def run_report(
     start = np.exp(np.asarray(problem.start.log_velocity)[:-1]).mean(axis=1)
     period = problem.scales.period
     drawn = [{"x": w.data[0].x} | well_lines(w, period) for w in inputs.wells if line]
+    bins, stack_x = sections.stack_bins(problem)
+    draw_stack = partial(sections.stack, problem, horizons=False)
     page = render(
         "run.html",
         scripts=("probe.js", "picks.js"),
@@ -57,7 +61,7 @@ def run_report(
         cuts=[section_views(cut, appraisal, truth, drawn) for cut in cuts],
         velocities=velocities_figure(cuts[0], truth) if line else None,
         wells=_wells(inputs, result.model, axes["z"]),
-        stack=stack_view(problem),
+        stack=stack_view(draw_stack, stack_x, problem.horizons.times[:, bins]),
         convergence=convergence_figure(result.history, start) if result.history else None,
         processing=_processing(inputs),
         config=config,

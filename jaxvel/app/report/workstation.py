@@ -3,6 +3,7 @@
 Every picture is drawn here, so that the page is whole without the script.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -20,7 +21,6 @@ from jaxvel.app.report.units import length_unit, time_unit
 from jaxvel.app.runs.appraisal import on_grid
 from jaxvel.app.runs.layer_table import Columns
 from jaxvel.app.runs.scoring import Truth
-from jaxvel.solvers import Problem
 
 _PROBES = 48  # positions along a section at which a click finds a gather, at most
 _PROFILE_SAMPLES = 240
@@ -114,13 +114,12 @@ def velocities_figure(cut: Cut, truth: Truth | None) -> Figure:
     return figure
 
 
-def stack_view(problem: Problem) -> dict[str, Any]:
-    """The stack, and its horizons as rows of x and time, to be drawn over it."""
+def stack_view(draw: Callable[[Axes], object], x: np.ndarray, times: np.ndarray) -> dict[str, Any]:
+    """The stack that `draw` makes, and its horizons' `times` at `x`, as rows to go over it."""
     figure, ax = _wide_figure(5.6)
-    sections.stack(problem, ax, horizons=False)
-    bins, x = sections.stack_bins(problem)
+    draw(ax)
     some = np.unique(np.linspace(0, len(x) - 1, _PICKS).round().astype(int))
-    horizons = [np.column_stack([x, t[bins]])[some].tolist() for t in problem.horizons.times]
+    horizons = [np.column_stack([x, t])[some].tolist() for t in times]
     data = _extent(ax) | {"horizons": horizons, "colours": COLOURS}
     return {"picture": embedded(figure, photographic=True), "box": _box(ax), "data": data}
 

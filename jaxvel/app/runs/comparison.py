@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ from jaxvel.io.tables import write_table
 from jaxvel.io.text import shown
 from jaxvel.model import MacroModel
 from jaxvel.model.laws import linear_laws, vertical_times
-from jaxvel.solvers import AbstractSolver, Problem, invert
+from jaxvel.solvers import AbstractSolver, invert
 
 FILES = "comparison.csv", "config.toml", "report.html"
 _COLUMNS = (
@@ -56,7 +56,7 @@ def compare_config(
     methods = list(_methods(config.solver, plan))
     with resumable():
         inputs = load_inputs(config, Stopwatch())
-        starts = {_start_name(start): _started(inputs.problem, start) for start in plan.starts}
+        starts = {_start_name(start): _started(inputs, start) for start in plan.starts}
         cases = list(itertools.product(methods, starts))
         with folder.claimed(inputs.digests):
             if folder.finished is not None:
@@ -73,7 +73,7 @@ def compare_config(
                     "start": start,
                 }
                 with step(f"Run {row['run']} of {len(cases)}"):
-                    rows.append(row | _outcome(inputs, starts[start], method.solver))
+                    rows.append(row | _outcome(starts[start], method.solver))
                 folder.save(rows)
                 say(f"run {len(rows)} of {len(cases)}: {rows[-1]['status'].replace('_', ' ')}")
             with folder.staging() as staged:
@@ -105,12 +105,15 @@ def _start_name(start: Any) -> str:
     return start if start == "default" else " ".join(f"{v:g}" for v in np.atleast_1d(start))
 
 
-def _started(problem: Problem, start: Any) -> Problem:
-    return problem if start == "default" else problem.with_start(start)
+def _started(inputs: Inputs, start: Any) -> Inputs:
+    if start == "default":
+        return inputs
+    return replace(inputs, problem=inputs.problem.with_start(start))
 
 
-def _outcome(inputs: Inputs, problem: Problem, solver: AbstractSolver) -> dict[str, Any]:
+def _outcome(inputs: Inputs, solver: AbstractSolver) -> dict[str, Any]:
     """One run's measures. A solver that refuses the problem does not end the comparison."""
+    problem = inputs.problem
     clock, models = Stopwatch(), [problem.start]
     try:
         result = invert(problem, solver, on_round=lambda state: models.append(state.model))

@@ -134,9 +134,10 @@ def _write_results(
     save_model(folder / "model.json", model, frame, names)
     write_text(folder / "config.toml", text := config_text(config))
     write_history(folder / "history.csv", result.history, fitted.model.layers)
-    write_statics(folder / "statics.csv", problem, result.statics)
+    survey, origin = problem.reflections.survey, user_origin(model, frame)
+    write_statics(folder / "statics.csv", survey, frame, origin, problem.processing, result.statics)
     appraisal = result.appraisal
-    maps = appraisal_maps(appraisal, user_origin(model, frame))
+    maps = appraisal_maps(appraisal, origin)
     write_appraisal(folder / "appraisal.npz", maps)
     summary: dict[str, Any] = {
         "status": result.status,

@@ -5,25 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from jaxvel.app.runs.layer_table import user_origin
 from jaxvel.io.tables import read_table, write_table
 from jaxvel.model.horizontal import horizontal, parts
-from jaxvel.processing import ResidualStatics
-from jaxvel.solvers import Problem, Statics
-from jaxvel.survey import Survey
+from jaxvel.processing import Processed, ResidualStatics
+from jaxvel.solvers import Statics
+from jaxvel.survey import Frame, Survey
 
 
-def write_statics(path: Path, problem: Problem, statics: Statics | None) -> None:
-    """Write one row for each station, with how late the waves are there."""
-    survey, done = problem.reflections.survey, problem.processing
+def write_statics(
+    path: Path,
+    survey: Survey,
+    frame: Frame,
+    origin: complex,
+    done: Processed | None,
+    statics: Statics | None,
+) -> None:
+    """Write each station's delays; `origin` is added to its local position."""
     stations = np.asarray(survey.stations, float)
     x, number = horizontal(stations), np.arange(len(stations))
-    columns: dict[str, Any] = dict(
-        zip("xy", parts((x + user_origin(problem.start, problem.frame)).round(6)), strict=False)
-    )
+    columns: dict[str, Any] = dict(zip("xy", parts((x + origin).round(6)), strict=False))
     columns["z"] = stations[:, -1].round(6)
-    if not problem.frame.along_x:
-        columns["easting"], columns["northing"] = problem.frame.to_map(x).T.round(6)
+    if not frame.along_x:
+        columns["easting"], columns["northing"] = frame.to_map(x).T.round(6)
     replaced: Any = (
         done and "weathering" in done.findings and done.findings["weathering"].correction
     )

@@ -41,13 +41,12 @@ from jaxvel.survey.signals import ramp
 Times = Float[Array, "point trace"]
 _PRECISION = 54.0  # 1 / periods², which sets the data against the prior
 _LOUD = 2.0  # envelope over the rms nearby, beyond which a reflection is no better
-_NOISE_FLOOR = 0.025  # share of a gather's energy that even clean records do not stack
+_NOISE_FLOOR = 0.04  # share of a gather's energy that even clean records do not stack
 _FOLD_POWER = 0.75
 _USUAL = 0.03  # periods of typical moveout, at which `_PRECISION` holds
 _LEAST_MOVEOUT = 0.0025  # periods that no pick resolves
 _OUTLIER = 2.0  # typical moveouts at which a point keeps a quarter of its weight
 _FASTER = 1.5  # times that, for an event that is faster than the model and so is no multiple
-_FAR = 2.0  # likewise while approaching, when such an event loses weight only as 1 / m²
 _EARLY = 0.45  # of the records; before that, multiples are few, and outliers are given more room
 _KEPT = 0.02  # share of the rays' own sensitivity that is left when the points follow their events
 _LAYERS, _POINTS = 7, 1024  # room for so many, so that all rounds share their compiled programs
@@ -174,7 +173,7 @@ class FieldFit(eqx.Module):
         typical = self.typical(moveout)
         ratio = (moveout / (_OUTLIER * typical * self.leniency + 1e-30)).clip(0, 1e4) ** 2
         is_slower = (weight * left * self.angle**2).sum(axis=1) > 0
-        faster = jnp.where(self.approach, 1 / (1 + ratio / _FAR**2), (1 + ratio / _FASTER**2) ** -2)
+        faster = jnp.where(self.approach, 1 / (1 + ratio), (1 + ratio / _FASTER**2) ** -2)
         consistency = jnp.where(is_slower, (1 + ratio) ** -2, faster)
         point = self.presence * self.quality * consistency * jnp.sqrt(_USUAL / typical)
         prior = self.prior.weights(self.unknowns.values + step)

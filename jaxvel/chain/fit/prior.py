@@ -28,12 +28,12 @@ from jaxvel.model.nodes import field_of, layer_rows, layer_tops
 DELTA_STD = 0.05  # of Thomsen's δ about 0 in sediments
 _ETA_STD = 0.15  # likewise of ε - δ
 _FIXED_STD = 1e-3  # of what is held: changes in the water, and δ where no well can fix it
-_WATER_STD = 0.002  # of the water's log velocity about the direct wave's
+_WATER_STD = 5e-4  # of the water's log velocity about the direct wave's
 _SURFACE_STD = 0.02  # of the log velocity at the surface about the first arrival's, in each column
-_ALONG, _CURVED = 70.0, 0.4  # a at the middle depth, and the weight of a bend along the dip
+_ALONG, _CURVED = 90.0, 0.4  # a at the middle depth, and the weight of a bend along the dip
 _LEVEL, _STRAIGHT, _STEP = 7.5, 9.0, 3.0  # weights of vertical slope, bend and step
 _MIDDLE, _SHALLOW = 8.0, 2.0  # depths at which b is 1, and above which a and b stay constant
-_WIDER, _DEEPER = 1.0, 0.7  # powers of the depth in a and in b; rays spread in proportion to depth
+_WIDER, _DEEPER = 1.0, 1.3  # powers of the depth in a and in b; rays spread in proportion to depth
 _BLIND = 60.0  # weight of a vertical bend at the top of the rock, where no reflection is above
 _BLIND_DEPTH = 2.0  # how far below the first reflections that zone reaches
 _TREND = 0.9  # share of a layer's mean gradient that costs nothing; all of it could run away
@@ -203,11 +203,20 @@ def _roughness(unknowns: Unknowns, view: ImageView, top: TopLayer, approach: boo
 
     room = len(values)
     tilt, curve = _combined((1, right), (-1, here)), _combined((1, left), (1, right), (-2, here))
-    steep: dict = {"gentle": _GENTLE, "falling": _FALLING if approach else 1.0}
+    # Multiples pass for slow rock wherever no primary denies them yet, and below the last boundary.
+    last_layer = max(int((layer_tops(model)[:-1].min(axis=1) < z[-1]).sum()) - 1, 2)
+    falling = np.where(approach | (np.arange(model.layers + 1) >= last_layer), _FALLING, 1.0)
     terms = [
         _terms(tilt, has_right * along / length, trend * shift * hz, room=room),
         _terms(curve, has_left * has_right * along * _CURVED / length**2, room=room),
-        _terms(rise, has_down * across * _LEVEL, trend, room=room, **steep),
+        _terms(
+            rise,
+            has_down * across * _LEVEL,
+            trend,
+            gentle=_GENTLE,
+            falling=falling[layer],
+            room=room,
+        ),
         _terms(bend, has_up * has_down * straight, gentle=2 * _GENTLE, room=room),
     ]
     if top.water is not None:
@@ -223,7 +232,15 @@ def _roughness(unknowns: Unknowns, view: ImageView, top: TopLayer, approach: boo
         is_floor = k == 0 and top.water is not None
         # Until the points below it are admitted, nothing else would keep a boundary's rise.
         kept = approach * max(np.median(jump(values)), 0)
-        terms.append(_terms(jump, np.sqrt(hx) * _STEP * (not is_floor), kept, **steep))
+        terms.append(
+            _terms(
+                jump,
+                np.sqrt(hx) * _STEP * (not is_floor),
+                kept,
+                gentle=_GENTLE,
+                falling=falling[k + 1],
+            )
+        )
     return terms
 
 

@@ -1,4 +1,4 @@
-"""The tomography computes in single precision, also where JAX is set to double."""
+"""Images and fields are computed in single precision, also where JAX is set to double."""
 
 from collections.abc import Callable
 from functools import wraps
