@@ -76,9 +76,9 @@ class SparseMatrix(eqx.Module):
             lambda matrix, v: matrix.forward.product(v),
             lambda matrix, v: matrix.transposed.product(v),
             self,
-            vector,
+            jnp.asarray(vector),
         )
 
     def normal_diagonal(self, weight: Float[Array, " row"]) -> Float[Array, " column"]:
         """The diagonal of Aᵀ diag(weight) A."""
-        return self.transposed.product(weight, power=2)
+        return self.transposed.product(jnp.asarray(weight), power=2)

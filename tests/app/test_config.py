@@ -100,7 +100,8 @@ def test_values_with_one_reading_are_taken(tmp_path):
 @pytest.mark.parametrize("path", sorted(CHECKOUT.glob("configs/*.toml")), ids=lambda p: p.name)
 def test_the_shipped_configs_are_valid(path):
     config = load_config(path)
-    assert build_solver(config.solver).name == config.solver.name
+    on_layers = "gradient" if config.solver.name == "auto" else config.solver.name
+    assert build_solver(config.solver).name == on_layers
 
 
 def test_the_manual_names_every_key():
@@ -173,3 +174,16 @@ def test_beds_and_a_lens_enter_the_truth_below_the_top_layer():
     np.testing.assert_allclose(profile[z < 140], 1500, rtol=1e-5)
     beds = np.log(profile / 2000) + 0.2 * np.exp(-(((z - 300) / 90) ** 2))
     assert 0.01 < np.sqrt(np.mean(beds[(z > 160) & (z < 440)] ** 2)) < 0.035
+
+
+@pytest.mark.parametrize(
+    ("table", "name"),
+    [
+        ({}, "auto"),
+        ({"max_rounds": 3}, "auto"),
+        ({"loss": "semblance"}, "gradient"),
+        ({"name": "gradient"}, "gradient"),
+    ],
+)
+def test_the_solver_is_chosen_unless_it_or_a_key_of_its_descent_is_named(table, name):
+    assert SolverConfig(**table).name == name

@@ -56,11 +56,12 @@ def test_the_image_has_the_wavelets_phase_and_size():
 @pytest.mark.parametrize("factor", [0.96, 1, 1.04])
 def test_the_focus_moves_with_the_velocity_error_as_cox_predicts(factor):
     model = mirror.model(factor * mirror.VELOCITY)
-    panel = focus_panel(mirror.records(), model, LINE, max_lag=0.1, max_angle=40)
+    panel = focus_panel(mirror.records(), model, LINE, max_lag=0.1)
     row, column = np.unravel_index(np.argmax(panel.envelope), panel.envelope.shape)
-    # Near the vertical the focus keeps v z, and lies at the two-way time that is left over. At the
-    # angle θ it moves 1 / cos θ times as far, so the panel is kept narrow.
-    assert Z[row] == pytest.approx(mirror.DEPTH / factor, abs=5 if factor == 1 else 10)
+    # Near the vertical the focus keeps v z, and lies at the two-way time that is left over. Traces
+    # out to the angle θ align when it has moved 1 / cos θ times as far; the taper begins at 45°.
+    moved = (mirror.DEPTH / factor - mirror.DEPTH) / np.cos(np.radians(45))
+    assert Z[row] == pytest.approx(mirror.DEPTH + moved, abs=5 if factor == 1 else 10)
     left = 2 * (mirror.DEPTH - Z[row] / factor) / mirror.VELOCITY
     assert float(panel.lags[column]) == pytest.approx(left, abs=mirror.DT)
 

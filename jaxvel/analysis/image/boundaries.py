@@ -1,5 +1,7 @@
 """Boundaries where the velocity steps: kept on their reflections, added and dropped."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Complex, Float
 from scipy import ndimage, signal
@@ -23,6 +25,7 @@ _HALF = 3 * _PERIOD  # samples of a strip to each side of its boundary
 _CANDIDATES = 6
 _APART = 2.0  # periods between two boundaries
 _TOWERING = 1.8  # a reflection's envelope over the rms nearby
+_MOSTLY = 0.4  # share of the line along which it must be so; the ends have too little fold
 _CONTINUOUS = 0.8  # share of the line along which a new boundary's reflection is seen
 _ADDED, _DROPPED = 0.12, 0.04  # changes of log velocity at which a boundary comes and goes
 
@@ -81,7 +84,7 @@ def _steps(model: MacroModel, view: ImageView) -> Float[np.ndarray, " boundary"]
 
 
 def _new_boundaries(model: MacroModel, view: ImageView) -> list[Float[np.ndarray, " knot"]]:
-    """The continuous reflections across which the field changes by a step's worth."""
+    """The continuous reflections that tower, or across which the field changes as by a step."""
     columns, samples = _columns(view), np.arange(len(view.depths))
     x, section = view.grid.x[columns].astype(np.float32), view.stack[columns]
     section = section * (view.depths < np.percentile(view.points.z, 95))
@@ -104,9 +107,16 @@ def _new_boundaries(model: MacroModel, view: ImageView) -> list[Float[np.ndarray
         ]
         change = level[1] - level[0]
         steady = np.mean(np.sign(change) == np.sign(np.median(change))) > 0.9
-        if track.seen.mean() > _CONTINUOUS and steady and abs(np.median(change)) > _ADDED:
-            depth = np.interp(track.position, samples, view.depths)
-            new.append(np.interp(np.asarray(model.knots.x), x[track.seen], depth[track.seen]))
+        if track.seen.mean() <= _CONTINUOUS:
+            continue
+        depth = np.interp(track.position, samples, view.depths)
+        depth = np.interp(np.asarray(model.knots.x), x[track.seen], depth[track.seen])
+        towers = (
+            continuity(replace(model, depth=depth[None].astype(np.float32)), view, _TOWERING)[0]
+            > _MOSTLY
+        )
+        if towers or (steady and abs(np.median(change)) > _ADDED):
+            new.append(depth)
     return new
 
 
@@ -117,7 +127,7 @@ def revised(model: MacroModel, view: ImageView, has_water: bool) -> MacroModel:
     reflection towers over its neighbours: moveout may miss a step that gradients make up for.
     """
     sizes = _steps(model, view)
-    kept = continuity(model, view, _TOWERING) > 0.5
+    kept = continuity(model, view, _TOWERING) > _MOSTLY
     kept[0] |= has_water
     for k in reversed(range(model.layers)):
         if abs(sizes[k]) < _DROPPED and not kept[k] and model.layers > 1:

@@ -47,7 +47,7 @@ def starter_config(data: Path, reading: ReadOptions, folder: Path) -> str:
     defaults = {
         "data": {"dt": facts.dt, "t0": facts.t0, "dimensions": facts.dimensions},
         "problem": derived,
-        "solver": solver_defaults(SolverConfig()),
+        "solver": {"name": SolverConfig().name} | solver_defaults(SolverConfig()),
     }
     lines = _comment(
         f"{shown(data.name)}: {facts.shots} shots, {facts.live_traces} live traces, offsets up to "

@@ -41,7 +41,7 @@ from jaxvel.survey.signals import ramp
 Times = Float[Array, "point trace"]
 _PRECISION = 54.0  # 1 / periods², which sets the data against the prior
 _LOUD = 2.0  # envelope over the rms nearby, beyond which a reflection is no better
-_NOISE_FLOOR = 0.04  # share of a gather's energy that even clean records do not stack
+_NOISE_FLOOR = 0.03  # share of a gather's energy that even clean records do not stack
 _FOLD_POWER = 0.75
 _USUAL = 0.03  # periods of typical moveout, at which `_PRECISION` holds
 _LEAST_MOVEOUT = 0.0025  # periods that no pick resolves

@@ -28,12 +28,12 @@ from jaxvel.model.nodes import field_of, layer_rows, layer_tops
 DELTA_STD = 0.05  # of Thomsen's δ about 0 in sediments
 _ETA_STD = 0.15  # likewise of ε - δ
 _FIXED_STD = 1e-3  # of what is held: changes in the water, and δ where no well can fix it
-_WATER_STD = 5e-4  # of the water's log velocity about the direct wave's
+_WATER_STD = 8e-4  # of the water's log velocity about the direct wave's
 _SURFACE_STD = 0.02  # of the log velocity at the surface about the first arrival's, in each column
-_ALONG, _CURVED = 90.0, 0.4  # a at the middle depth, and the weight of a bend along the dip
+_ALONG, _CURVED = 80.0, 0.4  # a at the middle depth, and the weight of a bend along the dip
 _LEVEL, _STRAIGHT, _STEP = 7.5, 9.0, 3.0  # weights of vertical slope, bend and step
 _MIDDLE, _SHALLOW = 8.0, 2.0  # depths at which b is 1, and above which a and b stay constant
-_WIDER, _DEEPER = 1.0, 1.3  # powers of the depth in a and in b; rays spread in proportion to depth
+_WIDER, _DEEPER = 1.0, 1.0  # powers of the depth in a and in b; rays spread in proportion to depth
 _BLIND = 60.0  # weight of a vertical bend at the top of the rock, where no reflection is above
 _BLIND_DEPTH = 2.0  # how far below the first reflections that zone reaches
 _TREND = 0.9  # share of a layer's mean gradient that costs nothing; all of it could run away
