@@ -29,6 +29,7 @@ from jaxvel.solvers.base import AbstractSolver
 APPROACH = 6  # rounds over which depth points are admitted
 _REVISED = 1, 4  # later rounds that begin by revising the boundaries
 _CONTINUOUS = 0.6  # share of the line along which a boundary of the start has its reflection
+_BASE = 0.4  # the same just below such a boundary; the base of a body spans only part of the line
 _SETTLED = 0.35  # a step's moveout over that which is left
 
 
@@ -64,6 +65,8 @@ class FieldRounds:
         """
         clear = continuity(view.model, view)
         clear[0] += has_floor
+        is_base = (clear[1:] >= _BASE) & (clear[:-1] >= _CONTINUOUS)
+        clear[1:] = np.where(is_base, np.maximum(clear[1:], _CONTINUOUS), clear[1:])
         if water is not None and not has_floor and not self.fixed_boundaries:
             floor = self._sea_floor(model, water, lit)
             if floor is not None:

@@ -88,7 +88,7 @@ def _inverted(
         state if state.refinement is None else replace(state, model=problem.start, refinement=None)
     )
     if resume is None and may_have_field and _may_skip_layers(problem, stages):
-        first = problem._image(state.model, blind)
+        first = problem._image(state.model)
         if first is not None and (problem.anisotropy or is_bedded(first)):
             state = _to_field(problem, state, first)
         del first
@@ -111,13 +111,16 @@ def _inverted(
                 problem = with_statics(problem, state.statics)
             after = _layer_round(_isotropic(problem), stage, state)
         else:
-            plain, image = state, problem._image(state.model, blind)
+            plain, image = state, problem._image(state.model)
             if image is None and problem.anisotropy:
                 raise InputError(
                     "anisotropy is measured on the image gathers of a line, and here the shots are "
                     "too far apart or too few gathers are coherent; leave it out"
                 )
-            if image is None or not may_have_field or (is_blocky(image) and not problem.anisotropy):
+            if image is None or not may_have_field:
+                break
+            # Where polarity may reverse, the picked moveout of the boundaries says nothing.
+            if not problem.anisotropy and (not is_bedded(image) if blind else is_blocky(image)):
                 break
             state = _to_field(problem, state, image)
             continue

@@ -276,7 +276,7 @@ class Problem:
         relief = np.ptp(np.asarray(self.reflections.survey.stations)[:, -1])
         return direct if relief < direct * self.scales.period / 4 and is_water(direct) else None
 
-    def _image(self, model: MacroModel, phase_blind: bool = False) -> ImageView | None:
+    def _image(self, model: MacroModel) -> ImageView | None:
         """A model's moveout all over a line's image; None if there is no usable one."""
         findings = self.processing.findings.values() if self.processing else ()
         # The reversals of S-S reflections would mislead picks by phase.
@@ -286,7 +286,7 @@ class Problem:
         model = self._line.on_nodes(model)
         if self.anisotropy and model.thomsen is None:
             model = replace(model, thomsen=np.zeros((model.layers + 1, 2), np.float32))  # type: ignore[arg-type]
-        view = self._line.observe(model, phase_blind=phase_blind)
+        view = self._line.observe(model)
         return view if view.is_usable else None
 
     def map_migrated(self, model: MacroModel, layers: range) -> MacroModel:

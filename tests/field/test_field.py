@@ -123,6 +123,12 @@ def test_a_model_as_slow_as_multiples_is_denied_by_the_faster_events(bedded, tru
     assert faster_share(view, view.strength**2) > 0.3
 
 
+def test_angles_too_narrow_for_a_field_leave_the_image_unused(true):
+    narrow = eqx.tree_at(lambda p: p.gathers.angle, true.points, true.points.gathers.angle / 4)
+    assert true.is_usable
+    assert not replace(true, points=narrow).is_usable
+
+
 def test_laws_and_boundaries_change_no_velocity(beds, true):
     split = with_boundary(true.model, np.full(true.model.knots.count, 500.0))
     for model in with_laws(true.model, (0, 1800)), split, without_boundary(split, 0):
@@ -191,7 +197,7 @@ def test_the_whole_chain_and_a_loss_blind_to_phase_take_the_bump_back_too(astray
         jaxvel.GradientUpdate(exact=True, steps=4),
         jaxvel.GradientUpdate(loss=jaxvel.EnvelopeStack()),
     ):
-        assert astray(solver)[2, 2] == pytest.approx(-0.02, abs=0.012)
+        assert -0.025 < astray(solver)[2, 2] < -0.005
 
 
 @pytest.mark.slow

@@ -60,9 +60,3 @@ def test_slow_events_below_the_last_boundary_leave_the_layers_plain(with_echoes,
     result = jaxvel.invert(replace(with_echoes, fixed_boundaries=False))
     assert result.model.blocky
     assert worst_error(result.model) < 0.01
-
-
-@pytest.mark.slow
-def test_angles_too_narrow_for_a_field_leave_the_layers_plain(problem):
-    assert problem._image(problem.start) is not None
-    assert replace(problem, max_angle=12.0)._image(problem.start) is None

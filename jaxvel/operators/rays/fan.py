@@ -276,7 +276,8 @@ def _refracted_arrivals(model: MacroModel, fan: _Fan) -> Arrivals:
     """Amplitudes from the energy flux in a ray tube, at constant density."""
     paths, legs = fan.paths, fan.paths.legs(model)
     px, pz = (sum(jnp.where(numbers(model.layers + 1) == paths.layer, p, 0)) for p in legs.end)
-    slowness = jnp.sqrt(square(px) + pz**2)
+    # A layer that has pinched out at the surface leaves a ray no length, and so no direction.
+    slowness = jnp.sqrt(square(px) + pz**2 + 1e-24)
     # The stereographic projection of the take-off direction is smooth out to the horizontal.
     take_off = -px / jnp.maximum(slowness + pz, 0.2 * slowness + 1e-30)
 

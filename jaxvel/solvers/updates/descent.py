@@ -74,5 +74,5 @@ def descend(
         early = at.steps < (3 if searches else jnp.floor_divide(steps, 2))
         return (at.steps < steps) & (early | (at.last_move > _SETTLED)) & jnp.isfinite(at.last_move)
 
-    first = Descent(jnp.int32(-searches), jnp.int32(0), start, fresh, jnp.zeros((), start.dtype))
+    first = Descent(jnp.int32(-searches), jnp.int32(0), start, fresh, jnp.ones((), start.dtype))
     return jax.lax.while_loop(unsettled, step, first)
