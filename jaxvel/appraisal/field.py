@@ -1,7 +1,5 @@
 """The result for a model with a smooth field."""
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -35,10 +33,9 @@ def field_result(
         if _quickens(view, deepest):
             model = with_boundary(model, np.full(len(knots), deepest))
         else:
-            model = _no_slower_below(model)
             notes = (
-                "the events below the last boundary ask for no faster rock, as multiples do, so "
-                "that ground counts as not illuminated",
+                "the events below the last boundary ask for no faster rock; they may be multiples, "
+                "so that ground counts as not illuminated",
             )
     model = cast(with_laws(model, lit), jnp.result_type(float))
 
@@ -57,14 +54,6 @@ def _quickens(view: ImageView, deepest: float) -> bool:
     below = log_velocity_at(model, last, (base + deepest) / 2)
     seen = (x >= view.points.x.min()) & (x <= view.points.x.max())
     return bool(np.median((below - above)[seen]) > _QUICKER)
-
-
-def _no_slower_below(model: MacroModel) -> MacroModel:
-    """A model from `on_nodes`, whose half-space is no slower than the base of its last layer."""
-    assert model.field is not None
-    values = np.array(model.field.values)
-    values[-1] = values[-2:].max(axis=0)
-    return replace(model, field=replace(model.field, values=jnp.asarray(values)))
 
 
 def layer_deviations(

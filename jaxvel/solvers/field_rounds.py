@@ -93,14 +93,19 @@ class FieldRounds:
         return FieldFit.of(view, top, self.priors, **changes)  # type: ignore[arg-type]
 
     def round(
-        self, first: AbstractSolver, last: AbstractSolver, state: Checkpoint, view: ImageView
+        self,
+        first: AbstractSolver,
+        last: AbstractSolver,
+        state: Checkpoint,
+        view: ImageView,
+        began: float = 0.0,
     ) -> Checkpoint:
         """From the `view` of the state's model: revise the boundaries, plan, and update.
 
         The `first` solver makes the approach and the `last` one the other rounds. A closing round
-        follows the one in which the model settles.
+        follows the one in which the model settles. The imaging `began` at that `perf_counter`.
         """
-        began, model, progress = time.perf_counter(), state.model, state.refinement
+        model, progress = state.model, state.refinement
         assert progress is not None
         final = progress.rounds - APPROACH
         shift = misplacement(model, view) * (progress.rounds > 0)

@@ -95,6 +95,7 @@ def _inverted(
 
     while True:
         if state.refinement is not None:
+            began = time.perf_counter()
             image = problem._line.observe(state.model, phase_blind=blind)
             if len(image.time) < FEWEST_POINTS:
                 failure = "the image lost its coherent reflections"
@@ -102,7 +103,7 @@ def _inverted(
             if image is None or state.refinement is None or state.refinement.finished:
                 break
             rounds = _field_rounds(problem)
-            after = rounds.round(stages[0].solver, stages[-1].solver, state, image)
+            after = rounds.round(stages[0].solver, stages[-1].solver, state, image, began)
         elif state.stage < len(stages):
             stage = stages[state.stage]
             # Statics are fitted on phase, which a reversal of polarity would mislead.

@@ -14,7 +14,6 @@ from jaxvel.analysis.image.boundaries import misplacement
 from jaxvel.analysis.image.view import gather_rms
 from jaxvel.app.runs import checkpoints
 from jaxvel.appraisal.checks import faster_share, is_blocky
-from jaxvel.appraisal.field import _no_slower_below
 from jaxvel.appraisal.result import FieldProgress
 from jaxvel.model.nodes import with_boundary, with_field, with_laws, without_boundary
 from jaxvel.redatuming.offsets.tables import Tables
@@ -328,14 +327,3 @@ def test_the_last_images_serve_the_same_velocities_only(bedded, true):
     assert line.images(with_laws(true.model, bedded.lit))[1] is kept
     faster = replace(true.model, log_velocity=true.model.log_velocity + 0.002)
     assert line.images(faster)[1] is not kept
-
-
-def test_the_half_space_can_be_kept_as_fast_as_the_layer_above(true):
-    values = np.array(true.model.field.values)
-    values[-1] -= 0.3
-    slow = eqx.tree_at(lambda m: m.field.values, true.model, values)
-    z = np.array([300.0, 770, 790])
-    before, after = (np.asarray(m.sample(X, z)) for m in (slow, _no_slower_below(slow)))
-    np.testing.assert_array_equal(after[:, :2], before[:, :2])
-    assert (before[:, 2] < 0.8 * before[:, 1]).all()
-    assert (after[:, 2] >= after[:, 1]).all()
