@@ -34,7 +34,7 @@ def model_of(parameters: jax.Array) -> jaxvel.MacroModel:
 @jax.grad
 def gradient(parameters: jax.Array) -> jax.Array:
     loss = jaxvel.misalignment(model_of(parameters), problem.reflections, plan)
-    return loss + 0.02 * jnp.sqrt(parameters**2 + 0.01**2).sum()  # few nodes should change
+    return loss + 0.001 * jnp.sqrt(parameters**2 + 0.01**2).sum()  # few nodes should change
 
 
 optimiser, parameters = (

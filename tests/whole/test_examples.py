@@ -9,7 +9,7 @@ EXAMPLES = Path(__file__).resolve().parents[2] / "docs" / "examples"
 LARGEST_ERROR = {
     "closed_form": 0.005,
     "optax_loop": 0.005,
-    "lens": 0.6,
+    "lens": 0.45,
     "many_starts": 0.005,
     "neural_network": 0.01,
     "source_delays": 0.05,
