@@ -127,13 +127,15 @@ class Deviations:
         """Half the difference between the updates from near and from far offsets."""
         weight = np.asarray(self._fit.delays.weight)
         order = np.cumsum(weight, axis=1) / (weight.sum(axis=1, keepdims=True) + 1e-30)
-        near, far = (self._step(self._best.left, kept=v) for v in (order < _NEAR, order > _FAR))
+        near, far = (
+            self._step(np.asarray(self._best.left), kept=v) for v in (order < _NEAR, order > _FAR)
+        )
         return np.abs(self._effect((near - far)[self._index])) / 2
 
     @cached_property
     def pending(self) -> Pair:
         """The update that the moveout still asks for."""
-        return np.abs(self._effect(self._best.step[self._index]))
+        return np.abs(self._effect(np.asarray(self._best.step)[self._index]))
 
     @cached_property
     def assumed(self) -> Pair:

@@ -1,1 +1,1 @@
-"""Linear algebra that knows nothing of seismic data."""
+"""Linear algebra and descent, which know nothing of seismic data."""

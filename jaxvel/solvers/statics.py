@@ -21,6 +21,7 @@ from jaxvel.appraisal.result import Statics
 from jaxvel.chain.setup import Setup
 from jaxvel.chain.view import boundary_view
 from jaxvel.devices import stacked
+from jaxvel.linear.descent import LBFGS, descend
 from jaxvel.linear.sparse import SparseMatrix
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import position
@@ -28,7 +29,6 @@ from jaxvel.operators import Arrivals
 from jaxvel.operators.tables import padded_stations, tabulate
 from jaxvel.redatuming.kirchhoff.aperture import ray_sines, reflection_times
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, kinematic, with_traces
-from jaxvel.solvers.updates.descent import LBFGS, descend
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import host_offsets
 from jaxvel.survey.storage import take

@@ -30,12 +30,12 @@ from jaxvel.chain.plan import Plan, plan_in_image
 from jaxvel.chain.setup import Setup
 from jaxvel.devices import matmul
 from jaxvel.linear.conjugate import Vector, conjugate_directions, normal_operator
+from jaxvel.linear.descent import descend
 from jaxvel.model import MacroModel
 from jaxvel.redatuming.frequency.spectra import in_memory
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, shifted_loss
 from jaxvel.redatuming.offsets.gathers import BLOCK
 from jaxvel.redatuming.offsets.precision import cast, single
-from jaxvel.solvers.updates.descent import descend
 from jaxvel.survey import Reflections
 from jaxvel.survey.signals import ramp
 

@@ -13,6 +13,7 @@ from jaxvel.chain.fit.field import FieldFit
 from jaxvel.chain.setup import Setup
 from jaxvel.chain.view import View
 from jaxvel.errors import InputError
+from jaxvel.linear.descent import LBFGS, descend
 from jaxvel.operators import RayOperator
 from jaxvel.solvers.base import (
     CHAIN_GRADIENT,
@@ -24,7 +25,6 @@ from jaxvel.solvers.base import (
     Update,
 )
 from jaxvel.solvers.problem import Problem
-from jaxvel.solvers.updates.descent import LBFGS, descend
 from jaxvel.solvers.updates.field_objective import SUBSPACE, FieldObjective, descend_field
 from jaxvel.solvers.updates.objective import Objective
 from jaxvel.solvers.updates.room import with_room

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxvel.solvers.updates.line_search import wolfe_search
+from jaxvel.linear.line_search import wolfe_search
 
 LBFGS = optax.lbfgs(linesearch=wolfe_search(6))
 _SETTLED = 5e-3  # steps this small, in the objective's units, end a descent
