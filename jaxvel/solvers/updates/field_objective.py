@@ -73,7 +73,11 @@ class FieldObjective(eqx.Module):
         fit: FieldFit, view: ImageView, setup: Setup, loss: AbstractLoss, exact: bool
     ) -> "FieldObjective":
         """The objective around the fit's start; on the host."""
-        weights, count, chain = _within_a_cycle(fit.at(fit.zero)), len(view.time), None
+        start = fit.at(fit.zero)
+        if fit.approach:
+            # Far from the answer, an outlier is a point that no step explains with the others.
+            start = replace(start, weights=fit.at(fit.best_step()).weights)
+        weights, count, chain = _within_a_cycle(start), len(view.time), None
         if exact:
             by_point = np.asarray(weights.traces).max(axis=1)[:count]
             trust = np.minimum(by_point / np.percentile(by_point, _FULL_TRUST), 1)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from jaxvel.analysis.focusing.losses import AbstractLoss, Alignment
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.chain.change import Change
-from jaxvel.chain.fit.field import FieldFit
+from jaxvel.chain.fit.field import DIRECTIONS, PASSES, FieldFit
 from jaxvel.chain.setup import Setup
 from jaxvel.chain.view import View
 from jaxvel.errors import InputError
@@ -99,7 +99,8 @@ class GradientUpdate(AbstractFieldSolver):
                 "fit a field; give another loss, or uniform_layers"
             )
         work = (CHAIN_GRADIENT if self.exact else SHIFT_GRADIENT) * int(evaluations)
-        return Update(model, (work + DIRECTION * SUBSPACE) * view.boundaries_worth)
+        directions = SUBSPACE + DIRECTIONS * PASSES * bool(fit.approach)
+        return Update(model, (work + DIRECTION * directions) * view.boundaries_worth)
 
 
 @eqx.filter_jit
