@@ -40,8 +40,8 @@ class Hybrid(AbstractSolver):
 class Automatic(GradientUpdate):
     """The default: descent on plain layers; on a field, Gauss-Newton steps and one closing descent.
 
-    Picks reach further from a poor start, for less work. The descent then adds what envelopes tell
-    at wide angles, where the phase of the picks is biased.
+    Picks reach further from a poor start. The closing descent lowered the errors of most reference
+    lines a little.
     """
 
     def _field_solver(self, closing: bool = False) -> AbstractFieldSolver:
