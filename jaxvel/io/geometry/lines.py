@@ -17,6 +17,7 @@ from jaxvel.survey.records import distinct_rows
 _APART = 0.25  # of the rms offset; nearer lines see the same ground, and are one survey
 _TURN = 15.0  # degrees between the spreads of neighbouring shots on one line
 _THIN = 0.15  # width over length of a shot that lies along a line, both as rms
+_SWATH = 3  # so many parallel lines, or more, are the sail lines of an areal survey
 _FEWEST_SHOTS = 3  # that an inversion needs
 _MOST_COMPARED = 2000  # shots; the others join the line of the most similar one
 
@@ -70,6 +71,8 @@ def find_lines(
     group = csgraph.connected_components(csr_array(linked), directed=False)[1]
     large = np.bincount(group)[group] >= _FEWEST_SHOTS
     if len(np.unique(group[large])) < 2 or large.mean() < 1 - STRAY_SHARE:
+        return single
+    if len(np.unique(group[large])) >= _SWATH and parallel[np.ix_(large, large)].all():
         return single
     axis = heading**2 * apart / np.radians(_TURN)  # the same for either end of a spread
     places = np.c_[centre.real, centre.imag, axis.real, axis.imag]
