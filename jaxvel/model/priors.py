@@ -1,5 +1,6 @@
-"""Limits on a layer, and ties to a well, as the user states them."""
+"""Limits on a layer, ties to a well and boundaries in depth, as the user states them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,3 +70,35 @@ class WellTie:
                 f"the well tie at x = {self.x:g} m has no usable value; give a positive depth or "
                 "velocity, and a positive relative_std"
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DepthPicks:
+    """A boundary in depth, along part of a line or all of it.
+
+    Attributes:
+        x: Increasing positions along the line, as in `layers.csv`, m.
+        depth: The boundary's rough depth at each, as in `layers.csv`, m.
+        velocity: If given, the velocity below the boundary is fixed at this value, m/s.
+    """
+
+    x: Sequence[float]
+    depth: Sequence[float]
+    velocity: float | None = None
+
+    def __post_init__(self) -> None:
+        x, depth = (np.asarray(v, float) for v in (self.x, self.depth))
+        if x.ndim != 1 or x.shape != depth.shape or len(x) < 2:
+            raise InputError("a boundary in depth needs two picks or more, each with x and depth")
+        if not (np.isfinite(x).all() and np.isfinite(depth).all() and (np.diff(x) > 0).all()):
+            raise InputError(
+                "a boundary's depth picks are not finite, or two share an x; give one depth for "
+                "each x, in order along the line, and pick a body's top and base as two boundaries"
+            )
+        if self.velocity is not None and not 0 < self.velocity < np.inf:
+            raise InputError(
+                f"the velocity below a picked boundary is {self.velocity}; give a positive number "
+                "in m/s, or none"
+            )
+        object.__setattr__(self, "x", tuple(x.tolist()))
+        object.__setattr__(self, "depth", tuple(depth.tolist()))

@@ -23,7 +23,7 @@ from jaxvel.chain.view import View, boundary_view
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel, WellTimes
 from jaxvel.model.horizontal import corners, parts
-from jaxvel.model.priors import LayerPrior, WellTie
+from jaxvel.model.priors import DepthPicks, LayerPrior, WellTie
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
 from jaxvel.processing import Processed, SurfaceWaves, process
@@ -64,6 +64,8 @@ class Problem:
         uniform_layers: Whether the layers keep their linear laws, with no smooth field.
         anisotropy: Whether they are VTI.
         fixed_boundaries: Whether a field keeps the boundaries that were named or counted.
+        depth_picks: The user's boundaries in depth.
+        sharp_boundaries: Whether further boundaries are sought in the depth image.
     """
 
     reflections: Reflections
@@ -84,6 +86,8 @@ class Problem:
     uniform_layers: bool = False
     anisotropy: bool = False
     fixed_boundaries: bool = False
+    depth_picks: tuple[DepthPicks, ...] = ()
+    sharp_boundaries: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "chunks", self.chunks.of(self.reflections))
@@ -110,6 +114,8 @@ class Problem:
         processing: Steps = "auto",
         uniform_layers: bool = False,
         anisotropy: bool = False,
+        depth_picks: Sequence[DepthPicks] = (),
+        sharp_boundaries: bool = True,
     ) -> "Problem":
         """Process and condition the records, track their horizons and make a start model.
 
@@ -140,6 +146,8 @@ class Problem:
                 field in each layer where its reflections call for one. `gradients`, a
                 `lateral_order` and a `LayerPrior` describe plain layers, and so imply this.
             anisotropy: Give each layer of a line Thomsen's ε and δ. Only wells can fix δ.
+            depth_picks: Boundaries in depth that the model must have, from the top down.
+            sharp_boundaries: Whether a field's boundaries are sought in the depth image.
         """
         is_model = isinstance(start, MacroModel)  # whose layers may include a weathering
         count = layer_count(layers, horizon_times, picks, None if is_model else start, gradients)
@@ -151,7 +159,8 @@ class Problem:
                 "anisotropy is fitted with the smooth field of a line; give a line, and drop "
                 "uniform_layers, gradients, lateral_order and the layers' priors"
             )
-        options = {"uniform_layers": uniform_layers, "anisotropy": anisotropy}
+        options: dict[str, Any] = {"uniform_layers": uniform_layers, "anisotropy": anisotropy}
+        options |= {"depth_picks": tuple(depth_picks), "sharp_boundaries": sharp_boundaries}
         by_layer = [prior for prior in priors if not isinstance(prior, WellTimes)]
         options["fixed_boundaries"] = count is not None or bool(by_layer)
         survey = shared(survey)
