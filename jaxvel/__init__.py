@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from jaxvel.redatuming import redatum as redatum
     from jaxvel.solvers import AbstractSolver as AbstractSolver
     from jaxvel.solvers import DeformationUpdate as DeformationUpdate
+    from jaxvel.solvers import DepthPicks as DepthPicks
     from jaxvel.solvers import DixUpdate as DixUpdate
     from jaxvel.solvers import FocusingUpdate as FocusingUpdate
     from jaxvel.solvers import GaussNewtonUpdate as GaussNewtonUpdate
@@ -81,6 +82,7 @@ _EXPORTS = {
         "HubralUpdate",
         "Hybrid",
         "ImageGatherUpdate",
+        "DepthPicks",
         "LayerPrior",
         "Plan",
         "Problem",

@@ -6,7 +6,7 @@ from jaxvel.chain.fit.layers import Uncertainty
 from jaxvel.chain.loss import gathers, misalignment
 from jaxvel.chain.plan import Plan
 from jaxvel.chain.view import View
-from jaxvel.model.priors import LayerPrior, WellTie
+from jaxvel.model.priors import DepthPicks, LayerPrior, WellTie
 from jaxvel.solvers.base import AbstractSolver, Stage, Update
 from jaxvel.solvers.loop import invert
 from jaxvel.solvers.problem import Problem, observe, plan_gathers
@@ -28,6 +28,7 @@ __all__ = [
     "Change",
     "Checkpoint",
     "DeformationUpdate",
+    "DepthPicks",
     "DixUpdate",
     "FocusingUpdate",
     "GaussNewtonUpdate",
