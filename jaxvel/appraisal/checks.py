@@ -13,15 +13,12 @@ _BEDDED = 0.15  # energy of the flat events between the boundaries, over that of
 _BENEATH = 0.25  # the share for which an event below the last boundary counts
 _BOWED = 0.05  # periods of moveout on the boundaries, beyond which plain layers do not fit
 _FLAT, _BENT = 0.01, 0.12  # periods of moveout in the typical reflection: none, and too much
-_UNEXPLAINED = 0.35  # share of the strong events that are far from flat
-_ASTRAY = 0.3  # periods of moveout at which an event is that
-_FASTER = 0.3  # share of the events in some quarter of the image; no multiple is too fast
+_AMBIGUOUS = 0.12  # share of the ground above the last reflections
+_UNEXPLAINED = 0.15  # share of the energy in the best half of the records; chance explains 0.1
 _PENDING = 0.015  # rms change of velocity by which plain layers are too simple
-_HALVES = 0.04
 _ETA, _ETA_GAIN = 0.06, 0.25
 _USELESS = 7.0  # percent of expected error
 _OFF_DIRECT = 0.05
-_OUTLYING = 1.8  # times the velocity of both neighbours, or their share of it
 
 
 @dataclass
@@ -42,39 +39,30 @@ class Findings:
 def check_line(
     errors: Deviations, appraisal: Appraisal, lacks_field: bool, uniform_layers: bool
 ) -> Findings:
-    """The moveout of the whole image, the halves of the offsets, and anisotropy.
+    """The moveout of the whole image, anisotropy, distant models, and the records' energy.
 
     `lacks_field` says that the layers are plain, and that held-out data call for more.
     """
     view, lit = errors.view, np.isfinite(appraisal.velocity_std)
     lit |= not lit.any()
     base = np.interp(view.points.x, appraisal.x, (appraisal.z * lit).max(axis=1))
-    moveout, weight = view.moveout, view.strength**2 * (view.points.z <= base) + 1e-12
-    typical = typical_moveout(view, weight)
-    astray = float(np.average(moveout > _ASTRAY, weights=weight))
-    out = Findings()
-    out.measures = {"residual_moveout": float(typical), "unexplained_events": astray}
-    out.measures["faster_events"] = faster = faster_share(view, weight)
+    typical = typical_moveout(view, view.strength**2 * (view.points.z <= base) + 1e-12)
+    out = Findings(measures={"residual_moveout": typical, **appraisal.checks})
 
-    def size(name: str, change: np.ndarray) -> float:
-        out.measures[name] = float(np.sqrt(np.mean(change[0][lit] ** 2)))
-        return out.measures[name]
-
-    eta, saved = 0.0, 0.0
+    eta, saved, pending = 0.0, 0.0, 0.0
     if typical > _FLAT and view.model.thomsen is None:
         eta, saved = out.measures["eta"], out.measures["eta_gain"] = errors.anisotropy_demand()
     if lacks_field:
         out.measures["held_out_gain"] = errors.gain
+        pending = out.measures["pending_update"] = float(
+            np.sqrt(np.mean(errors.pending[0][lit] ** 2))
+        )
     if eta > _ETA and saved > _ETA_GAIN:
         out.doubts.append(
             f"the moveout at long offsets demands anisotropy, with η near {eta:.2f}, so velocities "
             "and depths are too large; add --anisotropy, and --wells for δ"
         )
-    elif (
-        lacks_field
-        and typical > 2 * _FLAT
-        and (pending := size("pending_update", errors.pending)) > _PENDING
-    ):
+    elif lacks_field and typical > 2 * _FLAT and pending > _PENDING:
         cure = "drop --uniform-layers" if uniform_layers else "let the default solver fit a field"
         out.doubts.append(
             f"velocity varies inside the layers: a smooth field would change it by {pending:.0%} "
@@ -85,22 +73,19 @@ def check_line(
             f"the image's reflections still have {typical:.2f} periods of moveout, so the model is "
             "too simple or statics remain; see the map of residual moveout in the report"
         )
-    if faster > _FASTER:
+    if (ambiguous := appraisal.checks["ambiguous_ground"]) > _AMBIGUOUS:
         out.doubts.append(
-            f"at some depth {faster:.0%} of the strong events are far faster than the model, which "
-            "may follow multiples there and be far worse than expected; give a faster "
-            "--start-model, or name the primaries with --picks"
+            f"{ambiguous:.0%} of the ground above the last strong reflections is not constrained: a "
+            "far faster or slower model focuses it as well, none focuses it, or its steps have no "
+            "reflections; see the map of deviations, remove multiples, or give --depth-picks or wells"
         )
-    if astray > _UNEXPLAINED:
-        out.doubts.append(
-            f"{astray:.0%} of the strong events are far from flat, as multiples and converted "
-            "waves are; remove them, or give a shorter record"
-        )
-    if typical > 2 * _FLAT and (halves := size("offset_halves", errors.halves)) > _HALVES:
-        out.doubts.append(
-            f"near and far offsets give velocities {2 * halves:.0%} apart; check time zero and the "
-            "geometry, or try --anisotropy"
-        )
+    if appraisal.explained is not None:
+        out.measures["explained_energy"] = appraisal.explained.share
+        if (best := np.nanpercentile(appraisal.explained.shares, 75)) < _UNEXPLAINED:
+            out.doubts.append(
+                f"the model's primaries explain at most {best:.0%} of the records' energy, so the "
+                "events may be noise, multiples or converted waves; see what is left in the report"
+            )
     return out
 
 
@@ -145,31 +130,12 @@ def typical_moveout(view: ImageView, weight: np.ndarray) -> float:
     return float(np.quantile(view.moveout, 0.5, weights=weight, method="inverted_cdf"))
 
 
-def faster_share(view: ImageView, weight: np.ndarray) -> float:
-    """The greatest share, in any quarter by time, of events that bend up away from the model."""
-    astray, order = view.is_faster & (view.moveout > _ASTRAY / 2), np.argsort(view.time)
-    order = order[weight[order] > 1e-9] if (weight > 1e-9).sum() >= 8 else order
-    return max(float(np.average(astray[k], weights=weight[k])) for k in np.array_split(order, 4))
-
-
 def check_model(scales: Scales, result: Result, appraisal: Appraisal) -> Findings:
-    """The first arrival, each layer's neighbours, and the size of the expected error."""
+    """The first arrival, and the size of the expected error."""
     out, model = Findings(), result.model
     inside = np.isfinite(appraisal.velocity_std).any(axis=1)
     x = np.asarray(appraisal.x, model.knots.start.dtype)
     inside |= not inside.any()
-    depth, time = (
-        np.diff(np.asarray(v)[:, inside].mean(axis=1), prepend=0)
-        for v in (model.depths(x), model.vertical_integrals(x)[0])
-    )
-    velocity = 2 * depth / np.maximum(time, 1e-30)
-    for k in np.flatnonzero(time > scales.period)[1:]:
-        ratios = velocity[k] / velocity[[j for j in (k - 1, k + 1) if j < len(time)]].clip(1e-30)
-        if (k + 1 < len(time) and ratios.min() > _OUTLYING) or ratios.max() < 1 / _OUTLYING:
-            out.doubts.append(
-                f"layer {k + 1}: its neighbours do not make {velocity[k]:.0f} m/s plausible, so "
-                "its base may be a multiple; check the horizon in the report, or give --picks"
-            )
     direct, top = (
         scales.direct_velocity,
         float(np.median(np.asarray(model.top_velocities(x))[0, inside])),

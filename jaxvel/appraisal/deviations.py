@@ -17,8 +17,9 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jaxvel.analysis.image.view import ImageView, without_depth
-from jaxvel.chain.fit.field import FieldFit, Outcome
-from jaxvel.chain.fit.prior import DELTA_STD
+from jaxvel.chain.fit.field import PASSES, FieldFit, Outcome
+from jaxvel.chain.fit.held_out import blocks, held_out
+from jaxvel.chain.fit.prior import DAMPING, DELTA_STD
 from jaxvel.model.nodes import field_of, layer_tops
 from jaxvel.redatuming.offsets.precision import single
 
@@ -26,8 +27,8 @@ BOX = 3.3  # wavelengths over which a velocity is averaged
 _DRAWS = 8
 _DIRECTIONS = 30  # of conjugate gradients in each
 _DIM = 0.03  # of the median illumination, below which the ground counts as unlit
+_RESTART = 0.1  # in log velocity, by which a start is clearly faster or slower
 _LEAST_ROUGHNESS = 0.03  # in units of the prior, that even plain layers may hide
-_WIDE, _LONG = 4.0, 2.0  # wavelengths and periods over which the errors of picks go together
 _NEAR, _FAR = 0.7, 0.4  # shares of a gather's weight at which its near part ends and its far begins
 
 Pair = Float[np.ndarray, "2 x z"]
@@ -41,11 +42,15 @@ class Deviations:
 
     Attributes:
         view: The image.
+        has_water: Whether its top layer is water.
     """
 
-    def __init__(self, view: ImageView, fit: Callable[..., FieldFit], time_zero_std: float) -> None:
+    def __init__(
+        self, view: ImageView, fit: Callable[..., FieldFit], time_zero_std: float, has_water: bool
+    ) -> None:
         """`fit` plans the view's fit, with any options of `FieldFit.of`."""
         self.view, self._plan, self._time_zero_std = view, fit, time_zero_std
+        self.has_water = has_water
         self._fit, model, grid = fit(), view.model, view.grid
         x, z = field_of(model).axes
         self._layer = (z > layer_tops(model)[1:-1, :, None]).sum(axis=0)
@@ -76,7 +81,7 @@ class Deviations:
     def _best(self) -> Outcome:
         return jax.device_get(self._fit.at(self._fit.best_step()))
 
-    def _effect(self, change: Float[np.ndarray, "x z"]) -> Pair:
+    def effect(self, change: Float[np.ndarray, "x z"]) -> Pair:
         """What a change of log velocity does to its average, and to a vertical time's depth."""
         saved, depth = change * self._slowness, np.maximum(self._below, self._dz)
         mean = [
@@ -101,25 +106,19 @@ class Deviations:
             fit.solved(best.zeros[2], weights, targets, np.array(_DIRECTIONS, np.int32))
         )
 
-    def _blocks(self, width: float, length: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's block along the line and in time, for sizes in wavelengths and periods."""
-        view, grid, count = self.view, self.view.grid, len(self._fit.lag)
-        places = (
-            (view.points.x - grid.start) / grid.wavelength / width,
-            view.time / grid.period / length,
-        )
-        column, band = (np.resize(v.astype(int), count) for v in places)
-        return column, band
-
     def drawn(self, scatter: float, roughness: float) -> Pair:
         """The rms of the random updates, with these factors on their two causes."""
-        best, rng, (column, band) = self._best, np.random.default_rng(0), self._blocks(_WIDE, _LONG)
+        best, rng, (column, band) = (
+            self._best,
+            np.random.default_rng(0),
+            blocks(self.view, len(self._fit.lag)),
+        )
         size = np.hypot(best.residuals[1][best.weights.prior > 0].std(), _LEAST_ROUGHNESS)
         draws = []
         for _ in range(_DRAWS):
             signs = rng.choice([-1, 1], (column.max() + 1, band.max() + 1))[column, band, None]
             rough = roughness * size * rng.normal(size=len(best.weights.prior))
-            draws.append(self._effect(self._step(scatter * signs * best.left, rough)[self._index]))
+            draws.append(self.effect(self._step(scatter * signs * best.left, rough)[self._index]))
         return np.sqrt(np.mean(np.square(draws), axis=0))
 
     @cached_property
@@ -130,12 +129,33 @@ class Deviations:
         near, far = (
             self._step(np.asarray(self._best.left), kept=v) for v in (order < _NEAR, order > _FAR)
         )
-        return np.abs(self._effect((near - far)[self._index])) / 2
+        return np.abs(self.effect((near - far)[self._index])) / 2
+
+    @cached_property
+    def restarted(self) -> Pair:
+        """Half the difference between the fits that carry on from a faster and a slower start.
+
+        Each start gives its weight to other events, if the image holds events that disagree.
+        """
+        fit, best = self._fit, self._best
+        lift = np.zeros_like(best.step)
+        below = np.asarray(fit.unknowns.index)[1:] if self.has_water else fit.unknowns.index
+        lift[below] = _RESTART
+        ends = []
+        for start in best.step + lift, best.step - lift:
+            step = start
+            for _ in range(PASSES):
+                weights, count = fit.at(step).weights, np.array(_DIRECTIONS, np.int32)
+                step = fit.solved(
+                    step, weights, (*best.zeros[:2], DAMPING**0.5 * start, best.zeros[3]), count
+                )
+            ends.append(np.asarray(step))
+        return np.abs(self.effect((ends[0] - ends[1])[self._index])) / 2
 
     @cached_property
     def pending(self) -> Pair:
         """The update that the moveout still asks for."""
-        return np.abs(self._effect(np.asarray(self._best.step)[self._index]))
+        return np.abs(self.effect(np.asarray(self._best.step)[self._index]))
 
     @cached_property
     def assumed(self) -> Pair:
@@ -143,10 +163,10 @@ class Deviations:
         fit, std = self._fit, self._time_zero_std
         untied = np.asarray(fit.unknowns.anisotropic)[self._layer]
         untied &= self._layer > fit.wells.deepest_layer(self.view.model)
-        from_delta = np.abs(self._effect(DELTA_STD * untied))
+        from_delta = np.abs(self.effect(DELTA_STD * untied))
         if not std:
             return from_delta
-        late = self._effect(
+        late = self.effect(
             self._step(np.full(fit.lag.shape, std / self.view.grid.period))[self._index]
         )
         late[1] = np.hypot(
@@ -157,8 +177,8 @@ class Deviations:
     @cached_property
     def gain(self) -> float:
         """The share of the misfit of half the points that an update from the other half removes."""
-        fit, (column, band) = self._fit, self._blocks(_WIDE, 2 * _LONG)
-        out, lag = ((column + band) % 2 == 0)[:, None], np.asarray(fit.lag)
+        fit, lag = self._fit, np.asarray(self._fit.lag)
+        out = held_out(self.view, len(lag))
         step = self._step(lag, -np.asarray(self._best.before[1]), ~out)
         left = np.asarray(fit.at(jnp.asarray(step)).left)
         after, before = ((self._best.weights.traces * out * v**2).sum() for v in (left, lag))

@@ -10,11 +10,10 @@ from jaxvel.analysis.image.view import FLAT, ImageView
 from jaxvel.appraisal.result import Checkpoint, Result
 from jaxvel.chain.fit.layers import Uncertainty
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import field_of, layer_tops, log_velocity_at, with_boundary, with_laws
+from jaxvel.model.nodes import field_of, with_boundary, with_laws
 from jaxvel.redatuming.offsets.precision import cast
 
 _TIMING = 0.02  # periods of error in a boundary's time
-_QUICKER = 0.02  # in log velocity
 
 
 def field_result(
@@ -26,34 +25,17 @@ def field_result(
 ) -> Result:
     """The model with its laws, its last boundary at the deepest reflections, and its error bars."""
     model, points, knots = view.model, view.points, np.asarray(view.model.knots.x)
-    notes: tuple[str, ...] = ()
     fitted = view.moveout < FLAT
     deepest = float(np.percentile(points.z[fitted], 97)) if fitted.any() else 0
     if not fixed_boundaries and deepest > model.depth[-1].max() + view.grid.wavelength:
-        if _quickens(view, deepest):
-            model = with_boundary(model, np.full(len(knots), deepest))
-        else:
-            notes = (
-                "the events below the last boundary ask for no faster rock; they may be multiples, "
-                "so that ground counts as not illuminated",
-            )
+        model = with_boundary(model, np.full(len(knots), deepest))
     model = cast(with_laws(model, lit), jnp.result_type(float))
 
     layer = (view.below(model)[:-1] > 0.5).sum(axis=0)
     total, count = (np.bincount(layer, v, model.layers) for v in (view.picks.coherence, None))
     coherence = tuple((total / np.maximum(count, 1)).tolist())
     uncertainty, loss = layer_deviations(model, view, spread), view.loss(Alignment())
-    return Result(model, "converged", notes, (), uncertainty, loss, coherence, state.history)
-
-
-def _quickens(view: ImageView, deepest: float) -> bool:
-    """Whether the ground from the last boundary to this depth is faster than that just above."""
-    model, x = view.model, field_of(view.model).axes[0]
-    base, last = layer_tops(model)[-2], model.layers
-    above = log_velocity_at(model, last - 1, base - view.grid.wavelength / 2)
-    below = log_velocity_at(model, last, (base + deepest) / 2)
-    seen = (x >= view.points.x.min()) & (x <= view.points.x.max())
-    return bool(np.median((below - above)[seen]) > _QUICKER)
+    return Result(model, "converged", (), (), uncertainty, loss, coherence, state.history)
 
 
 def layer_deviations(

@@ -5,18 +5,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxvel.analysis.horizons.finding import Horizons
+from jaxvel.analysis.image.view import Line
 from jaxvel.appraisal.checks import check_line, check_model, is_bent, is_flat
 from jaxvel.appraisal.deviations import Deviations
+from jaxvel.appraisal.explained import explain
 from jaxvel.appraisal.field import field_result, layer_deviations
 from jaxvel.appraisal.layers import layered_result
 from jaxvel.appraisal.maps import appraise_layers, appraise_line, deviations, wants_field
 from jaxvel.appraisal.result import Checkpoint, Result, Status
+from jaxvel.appraisal.rivals import find_rivals
 from jaxvel.chain.fit.knowledge import Priors
 from jaxvel.chain.fit.layers import Linearisation, Uncertainty
 from jaxvel.model.horizontal import corners
 from jaxvel.survey import Scales
 
 _CONFLICT = 4.0  # standard deviations between the model and a prior
+# The forecast assumes what the failed check denies. Errors of velocity and depth, %:
+_DOUBTFUL = 5.0, 2.0
 _ENOUGH = 10  # rounds, in which a stage settles if it can
 _TIE = 0.003  # how closely a reflection can tie a well at all
 
@@ -29,6 +34,7 @@ class Given:
         horizons: The tracked zero-offset times.
         scales: The records' period and first arrival.
         priors: Bounds and wells.
+        duration: The time at which the records end, s.
         faults: Those of the records themselves.
         uniform_layers: Whether the user asked for plain layers.
         fixed_boundaries: Whether the user named or counted the boundaries.
@@ -37,6 +43,7 @@ class Given:
     horizons: Horizons
     scales: Scales
     priors: Priors
+    duration: float
     faults: list[str]
     uniform_layers: bool
     fixed_boundaries: bool
@@ -48,6 +55,7 @@ def judge(
     failure: str | None,
     layers: Linearisation | None,
     errors: Deviations | None,
+    line: Line | None,
 ) -> Result:
     """The result for a finished run.
 
@@ -57,6 +65,7 @@ def judge(
         failure: Why the run diverged, if it did.
         layers: The regression on the boundaries' gathers; None if the model has a field.
         errors: The deviations from the model's image, if it has one.
+        line: The records that gave that image.
     """
     faults, doubts, lacks_field, spread = given.faults, [], False, None
     if layers is None:
@@ -71,10 +80,14 @@ def judge(
             if lacks_field or is_bent(errors.view):
                 spread = deviations(errors)
                 result = _widened(result, layer_deviations(result.model, errors.view, spread))
-    if errors is None:
-        appraisal = appraise_layers(given.horizons, result)
+    if errors is None or line is None:
+        appraisal = appraise_layers(given.horizons, result, given.duration)
     else:
-        appraisal = appraise_line(given.horizons, result, errors, spread)
+        model, explained = errors.view.model, explain(line, errors.view.model)
+        # Plain layers whose reflections are flat have no rival: each was found by a wide scan.
+        rivals = None if spread is None else find_rivals(line, model, errors.has_water)
+        appraisal = appraise_line(given.horizons, result, errors, spread, rivals)
+        appraisal = replace(appraisal, explained=explained)
         findings = check_line(errors, appraisal, lacks_field, given.uniform_layers)
         appraisal, doubts = replace(appraisal, checks=findings.measures), findings.doubts
     if failure is None and lacks_field and _is_stalled(state):
@@ -91,6 +104,9 @@ def judge(
             notes.append(f"the records contradict a prior by {worst:.0f} standard deviations")
 
     status, warnings = _status(state, failure, faults, doubts, result.status)
+    if status in ("doubtful", "diverged"):
+        velocity, depth = np.maximum((appraisal.velocity_error, appraisal.depth_error), _DOUBTFUL)
+        appraisal = replace(appraisal, velocity_error=float(velocity), depth_error=float(depth))
     return replace(result, status=status, warnings=(*warnings, *notes), appraisal=appraisal)
 
 

@@ -1,18 +1,23 @@
 """Maps of a model's errors, and the forecast of their rms."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
 from jaxvel.analysis.horizons.finding import Horizons
+from jaxvel.appraisal.agreement import silent_steps, smooth_reflections
 from jaxvel.appraisal.checks import is_blocky
 from jaxvel.appraisal.deviations import BOX, Deviations
 from jaxvel.appraisal.result import Appraisal, Result
+from jaxvel.appraisal.rivals import UNKNOWN, Rivals
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners
-from jaxvel.model.nodes import field_of
+from jaxvel.model.nodes import field_of, node_times
 
+CONSTRAINED = 0.08  # relative deviation of velocity, under which ground counts as solved
 _EVIDENT = 0.3  # share of the held-out misfit that a field must remove to be believed
 # The next three were set on the seeds that docs/accuracy.md names. A fit takes up most of its
 # errors, and the beds are far rougher than the field, so the first two are large.
@@ -27,8 +32,29 @@ _sample = jax.jit(MacroModel.sample)
 def deviations(errors: Deviations) -> Float[np.ndarray, "2 x z"]:
     """The relative standard deviations of velocity and depth, from all causes."""
     drawn = errors.drawn(_SCATTER, _ROUGHNESS) * np.reshape([1, _DRAWN_DEPTH], (2, 1, 1))
-    measured = ndimage.uniform_filter(errors.halves**2 + errors.pending**2, (1, 5, 9))
+    measured = ndimage.uniform_filter(
+        errors.halves**2 + errors.pending**2 + errors.restarted**2, (1, 5, 9)
+    )
     return np.sqrt(drawn**2 + measured + errors.assumed**2 + np.reshape(_FLOORS, (2, 1, 1)) ** 2)
+
+
+def ambiguity(errors: Deviations, rivals: Rivals) -> Float[np.ndarray, "2 x z"]:
+    """The relative deviations from distant models, and from where model and image disagree.
+
+    These errors may have either sign in each part, so only half of their sum reaches a depth.
+    """
+    causes = rivals.distance, silent_steps(errors.view), smooth_reflections(errors.view)
+    import os
+
+    if os.environ.get("R"):
+        print(
+            "causes",
+            [
+                round(100 * float(np.sqrt(np.mean(v[rivals.recorded & errors.lit] ** 2))), 2)
+                for v in (*causes, errors.restarted[0], errors.halves[0], errors.pending[0])
+            ],
+        )
+    return errors.effect(np.max(causes, axis=0)) * np.reshape([1, 0.5], (2, 1, 1))
 
 
 def wants_field(errors: Deviations) -> bool:
@@ -41,12 +67,22 @@ def appraise_line(
     result: Result,
     errors: Deviations,
     relative: Float[np.ndarray, "2 x z"] | None,
+    rivals: Rivals | None,
 ) -> Appraisal:
-    """From the whole image, with these `deviations`; by default those of the plain layers."""
+    """From the whole image, with these `deviations`; by default those of the plain layers.
+
+    Ground above strong reflections counts even if the run has not constrained it.
+    """
     view, (left, right) = errors.view, corners(horizons.x)
     (x, z), grid = field_of(view.model).axes, view.grid
     base = np.asarray(result.model.depths(x.astype(np.float32)))[-1]
     lit = errors.lit & (z <= base[:, None] + z[1] - z[0])
+    depth = z - np.interp(x, grid.origins, grid.surface)[:, None]
+    unsure = np.zeros((2, *lit.shape))
+    if rivals is not None:
+        abandoned = rivals.recorded & ~lit & (depth >= 0)
+        distance = np.where(abandoned, np.maximum(rivals.distance, UNKNOWN / 2), rivals.distance)
+        unsure, lit = ambiguity(errors, replace(rivals, distance=distance)), lit | abandoned
     lit &= ((x >= left) & (x <= right))[:, None]
     node = [
         np.clip(np.rint((v - a[0]) / (a[1] - a[0])), 0, len(a) - 1).astype(int)
@@ -57,24 +93,37 @@ def appraise_line(
         np.add.at(total, tuple(node), view.strength**2 * values)
     squares, weight = ndimage.gaussian_filter(sums, (0, 1, 2))
     moveout = np.where(weight > 0.02 * weight.mean(), np.sqrt(squares / (weight + 1e-30)), np.nan)
-    depth = z - np.interp(x, grid.origins, grid.surface)[:, None]
     if relative is None:
         knot = np.abs(x[:, None] - result.uncertainty.x).argmin(axis=1)
         relative = _of_layers(result, z, grid.wavelength)[:, knot]
-    return _appraisal(result.model, x, z, depth, grid.wavelength, lit, relative, moveout)
+    appraisal = _appraisal(
+        result.model, x, z, depth, grid.wavelength, lit, relative, moveout, unsure
+    )
+    time = np.diff(np.minimum(node_times(view.model), grid.duration), append=grid.duration)
+    time = np.maximum(time, 0) * ((x >= left) & (x <= right))[:, None]
+    is_held = np.hypot(relative[0], unsure[0]) < CONSTRAINED
+    checks = {
+        "ambiguous_ground": float(
+            (time * lit * (unsure[0] >= CONSTRAINED)).sum() / ((time * lit).sum() + 1e-30)
+        )
+    }
+    solved = float((time * lit * is_held).sum() / (time.sum() + 1e-30))
+    return replace(appraisal, solved=solved, checks=checks)
 
 
-def appraise_layers(horizons: Horizons, result: Result) -> Appraisal:
-    """From the layers' own error bars, where the image gives no more."""
+def appraise_layers(horizons: Horizons, result: Result, duration: float) -> Appraisal:
+    """From the layers' own error bars, where the image gives no more; the records last `duration` s."""
     model, x = result.model, result.uncertainty.x
     base = np.asarray(model.top_coefficients)[-1]
     z = np.linspace(0, base.max(), _ROWS)
     wavelength = horizons.period * float(np.mean(horizons.stacking_velocity))
     lit = (horizons.coverage(x)[1] == 0)[:, None] & (z <= base[:, None])
     relative = _of_layers(result, z, wavelength)
-    return _appraisal(
-        model, x, z, z + 0 * relative[0], wavelength, lit, relative, np.nan + relative[0]
-    )
+    maps = lit, relative, np.nan + relative[0], 0 * relative
+    time = lit * 2 * z[1] / np.asarray(_sample(model, x, z)) * (relative[0] < CONSTRAINED)
+    solved = min(time.sum() / max(lit.any(axis=1).sum(), 1) / duration, 1)
+    appraisal = _appraisal(model, x, z, z + 0 * relative[0], wavelength, *maps)
+    return replace(appraisal, solved=float(solved))
 
 
 def _of_layers(result: Result, z: np.ndarray, wavelength: float) -> Float[np.ndarray, "2 knot z"]:
@@ -99,15 +148,16 @@ def _appraisal(
     lit: np.ndarray,
     relative: np.ndarray,
     moveout: np.ndarray,
+    unsure: np.ndarray,
 ) -> Appraisal:
     counted = lit & (depth >= min(_SHALLOWEST * wavelength, depth[lit].max(initial=0) / 2))
     counted |= not counted.any()
     # The ends of a line and its last reflections are known far worse than the rest, and show that
     # on the maps. They would otherwise make up the whole forecast.
     expected = [
-        100 * float(np.sqrt(np.mean(np.minimum(v, 2 * np.median(v)) ** 2)))
-        for v in relative[:, counted]
+        100 * float(np.sqrt(np.mean(np.minimum(v, 2 * np.median(v)) ** 2 + extra**2)))
+        for v, extra in zip(relative[:, counted], unsure[:, counted], strict=True)
     ]
     sizes = np.asarray(_sample(model, x, z)), np.maximum(depth, z[1] - z[0])
-    maps = (np.where(lit, v, np.nan) for v in (*(relative * sizes), moveout))
+    maps = (np.where(lit, v, np.nan) for v in (*(np.hypot(relative, unsure) * sizes), moveout))
     return Appraisal(x, z, next(maps), next(maps), next(maps), expected[0], expected[1], {})

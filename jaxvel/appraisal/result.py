@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
 from jaxvel.chain.fit.layers import Uncertainty
 from jaxvel.model import MacroModel
@@ -103,10 +103,36 @@ class Checkpoint:
 
 
 @dataclass(frozen=True)
+class Explained:
+    """How much of the processed records' energy the model's primaries explain, in a few shots.
+
+    Attributes:
+        share: That of all their energy.
+        shares: That in even bins of offset and of time; NaN where the records are muted.
+        offset: The largest offset, m.
+        time: The times of the samples, s.
+        shot: The number of one of the shots, from 0.
+        channels: Some of its channels, from 0.
+        records: Their gained traces.
+        primaries: The model's.
+    """
+
+    share: float
+    shares: Float[np.ndarray, "offset time"]
+    offset: float
+    time: Float[np.ndarray, " time"]
+    shot: int
+    channels: Int[np.ndarray, " channel"]
+    records: Float[np.ndarray, "channel time"]
+    primaries: Float[np.ndarray, "channel time"]
+
+
+@dataclass(frozen=True)
 class Appraisal:
     """How wrong a model may be, judged also on what it was not fitted to.
 
-    The grids hold NaN where the ground is not illuminated.
+    The grids hold NaN beyond the line and below the last reflections. A run that is doubtful or
+    has diverged expects errors of at least 5 % in velocity and 2 % in depth.
 
     Attributes:
         x: Local positions of their columns, m. In 3-D these are the model's knots, x + iy.
@@ -117,6 +143,8 @@ class Appraisal:
         velocity_error: The expected rms error of that velocity over the illuminated part, %.
         depth_error: Likewise of that depth, %.
         checks: The measures on which the verdict rests, by name.
+        solved: The share of the recorded section, in time, in which the model is constrained.
+        explained: The records beside the model's primaries, if the model has a line's image.
     """
 
     x: Inexact[np.ndarray, " x"]
@@ -127,6 +155,8 @@ class Appraisal:
     velocity_error: float
     depth_error: float
     checks: dict[str, float]
+    solved: float | None = None
+    explained: Explained | None = None
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from scipy import sparse
 from jaxvel.analysis.image.view import ImageView, without_depth
 from jaxvel.linear.sparse import SparseMatrix
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import field_of
+from jaxvel.model.nodes import boundaries_at, field_of
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.survey.memory import release_freed
@@ -80,7 +80,7 @@ def ray_paths(
     point = used // weight.shape[1]
     clearance = (_CLEARANCE * period / points.vertical.max(axis=1))[point]
     ends = points.x[point], points.z[point], points.stations.reshape(-1, 2)[used], clearance
-    common = jax.device_put((view.tables, x, z, model.depths(x)))
+    common = jax.device_put((view.tables, x, z, boundaries_at(model, x).astype(np.float32)))
     first_depth = model.field.values.size
     first_thomsen = first_depth + layers * len(x)
     columns = first_thomsen + 2 * (layers + 1)

@@ -9,9 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy import ndimage
+from scipy.interpolate import BSpline
 
 from jaxvel.model.field import Field
 from jaxvel.model.layers import MacroModel
+
+ROOM = 15  # boundaries for which programs are compiled, or a multiple
 
 
 def on_nodes(
@@ -46,11 +50,46 @@ def with_velocities(model: MacroModel, other: MacroModel) -> MacroModel:
     return replace(model, field=replace(field, values=jnp.asarray(values, np.float32)))
 
 
+def boundaries_at(
+    model: MacroModel, x: Float[np.ndarray, " point"]
+) -> Float[np.ndarray, "boundary point"]:
+    """`model.depths` on the host, so that a new boundary needs no new compilation."""
+    knots, depth = model.knots, np.asarray(model.depth, float)
+    place = np.clip((x - float(knots.start)) / float(knots.spacing), 1, knots.count - 2)
+    uncrossed = np.maximum.accumulate(np.maximum(depth, 0))
+    return BSpline(np.arange(-2.0, knots.count + 2), uncrossed.T, 3)(place).T
+
+
+def velocities_at(
+    model: MacroModel, x: Float[np.ndarray, " x"], z: Float[np.ndarray, "*#x z"]
+) -> Float[np.ndarray, "x z"]:
+    """`model.sample` on the host, m/s; each column may have its own depths."""
+    field = field_of(model)
+    layer = (z > boundaries_at(model, x)[..., None]).sum(axis=0)
+    at = [(v - a[0]) / (a[1] - a[0]) for v, a in zip((x[:, None], z), field.axes, strict=True)]
+    values = ndimage.map_coordinates(
+        np.asarray(field.values), np.broadcast_arrays(layer, *at), order=1, mode="nearest"
+    )
+    return np.exp(values + level_of(model))
+
+
+def level_of(model: MacroModel) -> float:
+    """The log velocity of the constant law."""
+    return float(np.asarray(model.log_velocity)[0, 0])
+
+
 def layer_tops(model: MacroModel) -> Float[np.ndarray, "layer+1 x"]:
     """The top of each layer, and the bottom of the half-space's nodes, in each column, m."""
     x, z = field_of(model).axes
-    depths = np.asarray(model.depths(x.astype(np.float32)), float)
+    depths = boundaries_at(model, x)
     return np.concatenate([[z[0] + 0 * x], depths, [np.maximum(depths[-1], z[-1])]])
+
+
+def node_times(model: MacroModel) -> Float[np.ndarray, "x z"]:
+    """The two-way vertical time from the top of the field to each node, s."""
+    x, z = field_of(model).axes
+    slowness = 1 / velocities_at(model, x, (z[1:] + z[:-1]) / 2)
+    return np.pad(2 * np.cumsum(slowness * np.diff(z), axis=1), ((0, 0), (1, 0)))
 
 
 def layer_rows(model: MacroModel) -> Int[np.ndarray, "2 layer x"]:
@@ -62,14 +101,6 @@ def layer_rows(model: MacroModel) -> Int[np.ndarray, "2 layer x"]:
     first = np.clip(np.floor(rows.min(axis=0)[:-1]), 0, len(z) - 2)
     last = np.clip(np.ceil(rows.max(axis=0)[1:]), first + 1, len(z) - 1)
     return np.stack([first, last]).astype(int)
-
-
-def log_velocity_at(
-    model: MacroModel, layer: int, depth: Float[np.ndarray, " x"]
-) -> Float[np.ndarray, " x"]:
-    """A layer's field at one depth in each column."""
-    z, columns = field_of(model).axes[1], np.asarray(field_of(model).values)[layer]
-    return np.array([np.interp(at, z, column) for at, column in zip(depth, columns, strict=True)])
 
 
 def with_field(model: MacroModel, values: Float[Array, "layer x z"]) -> MacroModel:
@@ -108,6 +139,9 @@ def with_field(model: MacroModel, values: Float[Array, "layer x z"]) -> MacroMod
     return replace(model, depth=depth, field=replace(field, values=values))
 
 
+_with_field = jax.jit(with_field)
+
+
 def without_boundary(model: MacroModel, k: int) -> MacroModel:
     """The model with the layers on both sides of a boundary as one."""
     field = field_of(model)
@@ -116,31 +150,66 @@ def without_boundary(model: MacroModel, k: int) -> MacroModel:
     values[k] = np.where(below, values[k + 1], values[k])
     merged = replace(model, field=replace(field, values=jax.device_put(values)))
     rows = np.delete(np.arange(model.layers + 1), k + 1)
-    return _with_layers(merged, rows, np.delete(model.depth, k, axis=0))
+    return _with_layers(merged, rows, np.delete(np.asarray(model.depth), k, axis=0))
 
 
 def with_boundary(model: MacroModel, depth: Float[np.ndarray, " knot"]) -> MacroModel:
-    """The model with a layer split in two, and no velocity changed."""
+    """The model with one more boundary, and no velocity changed.
+
+    It may cross the others. Boundaries are numbered from the top at each knot, so two that cross
+    exchange their numbers, and the layer between them pinches out there.
+    """
+    field, old = field_of(model), layer_tops(model)
+    depths = np.sort(np.vstack([np.maximum.accumulate(np.asarray(model.depth)), depth]), axis=0)
     k = int((np.median(depth - np.asarray(model.depth), axis=1) > 0).sum())
-    rows = np.insert(np.arange(model.layers + 1), k, k)
-    tops = np.concatenate([np.asarray(model.top_coefficients), np.inf + depth[None]])
-    depths = np.insert(tops[1:-1], k, np.clip(depth, tops[k], tops[k + 1]), axis=0)
-    return _with_layers(model, rows, depths)
+    new = _with_layers(model, np.insert(np.arange(model.layers + 1), k, k), depths)
+    tops, columns = layer_tops(new), np.arange(old.shape[1])
+    middle = (tops[:-1] + tops[1:]) / 2
+    middle[-1] = np.inf
+    source = (middle > old[1:-1, None]).sum(axis=0)
+    # Where a layer has pinched out, it keeps the rock that it has nearby.
+    for row, thickness in zip(source, np.diff(tops, axis=0), strict=True):
+        present = np.flatnonzero(thickness >= min(float(field.spacing[1]) / 2, thickness.max()))
+        row[:] = row[present[np.abs(columns[:, None] - present).argmin(axis=1)]]
+    return replace(new, field=replace(field, values=np.asarray(field.values)[source, columns]))
+
+
+def flooded(model: MacroModel, layer: int, velocity: Float[np.ndarray, " x"] | float) -> MacroModel:
+    """The model with a layer at this velocity in each column, m/s; a NaN keeps that column.
+
+    The boundaries beneath keep their vertical times.
+    """
+    values = np.array(field_of(model).values)
+    level = np.reshape(np.log(velocity) - level_of(model), (-1, 1))
+    values[layer] = np.where(np.isnan(level), values[layer], level)
+    return with_values(model, values)
+
+
+def with_values(model: MacroModel, values: Float[np.ndarray, "layer x z"]) -> MacroModel:
+    """`with_field` for the host, in a program that all counts of boundaries share."""
+    roomy = with_room(model)
+    values = values[np.minimum(np.arange(roomy.layers + 1), model.layers)].astype(np.float32)
+    return with_layer_count(jax.device_get(_with_field(roomy, values)), model.layers)
 
 
 def with_layer_count(model: MacroModel, count: int) -> MacroModel:
     """The model with only its first `count` boundaries, or with spare ones below its nodes."""
     z = field_of(model).axes[1]
-    spare = np.full((count, model.knots.count), 2 * z[-1] - z[-2])
+    spare = np.full((count, model.knots.count), max(2 * z[-1] - z[0], np.max(model.depth)))
     depth = np.concatenate([np.asarray(model.depth), spare])[:count]
     return _with_layers(model, np.minimum(np.arange(count + 1), model.layers), depth)
+
+
+def with_room(model: MacroModel) -> MacroModel:
+    """The model with spare boundaries, so that all counts of them share their compiled programs."""
+    return with_layer_count(model, ROOM * -(-model.layers // ROOM))
 
 
 def _with_layers(model: MacroModel, rows: np.ndarray, depth: np.ndarray) -> MacroModel:
     field = field_of(model)
     return MacroModel(
         model.knots,
-        depth.astype(np.float32),  # type: ignore[arg-type]
+        np.asarray(depth, np.float32),  # type: ignore[arg-type]
         np.asarray(model.log_velocity)[rows],
         np.asarray(model.gradient)[rows],
         replace(field, values=np.asarray(field.values)[rows]),

@@ -11,13 +11,15 @@ from threadpoolctl import threadpool_limits
 
 from jaxvel.analysis.diagnosis import diagnose
 from jaxvel.analysis.horizons.retracking import retrack
-from jaxvel.analysis.image.view import FEWEST_POINTS, ImageView
+from jaxvel.analysis.image.scan import best_flood
+from jaxvel.analysis.image.view import FEWEST_POINTS, FLAT, ImageView
 from jaxvel.appraisal.checks import is_bedded, is_blocky
 from jaxvel.appraisal.deviations import Deviations
 from jaxvel.appraisal.judgement import Given, judge
 from jaxvel.appraisal.result import Checkpoint, FieldProgress, Result, Round, Statics
 from jaxvel.appraisal.weathering import with_weathering
 from jaxvel.chain.fit.layers import Linearisation
+from jaxvel.chain.plan import plan_in_image, plan_on_boundaries
 from jaxvel.chain.view import View
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
@@ -38,6 +40,7 @@ _LOOSEST_TOLERANCE = 0.03
 _INSIGNIFICANT = 0.43  # standard deviations; a smaller change also ends the final stage
 _LIKE_WATER = 0.03  # by which a layer of water may differ from the direct wave
 _SURFACE = 0.6, 1.05  # range of the surface's velocity over the first stacking velocity
+_STATIC_POINTS = 256  # of an image, the clearest, from which statics are fitted
 _RUNAWAY = 10.0  # times, or a tenth of, the stacking velocities
 
 
@@ -76,9 +79,12 @@ def _inverted(
     if not fits or (state.stages, state.free.shape) != (len(stages), free.shape):
         raise InputError("the checkpoint is from another problem or solver; start the run afresh")
     last = stages[-1].solver._field_solver()
-    if problem.anisotropy and last is None:
+    needs = (
+        "anisotropy" if problem.anisotropy else "depth picks" if problem.priors.depth_picks else ""
+    )
+    if needs and last is None:
         raise InputError(
-            f"the {solver.name} solver cannot fit anisotropy; use the default, the gradient or the "
+            f"the {solver.name} solver cannot fit {needs}; use the default, the gradient or the "
             "gauss-newton solver"
         )
     blind = stages[-1].solver.phase_blind
@@ -88,8 +94,9 @@ def _inverted(
         state if state.refinement is None else replace(state, model=problem.start, refinement=None)
     )
     if resume is None and may_have_field and _may_skip_layers(problem, stages):
-        first = problem._image(state.model)
-        if first is not None and (problem.anisotropy or is_bedded(first)):
+        earlier = _earlier_result(problem)
+        first = problem._image(earlier or state.model)
+        if first is not None and first.is_usable and (needs or earlier or is_bedded(first)):
             state = _to_field(problem, state, first)
         del first
 
@@ -97,6 +104,11 @@ def _inverted(
         if state.refinement is not None:
             began = time.perf_counter()
             image = problem._line.observe(state.model, phase_blind=blind)
+            is_near = state.refinement.rounds == APPROACH and len(image.time) >= FEWEST_POINTS
+            if is_near and state.statics is None and not blind:
+                state = replace(state, statics=_statics(problem, state.model, image))
+                if (shifted := with_statics(problem, state.statics)) is not problem:
+                    problem, image = shifted, shifted._line.observe(state.model)
             if len(image.time) < FEWEST_POINTS:
                 failure = "the image lost its coherent reflections"
                 state, image = replace(plain, history=state.history), None
@@ -113,15 +125,19 @@ def _inverted(
             after = _layer_round(_isotropic(problem), stage, state)
         else:
             plain, image = state, problem._image(state.model)
-            if image is None and problem.anisotropy:
+            if may_have_field and image is not None and (deeper := _beneath(problem, image)):
+                state = _to_field(problem, state, deeper)
+                continue
+            image = image if image is not None and image.is_usable else None
+            if image is None and needs:
                 raise InputError(
-                    "anisotropy is measured on the image gathers of a line, and here the shots are "
-                    "too far apart or too few gathers are coherent; leave it out"
+                    f"the fit of {needs} needs the image gathers of a line, and here the shots are "
+                    "too far apart or too few gathers are coherent; leave that option out"
                 )
             if image is None or not may_have_field:
                 break
             # Where polarity may reverse, the picked moveout of the boundaries says nothing.
-            if not problem.anisotropy and (not is_bedded(image) if blind else is_blocky(image)):
+            if not needs and (not is_bedded(image) if blind else is_blocky(image)):
                 break
             state = _to_field(problem, state, image)
             continue
@@ -139,48 +155,72 @@ def _inverted(
 def _may_skip_layers(problem: Problem, stages: Sequence[Stage]) -> bool:
     """Whether nothing needs the stages on plain layers, if a field is to follow anyway.
 
-    Residual statics need them, and so do a solver that has no update for a field and a chosen
-    way to place the boundaries.
+    A solver that has no update for a field needs them, and so does a chosen way to place the
+    boundaries.
     """
     serve = all(isinstance(stage.solver, AbstractFieldSolver) for stage in stages)
-    return serve and problem.boundaries == "auto" and _statics_step(problem) is None
+    return serve and problem.boundaries == "auto"
+
+
+def _beneath(problem: Problem, image: ImageView) -> ImageView | None:
+    """The image of beds that the layers have missed, because the rock under them is far faster."""
+    if not (problem.sharp_boundaries and image.is_wide) or (image.is_usable and is_bedded(image)):
+        return None
+    model = best_flood(problem._line, image, image.model, image.model.layers - 1, faster=True)
+    view = None if model is None else problem._line.observe(model)
+    return view if view is not None and view.is_usable else None
 
 
 def _field_rounds(problem: Problem) -> FieldRounds:
     # A first arrival that is faster than the first reflection is a head wave from below.
     direct, first = problem.scales.direct_velocity, problem.horizons.stacking_velocity[0]
     surface = direct if direct and _SURFACE[0] < direct / first < _SURFACE[1] else None
-    return FieldRounds(
-        problem._line, problem._setup, problem.priors, surface, problem.fixed_boundaries
-    )
+    options = problem.fixed_boundaries, problem.sharp_boundaries
+    return FieldRounds(problem._line, problem._setup, problem.priors, surface, *options)
+
+
+def _earlier_result(problem: Problem) -> MacroModel | None:
+    """The start model, if it has a field and boundaries of its own that may stay."""
+    given = problem.given_start
+    if given is None or given.field is None or given.layers < 2 or problem.fixed_boundaries:
+        return None
+    return given if problem.anisotropy else replace(given, thomsen=None)
 
 
 def _to_field(problem: Problem, state: Checkpoint, image: ImageView) -> Checkpoint:
     """The checkpoint from which rounds on a field set out."""
-    rounds, model = _field_rounds(problem), image.model
-    has_floor = _has_floor(problem, state.model)
+    model, has_floor = image.model, _has_floor(problem, image.model)
     given = problem.given_start if problem.given_start and problem.given_start.field else None
-    model = model if given is None else with_velocities(model, given)
+    if given is not None and (state.history or _earlier_result(problem) is None):
+        model = with_velocities(model, given)
+    rounds = _field_rounds(problem)
     model, progress = rounds.begin(image, model, problem._water, has_floor, problem.lit)
     progress = progress if given is None else replace(progress, rounds=APPROACH)
     return replace(state, model=model, stage=state.stages, refinement=progress)
 
 
-def _has_floor(problem: Problem, layered: MacroModel) -> bool:
+def _has_floor(problem: Problem, model: MacroModel) -> bool:
     """Whether the first boundary is the floor of the problem's water."""
-    top, water = float(np.exp(np.median(np.asarray(layered.log_velocity)[0]))), problem._water
-    return water is not None and abs(top / water - 1) < _LIKE_WATER
+    top, water = np.median(model.top_velocities(model.knots.x)[0]), problem._water
+    return water is not None and bool(abs(top / water - 1) < _LIKE_WATER)
 
 
-def _statics_step(problem: Problem) -> ResidualStatics | None:
-    """The step that asks for residual statics. In water they would only absorb a lens."""
+def _statics(problem: Problem, model: MacroModel, image: ImageView | None = None) -> Statics | None:
+    """Residual statics if they are asked for, on the model's boundaries or all over its `image`.
+
+    In water they would only absorb a lens.
+    """
     step = problem.processing.details(ResidualStatics.name) if problem.processing else None
-    return step if step is not None and (step.forced or problem._water is None) else None
-
-
-def _statics(problem: Problem, model: MacroModel) -> Statics | None:
-    step = _statics_step(problem)
-    return None if step is None else residual_statics(problem._setup, model, forced=step.forced)
+    if step is None or not (step.forced or problem._water is None):
+        return None
+    setup = problem._setup
+    if image is None:
+        plan = plan_on_boundaries(setup, model)
+    else:
+        quality = image.strength * image.picks.weight.sum(axis=1) * (image.moveout < FLAT)
+        best = quality > np.sort(quality)[-_STATIC_POINTS - 1 :][0]
+        plan = plan_in_image(setup, model, image, 1.0 * (best | ~best.any()))
+    return residual_statics(setup, model, plan, forced=step.forced)
 
 
 def _substitutes(problem: Problem, solver: AbstractSolver) -> list[str]:
@@ -212,7 +252,14 @@ def _judged(
     """The result of a finished run; `image` is that of its model, if it has one."""
     faults = diagnose(problem.reflections, problem.section, problem.processing)
     options = problem.uniform_layers, problem.fixed_boundaries
-    given = Given(problem.horizons, problem.scales, problem.priors, faults, *options)
+    given = Given(
+        problem.horizons,
+        problem.scales,
+        problem.priors,
+        float(problem.section.times[-1]),
+        faults,
+        *options,
+    )
     progress, layers, deviations = state.refinement, None, None
     if progress is None:
         layers = _linearised(problem, observe(problem, state.model, phase_blind=blind))
@@ -220,8 +267,8 @@ def _judged(
         progress = FieldProgress(water, 0, True)
     if image is not None:
         fit = partial(_field_rounds(problem).fit, image, progress)
-        deviations = Deviations(image, fit, problem.time_zero_std)
-    return judge(given, state, failure, layers, deviations)
+        deviations = Deviations(image, fit, problem.time_zero_std, progress.water is not None)
+    return judge(given, state, failure, layers, deviations, image and problem._line)
 
 
 def _isotropic(problem: Problem) -> Problem:

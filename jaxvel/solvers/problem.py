@@ -14,6 +14,7 @@ from jaxvel.analysis.horizons.hints import check_geometry, layer_count, local_pi
 from jaxvel.analysis.horizons.map_migration import map_migrate
 from jaxvel.analysis.horizons.section import Section, stack_section
 from jaxvel.analysis.horizons.start import level_model, without_weathering
+from jaxvel.analysis.image.picked import in_local_frame
 from jaxvel.analysis.image.view import FLAT, ImageView, Line
 from jaxvel.appraisal.result import Statics
 from jaxvel.chain.fit.knowledge import Priors
@@ -64,7 +65,6 @@ class Problem:
         uniform_layers: Whether the layers keep their linear laws, with no smooth field.
         anisotropy: Whether they are VTI.
         fixed_boundaries: Whether a field keeps the boundaries that were named or counted.
-        depth_picks: The user's boundaries in depth.
         sharp_boundaries: Whether further boundaries are sought in the depth image.
     """
 
@@ -86,7 +86,6 @@ class Problem:
     uniform_layers: bool = False
     anisotropy: bool = False
     fixed_boundaries: bool = False
-    depth_picks: tuple[DepthPicks, ...] = ()
     sharp_boundaries: bool = True
 
     def __post_init__(self) -> None:
@@ -154,15 +153,21 @@ class Problem:
         _check_options(boundaries, lateral_order, max_angle)
         uniform_layers |= gradients is not None or lateral_order is not None
         uniform_layers |= any(isinstance(prior, LayerPrior) for prior in priors)
-        if anisotropy and (uniform_layers or survey.stations.shape[1] == 3):
+        if (anisotropy or depth_picks) and (uniform_layers or survey.stations.shape[1] == 3):
             raise InputError(
-                "anisotropy is fitted with the smooth field of a line; give a line, and drop "
-                "uniform_layers, gradients, lateral_order and the layers' priors"
+                f"{'anisotropy is' if anisotropy else 'depth picks are'} fitted with the smooth "
+                "field of a line; give a line, and drop uniform_layers, gradients, lateral_order "
+                "and the layers' priors"
             )
         options: dict[str, Any] = {"uniform_layers": uniform_layers, "anisotropy": anisotropy}
-        options |= {"depth_picks": tuple(depth_picks), "sharp_boundaries": sharp_boundaries}
+        options["sharp_boundaries"] = sharp_boundaries
         by_layer = [prior for prior in priors if not isinstance(prior, WellTimes)]
-        options["fixed_boundaries"] = count is not None or bool(by_layer)
+        options["fixed_boundaries"] = bool(by_layer) or (count is not None)
+        if depth_picks and options["fixed_boundaries"]:
+            raise InputError(
+                "depth picks add boundaries, and other options fix their number; drop the layer "
+                "count, horizon times, time picks, well ties or layered start"
+            )
         survey = shared(survey)
         check_geometry(survey)
         if survey.stations.shape[1] == 3 and boundaries == "image":
@@ -196,6 +201,10 @@ class Problem:
         if horizons.water_velocity is not None and all(prior.layer != 1 for prior in by_layer):
             low, high = (horizons.water_velocity * (1 + way * _WATER_RANGE) for way in (-1, 1))
             priors = [*priors, LayerPrior(layer=1, velocity=(low, high))]
+        known = Priors.collect(priors, model, survey.frame, scales.period)
+        if depth_picks:
+            local = in_local_frame(depth_picks, survey.frame.line_origin, corners(section.x))
+            known = replace(known, depth_picks=local)
         problem = cls(
             reflections,
             scales,
@@ -204,7 +213,7 @@ class Problem:
             horizons,
             model,
             operator,
-            Priors.collect(priors, model, survey.frame, scales.period),
+            known,
             boundaries,
             lateral_order,
             max_angle,
@@ -286,7 +295,7 @@ class Problem:
         return direct if relief < direct * self.scales.period / 4 and is_water(direct) else None
 
     def _image(self, model: MacroModel) -> ImageView | None:
-        """A model's moveout all over a line's image; None if there is no usable one."""
+        """A model's moveout all over a line's image; None if the records cannot give one."""
         findings = self.processing.findings.values() if self.processing else ()
         # The reversals of S-S reflections would mislead picks by phase.
         is_shear = any(finding.figures.get("shear") for finding in findings)
@@ -295,8 +304,7 @@ class Problem:
         model = self._line.on_nodes(model)
         if self.anisotropy and model.thomsen is None:
             model = replace(model, thomsen=np.zeros((model.layers + 1, 2), np.float32))  # type: ignore[arg-type]
-        view = self._line.observe(model)
-        return view if view.is_usable else None
+        return self._line.observe(model)
 
     def map_migrated(self, model: MacroModel, layers: range) -> MacroModel:
         """The model with these boundaries (from 0) put on their time horizons, top down."""
@@ -361,7 +369,7 @@ def plan_gathers(
     model = problem.start if model is None else model
     if everywhere:
         view = problem._image(model)
-        if view is None or not (view.moveout < _ASTRAY).any():
+        if view is None or not view.is_usable or not (view.moveout < _ASTRAY).any():
             raise InputError(
                 "depth points everywhere need a line whose image gathers are coherent in this "
                 "model; give a better model, or plan on the boundaries"

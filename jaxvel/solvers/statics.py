@@ -15,16 +15,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 from scipy import sparse, spatial
 
+from jaxvel import devices
 from jaxvel.analysis.focusing.coherence import correlation, power
 from jaxvel.analysis.focusing.losses import Alignment
 from jaxvel.appraisal.result import Statics
+from jaxvel.chain.plan import Plan
 from jaxvel.chain.setup import Setup
-from jaxvel.chain.view import boundary_view
-from jaxvel.devices import stacked
 from jaxvel.linear.descent import LBFGS, descend
 from jaxvel.linear.sparse import SparseMatrix
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import position
 from jaxvel.operators import Arrivals
 from jaxvel.operators.tables import padded_stations, tabulate
 from jaxvel.redatuming.kirchhoff.aperture import ray_sines, reflection_times
@@ -75,9 +74,7 @@ class _Windows(eqx.Module):
         phase = jax.lax.complex(jnp.cos(turn), jnp.sin(turn))
         spectra = jnp.where(used[..., None], self.spectra * phase[self.receiver], 0).sum(axis=2)
         transform = np.exp(2j * np.pi * np.outer(_FREQUENCIES, np.arange(_LAGS) - _LAGS // 2))
-        traces = jnp.matmul(
-            spectra * phase[self.source], transform.astype(spectra.dtype), precision="highest"
-        )
+        traces = devices.matmul(spectra * phase[self.source], transform.astype(spectra.dtype))
         found = with_traces(replace(like, trust=like.trust * used.any(axis=-1)), traces)
         # A CDP trace has unit energy, which hides from the gathers how well its receivers stack.
         most = jnp.where(used, jnp.sqrt(power(self.spectra).sum(axis=-1)), 0).sum(axis=-1) ** 2
@@ -103,14 +100,14 @@ def _fitted(
     return descend(objective, start, LBFGS, _STEPS, stalled=_STALLED).parameters
 
 
-def residual_statics(setup: Setup, model: MacroModel, *, forced: bool) -> Statics:
+def residual_statics(setup: Setup, model: MacroModel, plan: Plan, *, forced: bool) -> Statics:
     """The station delays that best align the gathers of a nearly right model.
 
     They are first fitted to half of the recorded traces. Unless they then align the other half too,
     or are `forced`, they are only noise, and zeros are returned.
     """
     survey, period = setup.reflections.survey, setup.horizons.period
-    windows, rows = _cut(setup, model)
+    windows, rows = _cut(setup, model, plan)
     count, real = len(survey.stations), survey.stations.dtype
     weight = np.asarray(windows.gathers.trust)[..., None] * np.asarray(windows.spectra).any(axis=-1)
     fold = np.bincount(np.ravel(windows.receiver), weight.ravel(), count)
@@ -143,13 +140,12 @@ def residual_statics(setup: Setup, model: MacroModel, *, forced: bool) -> Static
     )
 
 
-def _cut(setup: Setup, model: MacroModel) -> tuple[_Windows, np.ndarray]:
+def _cut(setup: Setup, model: MacroModel, plan: Plan) -> tuple[_Windows, np.ndarray]:
     """The windows of the model's gathers, and the row of each in the records."""
     survey, rays = setup.reflections.survey, kinematic(setup.operator)
-    view = jax.device_get(boundary_view(replace(setup, operator=rays), model))
     stations, parts = np.asarray(survey.stations), []
-    for layer, (traces, shape) in enumerate(zip(view.traces, view.outlines, strict=True)):
-        aperture, points = traces.aperture, position(shape.points.x, shape.points.z)
+    for group in devices.rows(jax.device_get(plan._groups)):
+        aperture, (points, slope) = group.terms.aperture, jax.device_get(group.placed(model))
         best = np.argsort(-aperture.weight, axis=-1, kind="stable")[..., :_CHANNELS]
         rows, weight, *bow = (
             np.take_along_axis(v, best, axis=-1)
@@ -161,10 +157,10 @@ def _cut(setup: Setup, model: MacroModel) -> tuple[_Windows, np.ndarray]:
         own = [np.unique(point, return_inverse=True) for point in ends]
         width = padded_stations(max(len(used) for used, _ in own))
         needed = stations[np.array([np.resize(used, width) for used, _ in own])]
-        table = tabulate(rays, model, points, needed, layer)
-        time, miss = _both_ends(shape.points.slope, table, np.array([place for _, place in own]))
+        table = tabulate(rays, model, points, needed, group.layer)
+        time, miss = _both_ends(slope, table, np.array([place for _, place in own]))
         start = (reflection_times(time, miss, bows) - survey.t0) / survey.dt - _CUT // 2
-        like = traces.gathers
+        like = group.terms.gathers
         like = replace(
             like,
             traces=like.traces[..., :0],
@@ -174,7 +170,7 @@ def _cut(setup: Setup, model: MacroModel) -> tuple[_Windows, np.ndarray]:
             (_Windows(_spectra(survey, rows, weight, start), source, receiver, like), rows)
         )
     windows, places = zip(*parts, strict=True)
-    return jax.device_put(stacked(windows)), np.stack(places)
+    return jax.device_put(devices.stacked(windows)), np.stack(places)
 
 
 def _both_ends(slope: np.ndarray, table: Arrivals, ends: np.ndarray) -> list[Any]:

@@ -13,8 +13,9 @@ from scipy import ndimage
 
 from jaxvel.analysis.focusing.losses import AbstractLoss
 from jaxvel.analysis.image.picking import Moveout, pick_moveout
+from jaxvel.analysis.image.reflectivity import on_curves, reflectivity
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import on_nodes
+from jaxvel.model.nodes import boundaries_at, field_of, on_nodes
 from jaxvel.redatuming.offsets.gathers import PointGathers, point_gathers
 from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.redatuming.offsets.image import OffsetClasses, offset_images
@@ -42,7 +43,7 @@ LEAST_FOLD = 1.5  # least sum of its traces' weights, for one trace has no moveo
 
 _DIP_WINDOW = 1.5  # wavelengths over which the dip that guides the smoothing is averaged
 _CHAOTIC, _PLANAR = 0.3, 0.7  # coherence of that dip at which it counts not at all, and fully
-_SPARSE = 1.5  # wavelengths between shots
+_FEWEST_CLASSES = 2.5  # independent ones; fewer show no curve of moveout
 _NODE_COLUMNS = 4  # of the image between the field's nodes, which is one wavelength
 _NODES_PER_WAVELENGTH = 3  # in depth
 _HEADROOM = 1.4  # by which the mean velocity may exceed the highest stacking velocity
@@ -96,10 +97,13 @@ class ImageView:
     @property
     def is_usable(self) -> bool:
         """Whether enough reflections are coherent, over enough angle, for a field to be fitted."""
-        if len(self.time) < 2 * FEWEST_POINTS or self.explained <= _EXPLAINED:
-            return False
+        return len(self.time) >= 2 * FEWEST_POINTS and self.explained > _EXPLAINED and self.is_wide
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the typical gather spans enough angle to tell velocity between reflectors."""
         widest = (self.points.gathers.angle * (self.picks.weight > 0.2)).max(axis=1)
-        return bool(np.median(widest) > math.sin(math.radians(_NARROWEST)))
+        return bool(len(widest) and np.median(widest) > math.sin(math.radians(_NARROWEST)))
 
     @property
     def boundaries_worth(self) -> float:
@@ -127,11 +131,23 @@ class ImageView:
         z = np.asarray(self.tables.z, float)
         return np.interp(np.arange(self.stack.shape[1]) / FINER, np.arange(len(z)), z)
 
+    @cached_property
+    def reflectivity(self) -> Float[np.ndarray, "column fine"]:
+        """The image at zero phase, over its background. It is positive where velocity rises."""
+        return reflectivity(self.stack, self.depths, self.grid.x, self.model)
+
+    def along(self, model: MacroModel) -> Float[np.ndarray, "boundary x"]:
+        """The `reflectivity` on each boundary of a model, in each column of its field."""
+        x, nodes = self.grid.x, field_of(model).axes[0]
+        values = on_curves(self.reflectivity, self.depths, boundaries_at(model, x))
+        values = ndimage.gaussian_filter1d(values, _NODE_COLUMNS / 2, axis=1)
+        lit = (x >= self.grid.covered[0]) & (x <= self.grid.covered[1])
+        return np.array([np.interp(nodes, x[lit], row[lit]) for row in values])
+
     def below(self, model: MacroModel) -> Float[np.ndarray, "boundary point"]:
         """How far below each boundary of a model the depth points lie, in periods."""
-        points, knots = self.points, np.asarray(model.knots.x)
-        depths = [np.interp(points.x, knots, row) for row in np.asarray(model.depths(knots))]
-        return np.asarray((points.z - np.array(depths)) * points.vertical[:, 0] / self.grid.period)
+        points, depths = self.points, boundaries_at(model, np.asarray(self.points.x))
+        return np.asarray((points.z - depths) * points.vertical[:, 0] / self.grid.period)
 
     def slopes(self, x: np.ndarray, z: np.ndarray) -> Float[np.ndarray, "x z"]:
         """The image's smoothed dip on a grid, as dz/dx; 0 where it has none."""
@@ -187,13 +203,8 @@ class Line:
 
     @property
     def is_dense(self) -> bool:
-        """Whether the shots are so close that each offset's image has no gaps.
-
-        The edges of a gap would pass for dipping reflectors.
-        """
-        survey = self.chunks.reflections.survey
-        x = np.unique(np.asarray(survey.sources)[np.asarray(survey.live).any(axis=1), 0])
-        return len(x) > 1 and bool(np.median(np.diff(x)) <= _SPARSE * self.grid.wavelength)
+        """Whether the shots are so close that several ranges of offset each cover the line."""
+        return self.classes.independent >= _FEWEST_CLASSES
 
     def images(
         self, model: MacroModel

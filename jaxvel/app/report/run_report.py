@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from jaxvel.app.config.inputs import Inputs
 from jaxvel.app.report.figures import sections
 from jaxvel.app.report.figures.convergence import convergence_figure
+from jaxvel.app.report.figures.explained import explained_figure
 from jaxvel.app.report.figures.maps import maps_figure
 from jaxvel.app.report.figures.processing import processing_figure
 from jaxvel.app.report.figures.wells import well_lines, wells_figure
@@ -47,6 +48,7 @@ def run_report(
     drawn = [{"x": w.data[0].x} | well_lines(w, period) for w in inputs.wells if line]
     bins, stack_x = sections.stack_bins(problem)
     draw_stack = partial(sections.stack, problem, horizons=False)
+    explained = result.appraisal and result.appraisal.explained
     page = render(
         "run.html",
         scripts=("probe.js", "picks.js"),
@@ -63,6 +65,7 @@ def run_report(
         wells=_wells(inputs, result.model, axes["z"]),
         stack=stack_view(draw_stack, stack_x, problem.horizons.times[:, bins]),
         convergence=convergence_figure(result.history, start) if result.history else None,
+        explained=explained and explained_figure(explained),
         processing=_processing(inputs),
         config=config,
         text_header=inputs.text_header,

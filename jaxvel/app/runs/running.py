@@ -33,6 +33,7 @@ from jaxvel.app.runs.scoring import ModelError
 from jaxvel.app.runs.statics import with_statics_row, write_statics
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.app.runs.well_misfit import well_rows
+from jaxvel.appraisal.result import Explained
 from jaxvel.io import save_model
 from jaxvel.io.tables import write_table
 from jaxvel.io.text import shown
@@ -143,6 +144,8 @@ def _write_results(
         "status": result.status,
         "expected_error": appraisal
         and {"velocity": float(appraisal.velocity_error), "depth": float(appraisal.depth_error)},
+        "solved": appraisal and appraisal.solved,
+        "explained": _explained(appraisal and appraisal.explained),
         "checks": {k: float(v) for k, v in appraisal.checks.items()} if appraisal else {},
         "warnings": list(result.warnings),
         "data_warnings": list(inputs.warnings),
@@ -171,6 +174,15 @@ def _write_results(
     return summary | {"timings": clock.seconds()}
 
 
+def _explained(explained: Explained | None) -> dict[str, Any] | None:
+    if explained is None:
+        return None
+    shares = [
+        [None if np.isnan(v) else round(v, 3) for v in row] for row in explained.shares.tolist()
+    ]
+    return {"share": explained.share, "by_offset_and_time": shares}
+
+
 def _error(error: ModelError | None) -> dict[str, Any] | None:
     if error is None:
         return None
@@ -186,7 +198,14 @@ def _announce(summary: Mapping[str, Any], out: Path) -> int:
         depth += "".join(f", {key} {row[key]:.3f}" for key in THOMSEN if key in row)
         print(shown(f"layer {row['layer']}{name}: {velocity:.0f} +/- {spread} m/s, {depth}"))
     if expected := summary.get("expected_error"):
-        print("expected error: " + ", ".join(f"{k} {deviation(v)} %" for k, v in expected.items()))
+        least = ", or more" * (summary["status"] in ("doubtful", "diverged"))
+        print(
+            "expected error: "
+            + ", ".join(f"{k} {deviation(v)} %" for k, v in expected.items())
+            + least
+        )
+    if (solved := summary.get("solved")) is not None:
+        print(f"constrained: {solved:.0%} of the recorded section")
     for well in summary.get("wells", ()):
         misfits = {key: well[f"{key}_misfit"] for key in ("velocity", "depth")}
         words = ", ".join(f"{key} {v:.2f} %" for key, v in misfits.items() if v is not None)

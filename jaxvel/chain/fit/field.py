@@ -33,7 +33,7 @@ from jaxvel.chain.fit.unknowns import Unknowns
 from jaxvel.linear.conjugate import Vector, least_squares
 from jaxvel.linear.sparse import standard_size
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import with_layer_count
+from jaxvel.model.nodes import with_room
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.reflectors import FAINT
 from jaxvel.survey.signals import ramp
@@ -48,8 +48,9 @@ _LEAST_MOVEOUT = 0.0025  # periods that no pick resolves
 _OUTLIER = 2.0  # typical moveouts at which a point keeps a quarter of its weight
 _FASTER = 1.5  # times that, for an event that is faster than the model and so is no multiple
 _EARLY = 0.45  # of the records; before that, multiples are few, and outliers are given more room
+_ON_BOUNDARY = 3.0  # times the room for outliers, for a reflection that is a boundary
 _KEPT = 0.02  # share of the rays' own sensitivity that is left when the points follow their events
-_LAYERS, _POINTS = 7, 1024  # room for so many, so that all rounds share their compiled programs
+_POINTS = 1024  # room for so many, so that all rounds share their compiled programs
 _MOST_DIRECTIONS = 40
 PASSES = 3  # of reweighting
 DIRECTIONS = 20  # of conjugate gradients in each
@@ -114,12 +115,12 @@ class FieldFit(eqx.Module):
             latest: The two-way time, s, down to which points take part, while approaching.
         """
         imaged, picks, grid = model or view.model, view.picks, view.grid
-        layer, count = np.arange(_LAYERS * (imaged.layers // _LAYERS + 1)), imaged.layers
-        anisotropy = imaged.thomsen is not None
-        is_rock = (layer <= count) & ((layer > 0) | (top.water is None))
+        anisotropy, count = imaged.thomsen is not None, imaged.layers + 1
         start = replace(imaged, depth=(imaged.depth + shift).astype(np.float32))
-        start, imaged = (with_layer_count(v, len(layer) - 1) for v in (start, imaged))
-        unknowns = Unknowns.of(start, is_rock & anisotropy)
+        start, imaged = with_room(start), with_room(imaged)
+        layer = np.arange(start.layers + 1)
+        is_rock = (layer < count) & ((layer > 0) | (top.water is None))
+        unknowns = Unknowns.of(start, is_rock & anisotropy, count)
         imaged = replace(unknowns.start, depth=imaged.depth)
         spare = standard_size(len(view.time), _POINTS) - len(view.time)
 
@@ -137,13 +138,15 @@ class FieldFit(eqx.Module):
         coherence_weight = 1 / (1 + _NOISE_FLOOR - picks.coherence)
         quality = _PRECISION * amplitude_weight * coherence_weight * fold**-_FOLD_POWER
         leniency = np.maximum(_EARLY * grid.duration / view.time, 1) ** 2
+        is_on = np.exp(-(np.abs(view.below(imaged)).min(axis=0) ** 2))
+        leniency *= 1 + (_ON_BOUNDARY - 1) * is_on
         weight = padded(picks.weight)
         paths = ray_paths(view, imaged, weight * (padded(presence) > 0)[:, None], anisotropy)
         arrays = map(padded, (view.lag, quality, presence, leniency, view.points.gathers.angle))
         fields: tuple = (
             unknowns,
             Delays(imaged, paths, padded(view.points.vertical), weight),  # type: ignore[arg-type]
-            field_prior(unknowns, view, top, priors, latest < np.inf),
+            field_prior(unknowns, view, top, priors, latest),
             priors,
             *arrays,
             np.array(np.isfinite(latest)),

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, parts, position
-from jaxvel.model.priors import ANY, LayerPrior, WellTie
+from jaxvel.model.priors import ANY, DepthPicks, LayerPrior, WellTie
 from jaxvel.model.wells import WellTimes, interval_times
 from jaxvel.survey import Frame
 
@@ -39,6 +39,7 @@ class Priors(eqx.Module):
     wells: tuple[WellTie, ...]
     well_positions: tuple[complex, ...]
     logs: tuple[tuple[WellTimes, complex], ...] = ()
+    depth_picks: tuple[DepthPicks, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def collect(

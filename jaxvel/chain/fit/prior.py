@@ -7,7 +7,9 @@ With u the log velocity and lengths in wavelengths, the roughness of a layer is 
 The derivative by l follows the image's dip. The factors a and b grow with depth, as the resolution
 of reflections falls. ρ is a square for small changes and grows linearly for large ones, so that a
 few large changes are allowed. The trend is g / v, that of the layer's own mean gradient g. A step
-across a boundary costs in the same way, but far less, and the step at a sea floor is free.
+across a boundary costs in the same way, but far less, and the less the louder its reflection is.
+Where a boundary has no reflection it has hardly any step, so it need not cross the line. The step
+at a sea floor is free. The parts of a layer on both sides of a pinch-out are independent.
 """
 
 from collections.abc import Callable
@@ -18,20 +20,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxvel.analysis.image.picked import fixed_velocities
+from jaxvel.analysis.image.reflectivity import LOUD
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.chain.fit.knowledge import Priors, TopLayer
 from jaxvel.chain.fit.unknowns import Unknowns
 from jaxvel.linear.conjugate import Vector, block_inverse
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import field_of, layer_rows, layer_tops
+from jaxvel.model.nodes import field_of, layer_rows, layer_tops, level_of, velocities_at
+from jaxvel.survey.signals import ramp
 
 DELTA_STD = 0.05  # of Thomsen's δ about 0 in sediments
 _ETA_STD = 0.15  # likewise of ε - δ
-_FIXED_STD = 1e-3  # of what is held: changes in the water, and δ where no well can fix it
+_FIXED_STD = (
+    1e-3  # of what is held: changes in the water, given velocities, and δ where no well can fix it
+)
 _WATER_STD = 8e-4  # of the water's log velocity about the direct wave's
 _SURFACE_STD = 0.02  # of the log velocity at the surface about the first arrival's, in each column
 _ALONG, _CURVED = 80.0, 0.4  # a at the middle depth, and the weight of a bend along the dip
-_LEVEL, _STRAIGHT, _STEP = 7.5, 9.0, 3.0  # weights of vertical slope, bend and step
+_LEVEL, _STRAIGHT = 7.5, 9.0  # weights of vertical slope and bend
+_STEP = 15.0  # weight of a step with no reflection; a `LOUD` one has a fifth of that
+_THIN, _APART = 0.5, 0.02  # wavelengths below which a layer pinches out, and its weight on a there
 _MIDDLE, _SHALLOW = 8.0, 2.0  # depths at which b is 1, and above which a and b stay constant
 _WIDER, _DEEPER = 1.0, 1.0  # powers of the depth in a and in b; rays spread in proportion to depth
 _BLIND = 60.0  # weight of a vertical bend at the top of the rock, where no reflection is above
@@ -41,7 +50,7 @@ _GENTLE = 0.03  # change of log velocity over a wavelength, beyond which ρ grow
 _FALLING = (
     2.0  # times the weight, while approaching, where velocity falls as multiples would have it
 )
-_DAMPING = 0.03  # weight of each unknown's squared step, which holds what nothing else does
+DAMPING = 0.03  # weight of each unknown's squared step, which holds what nothing else does
 _ROUNDING = 3e-6  # share of its diagonal that keeps a Cholesky factor positive in single precision
 _SWITCH = 10.0  # over a tenth of a gentle change, a rise turns into a fall
 _TAPS = 5  # unknowns in one term, at most
@@ -57,6 +66,7 @@ class Prior(eqx.Module):
         weight: Its weight.
         gentle: The size beyond which it grows linearly; infinite for a plain square.
         falling: The factor on its weight where its sum is negative.
+        boundary: The boundary whose step it is, or -1.
     """
 
     taps: Int[Array, "term tap"]
@@ -65,6 +75,7 @@ class Prior(eqx.Module):
     weight: Float[Array, " term"]
     gentle: Float[Array, " term"]
     falling: Float[Array, " term"]
+    boundary: Float[Array, " term"]
 
     def sums(self, values: Vector) -> Float[Array, " term"]:
         """Σ coefficient · unknown."""
@@ -82,7 +93,7 @@ class Prior(eqx.Module):
 
     def residuals(self, values: Vector, step: Vector, weights: Array) -> tuple[Array, Array]:
         """The weighted terms after a step, and the damping of that step."""
-        return weights * (self.sums(values + step) - self.target), _DAMPING**0.5 * step
+        return weights * (self.sums(values + step) - self.target), DAMPING**0.5 * step
 
     def preconditioner(self, weights: Array, diagonal: Vector, slots: int) -> Callable:
         """The inverse of the terms' normal matrix plus a `diagonal` that stands for the data."""
@@ -93,7 +104,7 @@ class Prior(eqx.Module):
         band = jnp.zeros((len(diagonal), 2 * size), diagonal.dtype)
         band = band.at[row, column].add(rows[:, :, None] * rows[:, None], mode="drop")
         on = np.arange(len(diagonal)), size + np.arange(len(diagonal)) % size
-        band = band.at[on].set(band[on] * (1 + _ROUNDING) + diagonal + _DAMPING)
+        band = band.at[on].set(band[on] * (1 + _ROUNDING) + diagonal + DAMPING)
         return block_inverse(band.reshape(-1, size, 2 * size))
 
 
@@ -123,12 +134,13 @@ def _terms(
     *,
     gentle: ArrayLike = np.inf,
     falling: ArrayLike = 1.0,
+    boundary: int = -1,
     room: int = 0,
 ) -> tuple[np.ndarray, ...]:
     """The fields of a `Prior`, with spare terms of no weight to fill a `room`."""
     count, width = sums.taps.shape
     spare = (0, max(room - count, 0)), (0, _TAPS - width)
-    fields = target, weight, gentle, falling
+    fields = target, weight, gentle, falling, boundary
     rest = (np.pad(np.broadcast_to(v, count).astype(np.float32), spare[0], "edge") for v in fields)
     taps = np.pad(sums.taps, spare, "edge").astype(np.int32)
     target, weight, *others = rest
@@ -137,10 +149,18 @@ def _terms(
 
 
 def field_prior(
-    unknowns: Unknowns, view: ImageView, top: TopLayer, priors: Priors, approach: bool
+    unknowns: Unknowns, view: ImageView, top: TopLayer, priors: Priors, latest: float
 ) -> Prior:
-    """The prior of one round, whose dips and trends are those of the view; on the host."""
-    terms = [*_roughness(unknowns, view, top, approach), *_at_the_surface(unknowns, view, top)]
+    """The prior of one round, whose dips and trends are those of the view; on the host.
+
+    While the model is still far off, depth points take part only down to the time `latest`, s.
+    """
+    fixed = fixed_velocities(unknowns.start, priors.depth_picks)
+    terms = [
+        *_roughness(unknowns, view, top, fixed, latest < np.inf),
+        *_steps(unknowns, view, top, latest),
+        *_at_the_surface(unknowns, view, top),
+    ]
     model, taps = unknowns.start, unknowns.thomsen_index
     epsilon, delta = _single(taps[:, 0]), _single(taps[:, 1])
     tied = np.arange(len(taps)) <= priors.deepest_layer(model)
@@ -165,10 +185,17 @@ def _at_depths(unknowns: Unknowns, layer: int, depth: Float[np.ndarray, " x"]) -
     return _between(unknowns, layer, np.arange(len(depth)), (depth - z[0]) / (z[1] - z[0]))
 
 
-def _roughness(unknowns: Unknowns, view: ImageView, top: TopLayer, approach: bool) -> list[tuple]:
+def _roughness(
+    unknowns: Unknowns,
+    view: ImageView,
+    top: TopLayer,
+    fixed: Float[np.ndarray, "layer x"],
+    approach: bool,
+) -> list[tuple]:
     model, values, index = unknowns.start, np.asarray(unknowns.values), np.asarray(unknowns.index)
     (x, z), (first, last) = field_of(model).axes, layer_rows(model)
     inside = (np.arange(len(z)) >= first[..., None]) & (np.arange(len(z)) <= last[..., None])
+    inside &= unknowns.is_used[:, None, None]
     layer, column, row = np.nonzero(inside)
     hx, hz = (x[1] - x[0]) / view.grid.wavelength, (z[1] - z[0]) / view.grid.wavelength
     slope = view.slopes(x, z)[column, row]
@@ -189,6 +216,16 @@ def _roughness(unknowns: Unknowns, view: ImageView, top: TopLayer, approach: boo
     depth, cell = np.maximum(hz * row, _SHALLOW) / _MIDDLE, np.sqrt(hx * hz)
     length, is_rock = hx * np.hypot(1, slope), (layer > 0) | (top.water is None)
     along, across = is_rock * cell * _ALONG * depth**_WIDER, is_rock * cell * depth**_DEEPER
+    thickness = np.diff(layer_tops(model), axis=0) / view.grid.wavelength
+    thickness[unknowns.is_used.sum() - 1] = np.inf
+    present = np.maximum(ramp(thickness / _THIN), _APART)
+    is_fixed = np.isfinite(fixed[layer, column])
+    to_left, to_right = (
+        np.minimum(present[layer, column], present[layer, other])
+        * np.where(is_fixed == np.isfinite(fixed[layer, other]), 1, _APART)
+        for other in (np.clip(column + way, 0, len(x) - 1) for way in (-1, 1))
+    )
+    has_left, has_right = has_left * to_left, has_right * to_right
     first_event, last_event = np.percentile(view.points.z, [3, 90])  # and not a stray point
     # Above the first reflectors only wide angles constrain vertical changes, and they are biased.
     blind = layer == int(top.water is not None)
@@ -203,9 +240,8 @@ def _roughness(unknowns: Unknowns, view: ImageView, top: TopLayer, approach: boo
 
     room = len(values)
     tilt, curve = _combined((1, right), (-1, here)), _combined((1, left), (1, right), (-2, here))
-    # Multiples pass for slow rock wherever no primary denies them yet, and below the last boundary.
-    last_layer = max(int((layer_tops(model)[:-1].min(axis=1) < z[-1]).sum()) - 1, 2)
-    falling = np.where(approach | (np.arange(model.layers + 1) >= last_layer), _FALLING, 1.0)
+    # Multiples pass for slow rock wherever no primary denies them yet.
+    falling = _FALLING if approach else 1.0
     terms = [
         _terms(tilt, has_right * along / length, trend * shift * hz, room=room),
         _terms(curve, has_left * has_right * along * _CURVED / length**2, room=room),
@@ -214,33 +250,58 @@ def _roughness(unknowns: Unknowns, view: ImageView, top: TopLayer, approach: boo
             has_down * across * _LEVEL,
             trend,
             gentle=_GENTLE,
-            falling=falling[layer],
+            falling=falling,
             room=room,
         ),
         _terms(bend, has_up * has_down * straight, gentle=2 * _GENTLE, room=room),
     ]
+    if is_fixed.any():
+        held = np.nan_to_num(np.log(fixed[layer, column]) - level_of(model))
+        terms.append(_terms(here, is_fixed / _FIXED_STD, held, room=room))
     if top.water is not None:
-        water = np.log(top.water) - float(model.log_velocity[0, 0])
+        water = np.log(top.water) - level_of(model)
         nodes = index[0][inside[0]]
         terms.append(_terms(_single(nodes), 1 / _WATER_STD / len(nodes) ** 0.5, water, room=room))
         terms.append(_terms(rise, ~is_rock * has_down / _FIXED_STD, room=room))
         terms.append(_terms(tilt, ~is_rock * has_right / _FIXED_STD, room=room))
-    for k, base in enumerate(layer_tops(model)[1:-1]):
+    return terms
+
+
+def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) -> list[tuple]:
+    """The terms of the steps in velocity across the boundaries.
+
+    A step is expected to be 0, except at a loud fall beneath a rise, with no beds between. That is
+    the base of a body, and the rock under it is expected to be like that above the body.
+    """
+    model, grid, values = unknowns.start, view.grid, np.asarray(unknowns.values)
+    x, tops, terms = field_of(model).axes[0], layer_tops(model), []
+    is_body = (np.diff(tops, axis=0) > _THIN * grid.wavelength / 2) & ~_is_bedded(view, model)[
+        :, None
+    ]
+    rises = np.log(
+        velocities_at(model, x, tops[:-1].T + 0.1 * grid.wavelength)
+        / velocities_at(model, x, tops[:-1].T - 0.1 * grid.wavelength)
+    ).T
+    for k, (base, loud) in enumerate(zip(tops[1:-1], view.along(model), strict=True)):
         jump = _combined(
             (1, _at_depths(unknowns, k + 1, base)), (-1, _at_depths(unknowns, k, base))
         )
-        is_floor = k == 0 and top.water is not None
-        # Until the points below it are admitted, nothing else would keep a boundary's rise.
-        kept = approach * max(np.median(jump(values)), 0)
-        terms.append(
-            _terms(
-                jump,
-                np.sqrt(hx) * _STEP * (not is_floor),
-                kept,
-                gentle=_GENTLE,
-                falling=falling[k + 1],
-            )
+        is_used = unknowns.is_used[k + 1] and (k > 0 or top.water is None)
+        weight = (
+            is_used
+            * np.sqrt((x[1] - x[0]) / grid.wavelength)
+            * _STEP
+            / (1 + 4 * (loud / LOUD) ** 2)
         )
+        target = -np.maximum(rises[k], 0) * is_body[k] * ramp(-loud / LOUD)
+        if latest < np.inf:
+            # Until the points beneath are admitted, the rock there keeps its start velocity.
+            time = np.interp(base, view.depths, np.linspace(0, grid.duration, len(view.depths)))
+            weight *= np.maximum(ramp((latest - time) / (4 * grid.period)), _APART)
+            target = np.maximum(jump(values), 0) * ramp(loud / LOUD) + target
+        denied = 1 + (_FALLING - 1) * ramp(loud / LOUD)
+        number = k if is_used else -1
+        terms.append(_terms(jump, weight, target, gentle=_GENTLE, falling=denied, boundary=number))
     return terms
 
 
@@ -256,5 +317,5 @@ def _at_the_surface(unknowns: Unknowns, view: ImageView, top: TopLayer) -> list[
         return []
     model, grid = unknowns.start, view.grid
     ground = np.interp(field_of(model).axes[0], grid.origins, grid.surface)
-    target = np.log(top.surface) - float(model.log_velocity[0, 0])
+    target = np.log(top.surface) - level_of(model)
     return [_terms(_at_depths(unknowns, 0, ground), 1 / _SURFACE_STD, target)]

@@ -12,7 +12,7 @@ from jaxvel.model.nodes import field_of, layer_rows, with_field
 
 _LEAST_ETA = 0.02  # by which ε may fall short of δ; thin beds and shales never do
 _THOMSEN_RANGE = -0.2, 0.6  # of ε and δ in sedimentary rock
-_OVERLAP = 3  # rows that two layers usually share, at most; room for them keeps one size
+_SHARED = 24  # rows that the layers of a column usually share, at most; room keeps one size
 _LARGEST_STEP = 0.25  # in log velocity, over which fixed rays hold
 
 
@@ -37,15 +37,16 @@ class Unknowns(eqx.Module):
     slots: int = eqx.field(static=True)
 
     @staticmethod
-    def of(model: MacroModel, anisotropic: Bool[np.ndarray, " layer"]) -> "Unknowns":
-        """Those of a model on nodes; on the host."""
+    def of(model: MacroModel, anisotropic: Bool[np.ndarray, " layer"], layers: int) -> "Unknowns":
+        """Those of a model on nodes, of which only the first `layers` are no spare ones."""
         (first, last), field = layer_rows(model), field_of(model)
         nodes, counts = np.asarray(field.values), last - first + 1
-        most = max(int(counts.sum(axis=0).max()), nodes.shape[2] + _OVERLAP * len(nodes))
-        slots = 8 * -(-most // 8)
+        counts[layers:] = 0
+        slots = 16 * -(-max(int(counts.sum(axis=0).max()), nodes.shape[2] + _SHARED) // 16)
         offset = np.cumsum(counts, axis=0) - counts + slots * np.arange(nodes.shape[1])
         row = np.clip(np.arange(nodes.shape[2]), first[..., None], last[..., None])
         index = ((offset - first)[..., None] + row).astype(np.int32)
+        index[layers:], row[layers:] = index[layers - 1], row[layers - 1]
         values = np.zeros(2 * slots * (nodes.shape[1] // 2 + 1), np.float32)
         values[index] = np.take_along_axis(nodes, row, axis=2)
         thomsen = np.zeros((len(nodes), 2), np.float32) if model.thomsen is None else model.thomsen
@@ -60,6 +61,12 @@ class Unknowns(eqx.Module):
         """The unknowns of each layer's ε and δ."""
         layers, columns, _ = self.index.shape
         return columns * self.slots + np.arange(2 * layers, dtype=np.int32).reshape(-1, 2)
+
+    @property
+    def is_used(self) -> Bool[np.ndarray, " layer"]:
+        """Which layers are no spare ones; on the host."""
+        first = np.asarray(self.index)[:, 0, 0]
+        return np.diff(first, prepend=-1) > 0
 
     def __call__(self, step: Float[Array, " unknown"]) -> MacroModel:
         """The model after a step, whose boundaries keep their vertical times."""

@@ -26,6 +26,8 @@ from jaxvel.threads import LANES, in_threads
 CLASSES = 16
 _STEEPEST = math.radians(70)  # from a midpoint to its image
 _BUNDLE = 4  # traces of one shot and class that are migrated together
+PANEL_STRIDE = 8  # columns between those of a focus panel, which is two wavelengths
+_GAP = 1.0  # wavelengths between shots, or receivers, beyond which a class's image has gaps
 _WIDENING = 1.25  # the edges of the classes grow as this power, for shallow events have few offsets
 
 
@@ -40,6 +42,10 @@ class OffsetClasses:
         bundles: For each chunk: traces of one shot and class (or -1), then that class.
         first: For each chunk, the first of the origins around its stations.
         origins: How many those are.
+        blend: The share of each sorted class in each imaged one; None if they are the same. Between
+            sparse shots a narrow class has no midpoints, and the gap's edges would pass for dipping
+            reflectors. A triangle of classes, two shot intervals to each side, covers them evenly.
+        independent: How many classes would span the offsets without overlap.
     """
 
     offset: Float[np.ndarray, " class"]
@@ -48,6 +54,8 @@ class OffsetClasses:
     bundles: Int[np.ndarray, "chunk bundle trace+1"]
     first: Int[np.ndarray, " chunk"]
     origins: int
+    blend: Float[np.ndarray, "class sorted"] | None = None
+    independent: float = CLASSES
 
     @staticmethod
     def of(chunks: Chunks, scales: Scales, grid: Grid) -> "OffsetClasses":
@@ -68,6 +76,13 @@ class OffsetClasses:
         np.add.at(
             fold, (number[live], np.rint((midpoint[live] - grid.start) / grid.dx).astype(int)), 1
         )
+        blend, independent = None, float(CLASSES)
+        interval = max(_interval(source[live.any(axis=1)]), scales.receiver_spacing)
+        if interval > _GAP * grid.wavelength:
+            independent = np.ptp(offset[live]) / (2 * interval)
+            blend = _blend(mean, fold.sum(axis=1) > 0, 2 * interval)
+            share = blend * count / (blend @ count)[:, None]
+            mean, mute, fold = np.sqrt(share @ mean**2), share @ mute, blend @ fold
         fold = ndimage.gaussian_filter1d(fold, 1.5 * grid.wavelength / grid.dx, axis=1)
         usual = np.array([np.median(row[row >= 0.2 * row.max()]) for row in fold])
         coverage = ramp((fold / (usual[:, None] + 1e-30) - 0.5) / 0.4)
@@ -77,11 +92,29 @@ class OffsetClasses:
         most = 64 * math.ceil(max(map(len, each)) / 64)
         padded = [np.pad(b, ((0, most - len(b)), (0, 0)), constant_values=-1) for b in each]
         places = (x[chunks.stations] - grid.start) // (2 * grid.dx)
-        origins = min(16 * math.ceil((np.ptp(places, axis=1).max() + 4) / 16), len(grid.surface))
-        first = np.clip(places.min(axis=1) - 1, 0, len(grid.surface) - origins).astype(np.int32)
-        return OffsetClasses(
-            mean, mute, coverage, np.stack(padded).astype(np.int32), first, origins
-        )
+        even = PANEL_STRIDE // 2  # so that all chunks have a panel's columns in common
+        first = (places.min(axis=1) - 1) // even * even
+        span = (places.max(axis=1) - first).max() + 3
+        origins = min(16 * math.ceil(span / 16), len(grid.surface))
+        first = np.clip(first, 0, len(grid.surface) - origins).astype(np.int32)
+        bundles = np.stack(padded).astype(np.int32)
+        return OffsetClasses(mean, mute, coverage, bundles, first, origins, blend, independent)
+
+
+def _interval(x: np.ndarray) -> float:
+    """The usual distance between neighbouring positions, m."""
+    steps = np.diff(np.unique(x))
+    return float(np.median(steps)) if len(steps) else 0.0
+
+
+def _blend(
+    offset: Float[np.ndarray, " class"], filled: np.ndarray, width: float
+) -> Float[np.ndarray, "class sorted"]:
+    """Triangles of this half-width, m, whose centres keep half of it from the offsets' ends."""
+    low, high = offset[filled].min(), offset[filled].max()
+    margin = min(width / 2, (high - low) / 4)
+    centre = np.linspace(low + margin, high - margin, CLASSES)
+    return (np.maximum(1 - np.abs(offset - centre[:, None]) / width, 1e-6) * filled).astype("f4")
 
 
 def _bundles(key: Int[np.ndarray, "shot channel"], size: int) -> Int[np.ndarray, "bundle trace+1"]:
@@ -96,34 +129,37 @@ def _bundles(key: Int[np.ndarray, "shot channel"], size: int) -> Int[np.ndarray,
 
 
 def offset_images(
-    chunks: Chunks, classes: OffsetClasses, tables: Tables, grid: Grid
+    chunks: Chunks, classes: OffsetClasses, tables: Tables, grid: Grid, stride: int = 1
 ) -> Float[np.ndarray, "class column row"]:
-    """Migrate the gained records, in one pass over them."""
+    """Migrate the gained records, in one pass over them, to every column or `PANEL_STRIDE`-th."""
     own, margin = devices.rows(jax.device_put((classes.bundles, classes.first))), grid.aperture
-    total = jnp.zeros((CLASSES, len(grid.x) + 2 * margin, grid.rows), np.float32)
+    total = jnp.zeros((CLASSES, (len(grid.x) + 2 * margin) // stride, grid.rows), np.float32)
     for batch in chunks:
         each = [next(own) for _ in batch.numbers]
-        images = batch.run(_migrate_chunk, each, tables, classes.origins, margin)
+        images = batch.run(_migrate_chunk, each, tables, classes.origins, margin, stride)
         for image, (_, first) in zip(images, each, strict=True):
-            total = _with_chunk(total, image, first)
-    return np.asarray(total)[:, margin:-margin]
+            total = _with_chunk(total, image, 2 * first // stride)
+    sorted_images = np.asarray(total)[:, margin // stride : -margin // stride]
+    return sorted_images if classes.blend is None else np.tensordot(classes.blend, sorted_images, 1)
 
 
 @jax.jit(donate_argnums=0)
-def _with_chunk(total: Array, image: Array, origin: Array) -> Array:
-    return _added(total, image, (0, 2 * origin, 0))
+def _with_chunk(total: Array, image: Array, column: Array) -> Array:
+    return _added(total, image, (0, column, 0))
 
 
 def _added(image: Array, piece: Array, at: tuple) -> Array:
     return lax.dynamic_update_slice(image, piece + lax.dynamic_slice(image, at, piece.shape), at)
 
 
-def _migrate_chunk(chunk: Chunk, own: tuple, tables: Tables, origins: int, aperture: int) -> Array:
+def _migrate_chunk(
+    chunk: Chunk, own: tuple, tables: Tables, origins: int, aperture: int, stride: int
+) -> Array:
     """The images below so many `origins` from the chunk's first, and an `aperture` to each side."""
     survey = cast(chunk.reflections.gained())
     lanes, *common = single(_prepared)(survey, *own, tables, origins)
     images = in_threads(
-        lambda bundles: single(_migrate)(bundles, *common, aperture),
+        lambda bundles: single(_migrate)(bundles, *common, aperture, stride),
         lanes,
         alone=devices.is_traced(common),
     )
@@ -144,7 +180,7 @@ def _prepared(survey: Survey, bundles: Array, first: Array, tables: Tables, orig
     return lanes, survey, PaddedTraces(traces, 1), tables.rays_only(), *slowness
 
 
-@jax.jit(static_argnums=6)
+@jax.jit(static_argnums=(6, 7))
 def _migrate(
     bundles: Array,
     survey: Survey,
@@ -153,17 +189,18 @@ def _migrate(
     fine: Float[Array, "origin column row"],
     top: Float[Array, " origin"],
     aperture: int,
+    stride: int,
 ) -> Array:
     """`fine` is the mean slowness on the image's own columns, and `top` that at the surface."""
     dx, z, origins, channels = tables.cell / 2, tables.z, len(top), survey.live.shape[1]
-    across = np.arange(-aperture, aperture, dtype=np.float32)
+    across = np.arange(-aperture, aperture, stride, dtype=np.float32)
 
     def imaged(bundle: Array) -> tuple[Array, Array]:
         rows = jnp.maximum(jnp.where(bundle[:-1] < 0, bundle[0], bundle[:-1]), 0)
         source = survey.stations[survey.source_station[rows[0] // channels]]
         receivers = survey.stations[survey.receiver_station.ravel()[rows]]
         midpoint = (source + receivers.mean(axis=0)) / 2
-        column = jnp.rint((midpoint[0] - tables.start) / dx).astype(jnp.int32)
+        column = stride * jnp.rint((midpoint[0] - tables.start) / (stride * dx)).astype(jnp.int32)
         x = tables.start + dx * (column + across[:, None])
 
         def delay(station: Array) -> Array:
@@ -174,7 +211,7 @@ def _migrate(
                     fine,
                     (k, column - aperture + 2 * (tables.reach - k), 0),
                     (1, 2 * aperture, len(z)),
-                )[0]
+                )[0, ::stride]
                 for k in (origin, origin + 1)
             )
             mean = left + share * (right - left)
@@ -192,7 +229,7 @@ def _migrate(
             shift_and_sum(padded, row[None, None], (common + delay(at))[None], own[None, None])
             for row, at, own in zip(rows, receivers, live, strict=True)
         )
-        summed = reduce(operator.add, terms).reshape(1, 2 * aperture, len(z))
+        summed = reduce(operator.add, terms).reshape(1, len(across), len(z))
         drop = jnp.maximum(z - midpoint[1], 1e-3 * dx)
         cosine = drop * lax.rsqrt(drop**2 + (x - midpoint[0]) ** 2)
         weight = (
@@ -200,13 +237,13 @@ def _migrate(
             * angle_taper(cosine, _STEEPEST)
             * ramp(4 - 4 * np.abs(across) / aperture)[:, None]
         )
-        return weight * summed, column
+        return weight * summed, column // stride
 
     def add(image: Array, bundle: Array) -> tuple[Array, None]:
         # The branch also keeps XLA from fusing the sums into the update, where they run slowly.
-        nothing = jnp.zeros((1, 2 * aperture, len(z)), z.dtype), jnp.int32(0)
+        nothing = jnp.zeros((1, len(across), len(z)), z.dtype), jnp.int32(0)
         piece, column = lax.cond(bundle[-1] < 0, lambda _: nothing, imaged, bundle)
         return _added(image, piece, (jnp.maximum(bundle[-1], 0), column, 0)), None
 
-    image = jnp.zeros((CLASSES, 2 * origins + 2 * aperture, len(z)), z.dtype)
+    image = jnp.zeros((CLASSES, 2 * origins // stride + len(across), len(z)), z.dtype)
     return lax.scan(add, image, bundles)[0]

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxvel.model import MacroModel
 from jaxvel.model.medium import Medium
+from jaxvel.model.nodes import with_room
 from jaxvel.operators.rays.eikonal import march
 from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.redatuming.offsets.precision import cast, single
@@ -47,10 +48,10 @@ class Tables(eqx.Module):
     @single
     def of(model: MacroModel, grid: Grid) -> "Tables":
         """The tables of a model."""
+        model = cast(jax.device_get(model))
+        model = model if model.field is None else with_room(model)
         values = grid.start, 2 * grid.dx, grid.surface, grid.depths(model)
-        return _tables(
-            cast(jax.device_get(model)), *(np.asarray(v, np.float32) for v in values), grid.reach
-        )
+        return _tables(model, *(np.asarray(v, np.float32) for v in values), grid.reach)
 
     @property
     def reach(self) -> int:

@@ -1,0 +1,111 @@
+"""The loud reflections of a depth image that are not yet boundaries.
+
+A candidate is the path that collects the most reflectivity of one sign. Where its reflection ends,
+it goes on along the dip of the beds, or joins a boundary of the model. That is how a body pinches
+out, and how a channel links the pieces of a reflector.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import ndimage
+
+from jaxvel.analysis.image.reflectivity import LOUD, PERIOD
+from jaxvel.analysis.image.view import ImageView
+from jaxvel.model import MacroModel
+from jaxvel.model.nodes import boundaries_at
+from jaxvel.redatuming.offsets.reflectors import FINER, dips
+from jaxvel.survey.signals import ramp
+
+_STEEPEST = math.radians(70)  # the migration's own limit
+_APART = 2.0  # periods from a boundary, within which a parallel reflection makes no layer
+_DISCORDANT = math.radians(20)  # angle to a boundary, from which a reflection is not parallel
+_FAINTEST = 0.8 * LOUD  # reflectivity of a candidate
+_SHORTEST = 2.5  # wavelengths along which a candidate's reflection is loud, if it is `_CLEAR`
+_CLEAR = 1.0  # reflectivity beyond that, at which a reflection is hardly better for being louder
+_GAP = 0.4  # reflectivity that a candidate loses in each column in which its reflection is missing
+_BLANK = 0.06  # the same beyond its ends, where it costs nothing to join a boundary
+_ASIDE = 0.1  # and for each sample by which it leaves the dip of the beds
+_ON_EVENT = 0.3  # times that on a loud reflection, which is a better guide than the dip around it
+_ACROSS = 4.0  # times that is added across clear beds
+_ALIASED = 0.3  # share of the steepest slope, from which the columns may alias a dip and its sign
+_DIP_WINDOW = 0.4  # wavelengths
+_PLANAR = 0.5  # coherence of the phase's slope, below which the beds count as level
+
+
+def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.ndarray, " knot"]]:
+    """Up to `most` new boundaries for a model with the view's velocities, the loudest first."""
+    grid, samples, z = view.grid, np.arange(len(view.depths)), np.asarray(view.tables.z)
+    columns = np.flatnonzero((grid.x >= grid.covered[0]) & (grid.x <= grid.covered[1]))
+    x, image = grid.x[columns].astype(np.float32), view.reflectivity[columns]
+    height = np.interp(samples / FINER, np.arange(grid.rows), np.gradient(z)) / FINER
+    slope, planarity = (v[columns] for v in dips(view.stack, grid, z, _DIP_WINDOW))
+    slope *= planarity > _PLANAR
+    bedding = slope * grid.dx / height
+    image = image * np.minimum(np.hypot(1, slope), 2)  # the migration weighs a dip by its cosine
+    crossing = _ASIDE * (1 + _ACROSS * ramp((planarity - _PLANAR) / (1 - _PLANAR)))
+    reach = np.ceil(math.tan(_STEEPEST) * grid.dx / np.median(height)).astype(int)
+    ground = np.interp(x, grid.origins, grid.surface)
+    taken = list(np.interp([ground, *boundaries_at(model, x)], view.depths, samples))
+    least = _SHORTEST * grid.wavelength / grid.dx * _CLEAR
+    found = []
+    while len(found) < most:
+        distance = np.abs(samples - np.array(taken)[..., None])
+        dip = np.arctan(np.gradient(np.interp(taken, samples, view.depths), grid.dx, axis=1))
+        is_discordant = (np.abs(np.arctan(slope) - dip[..., None]) > _DISCORDANT) & (slope != 0)
+        is_free = (distance > np.where(is_discordant, 0.3, _APART) * PERIOD).all(axis=0)
+        is_free &= (samples > taken[0][:, None]) & (samples < len(samples) - PERIOD)
+        is_boundary = (distance[1:] <= 1).any(axis=0)
+        pieces = []
+        for signed in image, -image:
+            aside = np.where(signed > _FAINTEST, _ON_EVENT * _ASIDE, crossing)
+            excess = is_free * signed - _FAINTEST
+            gain = np.clip(excess, -_GAP, _CLEAR) + 0.1 * np.maximum(excess, 0)
+            pieces.append((*_best_path(gain, bedding, aside, reach, whole=False), signed, aside))
+        score, piece, signed, aside = max(pieces, key=lambda each: each[0])
+        if score < least:
+            break
+        gain = _BLANK * (np.clip(is_free * signed / LOUD, -1, 1) * 1.5 - 1)
+        gain = np.where(is_boundary, 0, gain)
+        gain[piece >= 0] = np.where(samples == piece[piece >= 0, None], 0, -1e4)
+        path = _best_path(gain, bedding, aside * ~is_boundary, reach, whole=True)[1]
+        taken.append(path.astype(float))
+        depth = ndimage.gaussian_filter1d(view.depths[path], 1.0, mode="nearest")
+        found.append(np.interp(np.asarray(model.knots.x), x, depth))
+    return found
+
+
+def _best_path(
+    gain: Float[np.ndarray, "column fine"],
+    bedding: Float[np.ndarray, "column fine"],
+    aside: Float[np.ndarray, "column fine"],
+    reach: int,
+    *,
+    whole: bool,
+) -> tuple[float, Int[np.ndarray, " column"]]:
+    """The greatest sum of gains and its path, by dynamic programming.
+
+    `bedding` is the beds' dip and `reach` the steepest one, in samples for each column. Each sample
+    off the bedding costs `aside`. Unless it is `whole`, the path may begin and end in any column,
+    and is -1 elsewhere.
+    """
+    samples, moves = np.arange(gain.shape[1]), np.arange(-reach, reach + 1)[:, None]
+    sources = np.clip(samples - moves, 0, len(samples) - 1)
+    scores, origins = [gain[0]], [samples * 0 - 1]
+    for here, dip, cost in zip(gain[1:], bedding[1:], aside[1:], strict=True):
+        is_steep = np.abs(dip) > _ALIASED * reach
+        off = np.where(
+            is_steep, np.abs(np.abs(moves) - np.abs(dip)) - np.abs(dip) / 2, np.abs(moves - dip)
+        )
+        off = np.maximum(off - 0.5, 0)
+        total = scores[-1][sources] - cost * off * (1 + off / PERIOD) - 5e-4 * moves**2
+        best = total.argmax(axis=0)
+        goes_on = whole | (total[best, samples] > 0)
+        scores.append(goes_on * total[best, samples] + here)
+        origins.append(np.where(goes_on, sources[best, samples], -1))
+    column = len(scores) - 1 if whole else int(np.max(scores, axis=1).argmax())
+    score, sample, path = scores[column].max(), scores[column].argmax(), np.full(len(gain), -1)
+    while sample >= 0:
+        path[column], sample, column = sample, origins[column][sample], column - 1
+    return float(score), path

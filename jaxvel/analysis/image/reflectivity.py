@@ -1,0 +1,60 @@
+"""How loud each reflection of a depth image is, and whether velocity rises or falls across it."""
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import ndimage
+
+from jaxvel.model import MacroModel
+from jaxvel.model.nodes import boundaries_at, velocities_at
+from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD
+from jaxvel.redatuming.offsets.reflectors import FINER
+
+PERIOD = FINER * ROWS_PER_PERIOD  # samples of an analytic image
+LOUD = 2.0  # reflectivity that thin beds seldom reach
+_NEARBY = 32, 8 * PERIOD  # columns and samples over which the background is taken
+_QUIET = 0.25  # share of the whole image's rms that is added to it, for noise is no reflection
+_RISE = 0.05  # step in log velocity that is assumed at a boundary, since most rock compacts
+
+
+def reflectivity(
+    stack: Complex[np.ndarray, "column fine"],
+    depths: Float[np.ndarray, " fine"],
+    x: Float[np.ndarray, " column"],
+    model: MacroModel,
+) -> Float[np.ndarray, "column fine"]:
+    """The image, turned to zero phase and divided by its background.
+
+    The background is the squared mean root of the envelope, which a few loud events hardly raise.
+    The wavelet's phase is half that of the squares of the loud peaks. Its sign is that which agrees
+    best with the steps of the imaged model.
+    """
+    envelope = np.abs(stack)
+    background = ndimage.uniform_filter(np.sqrt(envelope), _NEARBY, mode="reflect") ** 2
+    scaled = stack / (background + _QUIET * np.sqrt(np.mean(envelope**2)) + 1e-30)
+    peaks = scaled[envelope == ndimage.maximum_filter1d(envelope, PERIOD, axis=1)]
+    turned = (scaled * np.exp(-0.5j * np.angle((peaks**2 * np.abs(peaks) ** 2).sum()))).real
+    along = on_curves(turned, depths, boundaries_at(model, x))
+    return turned * (-1 if (along * (steps(model, x) + _RISE)).sum() < 0 else 1)
+
+
+def on_curves(
+    image: Float[np.ndarray, "column fine"],
+    depths: Float[np.ndarray, " fine"],
+    curves: Float[np.ndarray, "curve column"],
+) -> Float[np.ndarray, "curve column"]:
+    """The peak or trough within half a period of each curve; 0 beyond the image."""
+    at = np.rint(np.interp(curves, depths, np.arange(len(depths)))).astype(int)
+    around = np.clip(at[..., None] + np.arange(PERIOD) - PERIOD // 2, 0, len(depths) - 1)
+    values = image[np.arange(len(image))[:, None], around]
+    extreme = np.take_along_axis(values, np.abs(values).argmax(axis=-1)[..., None], axis=-1)
+    return extreme[..., 0] * (curves < depths[-1])
+
+
+def steps(
+    model: MacroModel, x: Float[np.ndarray, " column"]
+) -> Float[np.ndarray, "boundary column"]:
+    """The change of log velocity across each boundary; 0 where the layer beneath is missing."""
+    depth = boundaries_at(model, x)
+    margin = float(model.knots.spacing) / 20
+    above, below = (velocities_at(model, x, depth.T + way).T for way in (-margin, margin))
+    return np.log(below / above) * (np.diff(depth, axis=0, append=np.inf) > margin)

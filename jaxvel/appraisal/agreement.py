@@ -1,0 +1,36 @@
+"""Does the model agree with its image? A step in velocity makes a reflection, and the reverse."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
+
+from jaxvel.analysis.image.reflectivity import LOUD, PERIOD, steps
+from jaxvel.analysis.image.view import ImageView
+from jaxvel.model.nodes import field_of, layer_tops, velocities_at
+from jaxvel.survey.signals import ramp
+
+_LARGE = 0.2  # step in log velocity that would be a loud reflection in any image
+_TOWERING = 1.5  # times `LOUD`; thin beds are seldom as loud, and a large step seldom fainter
+_HIDDEN = 0.08  # deviation of log velocity around such a reflection, if the model is smooth there
+_SHARP = 0.06  # change of log velocity over two periods, which counts as a step
+
+
+def silent_steps(view: ImageView) -> Float[np.ndarray, "x z"]:
+    """Half of each large step that has no reflection, in the layer beneath it; on the nodes."""
+    model, (x, z) = view.model, field_of(view.model).axes
+    size = np.abs(steps(model, x))
+    size *= ramp(size / _LARGE - 1) * ramp(2 - 4 * np.abs(view.along(model)) / LOUD) / 2
+    layer = (z > layer_tops(model)[1:-1, :, None]).sum(axis=0)
+    return np.pad(size, ((1, 0), (0, 0)))[layer, np.arange(len(x))[:, None]]
+
+
+def smooth_reflections(view: ImageView) -> Float[np.ndarray, "x z"]:
+    """A deviation around each towering reflection across which the model has no step."""
+    (x, z), grid = field_of(view.model).axes, view.grid
+    change = np.abs(np.diff(np.log(velocities_at(view.model, grid.x, view.depths)), prepend=0))
+    has_step = ndimage.maximum_filter1d(change[:, 1:], 3 * PERIOD) > _SHARP / 2
+    loud = ndimage.maximum_filter1d(np.abs(view.reflectivity[:, 1:]), 3 * PERIOD)
+    hidden = ndimage.uniform_filter1d(ramp(loud / LOUD - _TOWERING + 0.5) * ~has_step, 12, axis=0)
+    at = (x - grid.start) / grid.dx, np.interp(z, view.depths, np.arange(len(view.depths)))
+    at_nodes = ndimage.map_coordinates(hidden, np.meshgrid(*at, indexing="ij"), order=1)
+    return _HIDDEN * at_nodes

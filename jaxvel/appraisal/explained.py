@@ -1,0 +1,98 @@
+"""Does the model explain the records? Its image is turned back into primaries for a few shots.
+
+Each image point adds its value at the time of its two rays, which is the adjoint of the migration.
+These primaries are scaled to the gained records in small windows, so that a smooth error of
+amplitude costs nothing. The share that is explained is 1 - Σ (what is left)² / Σ records².
+"""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import fft, ndimage
+
+from jaxvel.analysis.image.scan import stack_weights
+from jaxvel.analysis.image.view import Line
+from jaxvel.appraisal.result import Explained
+from jaxvel.model import MacroModel
+from jaxvel.redatuming.offsets.precision import single
+from jaxvel.redatuming.offsets.tables import Tables
+from jaxvel.survey.blocks import host_offsets, spread_shots
+from jaxvel.survey.signals import ramp
+from jaxvel.survey.storage import take
+
+_SHOTS = 5
+_CHANNELS = 96  # of each, at most
+_WINDOW = 9, 3.0  # traces and periods over which one factor scales the primaries
+_BINS = 6, 8  # of offset and of time
+_BAND = 0.3, 2.5  # of the primaries, in dominant frequencies
+_SMALL = 0.02  # of a trace's mean power, below which primaries are not scaled up
+
+
+def explain(line: Line, model: MacroModel) -> Explained:
+    """The records of a few shots beside the primaries of a model on nodes."""
+    reflections, grid = line.chunks.reflections, line.grid
+    survey, (z, images) = reflections.survey, line.images(model)
+    depth = z - np.interp(grid.x, grid.origins, grid.surface)[:, None]
+    image, tables = (stack_weights(line, depth) * images).sum(axis=0), Tables.of(model, grid)
+    live, offsets = np.asarray(survey.live), np.abs(host_offsets(survey))
+    time = survey.t0 + survey.dt * np.arange(survey.traces.shape[-1])
+    window = _WINDOW[0], round(_WINDOW[1] * grid.period / survey.dt)
+    shots, sums = [], np.zeros((2, *_BINS))
+    for shot in spread_shots(survey, _SHOTS):
+        channels = np.flatnonzero(live[shot])
+        channels = channels[:: -(-len(channels) // _CHANNELS)]
+        rows = shot * live.shape[1] + channels
+        records = (take(survey.traces, rows) * take(reflections.gain, rows)).real
+        x = np.asarray(survey.stations)[:, 0]
+        ends = x[survey.source_station[shot]], x[np.ravel(survey.receiver_station)[rows]]
+        primaries = _primaries(line, tables, image, depth, *ends, time)
+        primaries *= time > np.asarray(reflections.mute)[shot, channels, None] - grid.period / 2
+        match, power = (ndimage.uniform_filter(primaries * v, window) for v in (records, primaries))
+        primaries *= match / (power + _SMALL * power.mean() + 1e-30)
+        bins = (
+            offsets[shot, channels, None] / offsets[live].max(),
+            np.arange(len(time)) / len(time),
+        )
+        at = tuple(np.minimum(v * n, n - 1).astype(int) for v, n in zip(bins, _BINS, strict=True))
+        for total, values in zip(sums, (records - primaries, records), strict=True):
+            np.add.at(total, at, values**2)
+        shots.append((int(shot), channels, records, primaries))
+    share = np.where(sums[1] > 0.01 * sums[1].mean(), 1 - sums[0] / (sums[1] + 1e-30), np.nan)
+    whole = float(1 - sums[0].sum() / (sums[1].sum() + 1e-30))
+    return Explained(whole, share, float(offsets[live].max()), time, *shots[len(shots) // 2])
+
+
+def _primaries(
+    line: Line,
+    tables: Tables,
+    image: Float[np.ndarray, "column row"],
+    depth: Float[np.ndarray, "column row"],
+    source: float,
+    receivers: Float[np.ndarray, " channel"],
+    time: Float[np.ndarray, " time"],
+) -> Float[np.ndarray, "channel time"]:
+    grid, dt = line.grid, time[1] - time[0]
+    across, length = np.arange(-grid.aperture, grid.aperture), fft.next_fast_len(2 * len(time))
+    taper = ramp(4 - 4 * np.abs(across) / grid.aperture)[:, None]
+    traces = np.zeros((len(receivers), length))
+    for trace, receiver in zip(traces, receivers, strict=True):
+        middle = round(((source + receiver) / 2 - grid.start) / grid.dx)
+        columns = np.clip(middle + across, 0, len(grid.x) - 1)
+        drop = np.maximum(depth[columns], 0)
+        values = (
+            image[columns] * taper * drop**2 / (drop**2 + (grid.dx * across[:, None]) ** 2 + 1e-30)
+        )
+        two_way = _two_way(tables, *(np.float32(v) for v in (source, receiver, grid.x[columns])))
+        sample, rest = np.divmod(np.clip((np.asarray(two_way) - time[0]) / dt, 0, length - 2), 1)
+        for k, weight in enumerate((1 - rest, rest)):
+            trace += np.bincount(sample.astype(int).ravel() + k, (weight * values).ravel(), length)
+    frequency = fft.rfftfreq(length, dt) * grid.period
+    band = ramp(frequency / _BAND[0]) * ramp(2 * (_BAND[1] - frequency))
+    return fft.irfft(fft.rfft(traces) * band * np.sqrt(1j * frequency), length)[:, : len(time)]
+
+
+@single
+@jax.jit
+def _two_way(tables: Tables, source: Array, receiver: Array, x: Array) -> Float[Array, "x row"]:
+    rows = np.arange(len(tables.z), dtype=np.int32)
+    return tables.times(source, x[:, None], rows) + tables.times(receiver, x[:, None], rows)
