@@ -91,10 +91,15 @@ def made_up():
 
 @pytest.fixture(scope="session")
 def varied(line, tmp_path_factory):
-    """The folder of a run with the `made_up_result`, from a start that is 15 % slow."""
+    """The folder of a run with the `made_up_result`, from a start that is 15 % slow.
+
+    It was given depth picks on a part of the first reflector.
+    """
     folder = tmp_path_factory.mktemp("varied") / "run"
+    picks = folder.with_name("picks.csv")
+    picks.write_text("horizon,x,elevation\nsand,5400,-390\nsand,5900,-410\n")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("jaxvel.app.runs.running.invert", made_up_result)
         words = "invert", line, "--layers", 2, "--start-velocity", 1700, "--out", folder
-        assert main(list(map(str, words))) == 0
+        assert main(list(map(str, (*words, "--depth-picks", picks)))) == 0
     return folder

@@ -42,6 +42,7 @@ assert not {"jax", "matplotlib", "scipy", "xarray"} & sys.modules.keys()
         ("--poisson-ratio 0.25", "give a start model"),
         ("--start-model nowhere", "cannot read"),
         ("--picks nowhere.csv", "cannot read"),
+        ("--depth-picks nowhere.csv", "cannot read"),
         ("--units furlong", "--units"),
         ("--header-byte sorce_x=181", "did you mean 'source_x'"),
         ("--header-byte 181", "NAME=BYTE"),

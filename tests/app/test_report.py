@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from jaxvel import InputError, Problem, load_run, plot, read_survey
+from jaxvel.app.config.depth_picks import place_depth_picks, read_depth_table
 from jaxvel.app.config.hints import read_picks
 from jaxvel.app.report.page import deviation
 from jaxvel.app.report.pictures import panel_at
@@ -35,7 +36,7 @@ def test_a_result_with_a_field_and_other_layers(jaxvel, varied, tmp_path):
 def test_the_expected_error_and_small_deviations_are_printed(jaxvel, varied, line):
     assert load_run(varied).summary["expected_error"] == {"velocity": 1.24, "depth": 0.004}
     words = "invert", line, "--layers", 2, "--start-velocity", 1700, "--out", varied, "--resume"
-    printed = jaxvel(*words).out
+    printed = jaxvel(*words, "--depth-picks", varied / "depth-picks.csv").out
     assert "expected error: velocity 1.2 %, depth 0.0040 %" in printed
     assert "+/- 0.30 m/s" in printed
     assert [deviation(v) for v in (0.0, None, 3e-11, 120.4)] == ["?", "?", "3.0e-11", "120"]
@@ -149,7 +150,8 @@ def test_the_page_reads_without_scripts(browser, varied):
     with opened(browser, varied, scripts=False) as page:
         assert page.locator(".status").inner_text().startswith("Expected error: 1.2 % in velocity")
         assert page.locator("img.unscripted").is_visible()
-        assert page.locator("polyline").count() == 2
+        assert page.locator("#time-picks polyline").count() == 2
+        assert page.locator("#depth-picks polyline").count() == 1
         assert page.locator("button:visible, canvas:visible").count() == 0
         for title in "Start model", "Velocity uncertainty", "Residual moveout", "Velocity":
             page.get_by_text(title, exact=True).click()
@@ -178,34 +180,71 @@ def test_a_click_shows_what_lies_there(browser, varied):
         assert np.abs(pixels(canvas).mean(axis=-1)[:500] - picture[:500]).mean() > 5
 
 
+def downloaded(page, name, folder):
+    with page.expect_download() as download:
+        page.get_by_role("button", name=f"Save {name}").click()
+    assert download.value.suggested_filename == name
+    download.value.save_as(folder / name)
+    return folder / name
+
+
 def test_edited_horizons_are_saved_as_picks(browser, varied, line, tmp_path):
     def saved():
-        with page.expect_download() as download:
-            page.get_by_role("button", name="Save picks.csv").click()
-        download.value.save_as(tmp_path / "picks.csv")
-        return read_picks(tmp_path / "picks.csv")
+        return read_picks(downloaded(page, "picks.csv", tmp_path))
 
     with opened(browser, varied) as page:
+        editor = page.locator("#time-picks")
         first, second = saved()
-        page.mouse.move(*pointer(page, ".editor", 5600, 0.3))
+        page.mouse.move(*pointer(page, "#time-picks", 5600, 0.3))
         page.mouse.down()
-        page.mouse.move(*pointer(page, ".editor", 6000, 0.3), steps=5)
+        page.mouse.move(*pointer(page, "#time-picks", 6000, 0.3), steps=5)
         page.mouse.up()
         times = np.interp([5400, 5700, 5900, 6200], *saved()[0].T)
         np.testing.assert_allclose(times, [0.4, 0.3, 0.3, 0.4], atol=0.005)
-        page.get_by_role("button", name="Undo").click()
+        editor.get_by_role("button", name="Undo").click()
         np.testing.assert_array_equal(saved()[0], first)
 
-        page.get_by_role("button", name="Delete").click()
+        editor.get_by_role("button", name="Delete").click()
         np.testing.assert_array_equal(saved(), [second])
-        page.get_by_role("button", name="Add").click()
+        editor.get_by_role("button", name="Add").click()
         for x, time in (5300, 0.41), (6500, 0.39):
-            page.mouse.click(*pointer(page, ".editor", x, time))
-        page.locator("select").select_option(label="Horizon 2")
-        page.get_by_role("button", name="Redraw").click()
-        page.mouse.click(*pointer(page, ".editor", 5900, 0.68))
+            page.mouse.click(*pointer(page, "#time-picks", x, time))
+        editor.locator("select").select_option(label="Horizon 2")
+        editor.get_by_role("button", name="Redraw").click()
+        page.mouse.click(*pointer(page, "#time-picks", 5900, 0.68))
         picks = saved()
     assert [len(own) for own in picks] == [2, 1]
     np.testing.assert_allclose(picks[0], [[5300, 0.41], [6500, 0.39]], rtol=0.007)
     tracked = Problem.from_survey(read_survey(line), picks=picks).horizons.times
     np.testing.assert_allclose(np.median(tracked, axis=1), [0.4, 0.678], atol=0.006)
+
+
+def test_boundaries_drawn_in_depth_are_saved_as_depth_picks(browser, varied, line, tmp_path):
+    def saved():
+        path = downloaded(page, "depth-picks.csv", tmp_path)
+        return place_depth_picks(read_depth_table(path), survey, path)
+
+    survey = read_survey(line)
+    with opened(browser, varied) as page:
+        editor = page.locator("#depth-picks")
+        (given,) = saved()
+        assert (given.x, given.depth, given.velocity) == ((5400, 5900), (390, 410), None)
+
+        editor.get_by_role("button", name="Add").click()
+        editor.get_by_label("Velocity below").fill("4480")
+        page.mouse.click(*pointer(page, "#depth-picks", 6200, 300))
+        assert editor.locator("option").all_inner_texts() == ["Boundary 1", "New boundary"]
+        page.mouse.click(*pointer(page, "#depth-picks", 5700, 200))
+        drawn, kept = saved()
+        assert (kept, drawn.velocity) == (given, 4480)
+        np.testing.assert_allclose([drawn.x, drawn.depth], [[5700, 6200], [200, 300]], atol=5)
+
+        editor.locator("select").select_option(label="Boundary 2")
+        assert editor.get_by_label("Velocity below").input_value() == ""
+        editor.get_by_label("Velocity below").fill("2500")
+        assert [picks.velocity for picks in saved()] == [4480, 2500]
+        editor.get_by_role("button", name="Undo").click()
+        assert saved() == [drawn, given]
+        for _ in range(2):
+            editor.get_by_role("button", name="Delete").click()
+        assert editor.get_by_role("button", name="Save").is_disabled()

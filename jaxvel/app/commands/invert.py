@@ -33,6 +33,7 @@ _WELLS = (
     "as in log.las,x=2500,reference=875."
 )
 _HELD_OUT = "The same for a well that stays out of the fit, and only has its misfit reported."
+_NO_SHARP_BOUNDARIES = "Seek no further boundaries in the depth image."
 
 
 def _switch(key: str) -> Any:
@@ -49,12 +50,16 @@ def invert(
         str | None, option(ProblemConfig, "horizon_times", "T1,T2,...")
     ] = None,
     picks: Annotated[Path | None, option(ProblemConfig, "picks", "CSV")] = None,
+    depth_picks: Annotated[Path | None, option(ProblemConfig, "depth_picks", "CSV")] = None,
     start_velocity: Annotated[str | None, option(ProblemConfig, "start_velocity", "V")] = None,
     start_model: Annotated[Path | None, option(ProblemConfig, "start_model", "PATH")] = None,
     grid: Grid = None,
     poisson_ratio: Annotated[str | None, option(ProblemConfig, "poisson_ratio", "R")] = None,
     gradients: Annotated[str | None, option(ProblemConfig, "gradients", "G1,G2,...")] = None,
     uniform_layers: Annotated[bool, _switch("uniform_layers")] = False,
+    no_sharp_boundaries: Annotated[
+        bool, typer.Option("--no-sharp-boundaries", help=_NO_SHARP_BOUNDARIES)
+    ] = False,
     anisotropy: Annotated[bool, _switch("anisotropy")] = False,
     wells: Annotated[list[str] | None, typer.Option(metavar="FILE", help=_WELLS)] = None,
     held_out_wells: Annotated[
@@ -83,11 +88,13 @@ def invert(
             "layers": layers,
             "horizon_times": numbers(horizon_times, "--horizon-times"),
             "picks": picks,
+            "depth_picks": depth_picks,
             "start_velocity": numbers(start_velocity, "--start-velocity"),
             "start_model": start_model,
             "poisson_ratio": ratios,
             "gradients": numbers(gradients, "--gradients"),
             "uniform_layers": uniform_layers or None,
+            "sharp_boundaries": False if no_sharp_boundaries else None,
             "anisotropy": anisotropy or None,
             "well_files": [
                 *(well_file(text, held_out=False) for text in wells or ()),

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxvel.app.config.building import build_operator
+from jaxvel.app.config.depth_picks import place_depth_picks, read_depth_table
 from jaxvel.app.config.hints import model_for_survey, open_model, picks_on_survey, read_horizons
 from jaxvel.app.config.model_check import Stacking, model_doubts
 from jaxvel.app.config.modelling import modelled_records
@@ -83,6 +84,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     """Read or model the records, and set up the problem. The small files are checked first."""
     own, compute = config.problem, config.compute
     horizons = {} if own.picks is None else read_horizons(own.picks)
+    depth_table = None if own.depth_picks is None else read_depth_table(own.depth_picks)
     priors: list[LayerPrior | WellTie | WellTimes] = [
         LayerPrior(**prior.model_dump(exclude_none=True)) for prior in own.priors
     ]
@@ -118,6 +120,9 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
             header = read.description.format.text_header
 
     picks = None if own.picks is None else picks_on_survey(horizons, survey, own.picks)
+    depth_picks = []
+    if own.depth_picks is not None and depth_table is not None:
+        depth_picks = place_depth_picks(depth_table, survey, own.depth_picks)
     wells: list[PlacedWell] = []
     bases = [name for name in horizons if not name.isdigit()] or own.layer_names or ()
     for file, each in zip(files, opened, strict=True):
@@ -134,6 +139,8 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     with clock.timing("horizons"), step("Processing, and tracking the horizons"):
         options = {key: getattr(own, key) for key in _PASSED_ON.split()}
         options |= {"uniform_layers": bool(own.uniform_layers), "anisotropy": bool(own.anisotropy)}
+        options |= {"depth_picks": depth_picks}
+        options |= {"sharp_boundaries": own.sharp_boundaries is not False}
         options |= {"memory": compute.bytes, "devices": compute.devices, "processing": steps}
         problem = Problem.from_survey(survey, picks=picks, start=start, priors=priors, **options)
         operator = build_operator(own.operator, survey, problem.scales, problem.start)
@@ -174,6 +181,8 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         "settings": _digest(repr(settings)),
         "picks, wells or start values": _digest(picks, repr(priors), start),
     }
+    if depth_picks:
+        digests["depth picks"] = _digest(repr(depth_picks))
     if held_out := [well for well in wells if well.held_out]:
         digests["held-out wells"] = _digest(repr(held_out))
     inputs = Inputs(

@@ -219,6 +219,9 @@ class ProblemConfig(Table):
         "Rough zero-offset time of each boundary at mid-line, s."
     )
     picks: Path | None = _key("CSV of rough zero-offset times, with layer, x, time; in 3-D y.")
+    depth_picks: Path | None = _key(
+        "CSV of rough boundaries in depth, with boundary, x, depth and any fixed velocity below."
+    )
     layer_names: tuple[str, ...] | None = _key("A name for each layer, from the top.")
     start_velocity: Speed | Speeds | None = _key(
         "One start velocity, or one for each layer, m/s. By default Dix velocities from the stack."
@@ -245,6 +248,9 @@ class ProblemConfig(Table):
         "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's."
     )
     uniform_layers: bool | None = _key("Keep plain layers, with no smooth field inside them.")
+    sharp_boundaries: bool | None = _key(
+        "Whether further boundaries are sought in the depth image, as they are by default."
+    )
     anisotropy: bool | None = _key("Give each layer Thomsen's epsilon and delta (VTI).")
     wells_table: Path | None = _key("A table of well ties or check shots, or a sonic log in LAS.")
     priors: tuple[PriorConfig, ...] = ()

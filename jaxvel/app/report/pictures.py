@@ -14,6 +14,7 @@ from jaxvel.app.runs.layer_table import sample_layers, table_positions, user_ori
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, horizontal, parts
+from jaxvel.model.laws import vertical_times
 from jaxvel.operators import RayOperator
 from jaxvel.redatuming.kirchhoff.columns import image_chunks
 from jaxvel.redatuming.kirchhoff.panel import stack_power
@@ -42,6 +43,11 @@ def image_axes(problem: Problem, model: MacroModel) -> dict[str, np.ndarray]:
     wavelength = problem.scales.period * layers["velocity_top"].mean(axis=1)
     deepest = float(layers["z_base"].max())
     bottom = max(1.1 * deepest, deepest + 1.5 * wavelength[-1])
+    if problem.depth_picks and (flood := problem.depth_picks[-1]).velocity:
+        # The base of a flooded body is to be picked on this image, wherever the records hold it.
+        z, time = vertical_times(model, np.array([np.mean(flood.x) - origin]), max(flood.depth))
+        rest = float(problem.reflections.survey.times[-1]) / 2 - time[0, -1]
+        bottom = max(bottom, z[-1] + flood.velocity * rest)
     low, high = (parts(corner + origin) for corner in corners(along))
     width = max(np.subtract(high, low))
     finest = width / max(_MOST_COLUMNS, 2 * model.knots.count)

@@ -17,7 +17,13 @@ from jaxvel.app.report.figures.wells import well_lines, wells_figure
 from jaxvel.app.report.page import render
 from jaxvel.app.report.pictures import depth_images, image_axes, image_volume
 from jaxvel.app.report.units import length_unit, time_unit
-from jaxvel.app.report.workstation import Cut, section_views, stack_view, velocities_figure
+from jaxvel.app.report.workstation import (
+    Cut,
+    depth_view,
+    section_views,
+    stack_view,
+    velocities_figure,
+)
 from jaxvel.app.runs.layer_table import Columns, user_origin
 from jaxvel.model import MacroModel
 from jaxvel.solvers import Result
@@ -47,6 +53,7 @@ def run_report(
     drawn = [{"x": w.data[0].x} | well_lines(w, period) for w in inputs.wells if line]
     bins, stack_x = sections.stack_bins(problem)
     draw_stack = partial(sections.stack, problem, horizons=False)
+    views = [section_views(cut, appraisal, truth, drawn) for cut in cuts]
     page = render(
         "run.html",
         scripts=("probe.js", "picks.js"),
@@ -58,7 +65,8 @@ def run_report(
         frame=problem.frame,
         lit=inputs.lit,
         maps=None if line else maps_figure(columns, inputs.lit),
-        cuts=[section_views(cut, appraisal, truth, drawn) for cut in cuts],
+        cuts=views,
+        depth_view=depth_view(views[0], problem.depth_picks) if line else None,
         velocities=velocities_figure(cuts[0], truth) if line else None,
         wells=_wells(inputs, result.model, axes["z"]),
         stack=stack_view(draw_stack, stack_x, problem.horizons.times[:, bins]),

@@ -3,7 +3,7 @@
 Every picture is drawn here, so that the page is whole without the script.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ from jaxvel.app.report.units import length_unit, time_unit
 from jaxvel.app.runs.appraisal import on_grid
 from jaxvel.app.runs.layer_table import Columns
 from jaxvel.app.runs.scoring import Truth
+from jaxvel.model.priors import DepthPicks
 
 _PROBES = 48  # positions along a section at which a click finds a gather, at most
 _PROFILE_SAMPLES = 240
@@ -119,9 +120,20 @@ def stack_view(draw: Callable[[Axes], object], x: np.ndarray, times: np.ndarray)
     figure, ax = _wide_figure(5.6)
     draw(ax)
     some = np.unique(np.linspace(0, len(x) - 1, _PICKS).round().astype(int))
-    horizons = [np.column_stack([x, t])[some].tolist() for t in times]
-    data = _extent(ax) | {"horizons": horizons, "colours": COLOURS}
+    curves = [{"picks": np.column_stack([x, t])[some].tolist()} for t in times]
+    data = _extent(ax) | {"curves": curves, "colours": COLOURS, "domain": "time"}
     return {"picture": embedded(figure, photographic=True), "box": _box(ax), "data": data}
+
+
+def depth_view(section: dict[str, Any], given: Sequence[DepthPicks]) -> dict[str, Any]:
+    """The image of a line's `section_views`, and the user's boundaries to go over it."""
+    curves = [
+        {"picks": np.column_stack([picks.x, picks.depth]).tolist(), "velocity": picks.velocity}
+        for picks in given
+    ]
+    data = {key: section["data"][key] for key in ("across", "down")}
+    data |= {"curves": curves, "colours": COLOURS, "domain": "depth"}
+    return {"picture": section["views"]["Image"], "box": section["box"], "data": data}
 
 
 def _wide_figure(height: float) -> tuple[Figure, Axes]:

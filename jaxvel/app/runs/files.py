@@ -19,6 +19,7 @@ RUN_FILES = (
     *("layers.csv", "model.json", "config.toml", "history.csv", "statics.csv"),
     *("image.npz", "gathers.npz", "appraisal.npz", "report.html"),
 )
+DEPTH_PICKS = "depth-picks.csv"  # only in a run that was given some
 HISTORY_COLUMNS = (
     *("stage", "solver", "first_layer", "last_layer", "misalignment", "focus_time", "change"),
     *("passes", "seconds"),

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxvel.app.cluster import from_first, joined
 from jaxvel.app.config.building import build_solver, for_wave, resolved_solver
+from jaxvel.app.config.depth_picks import write_depth_picks
 from jaxvel.app.config.files import config_text
 from jaxvel.app.config.inputs import Inputs, load_inputs
 from jaxvel.app.config.processing import step_rows
@@ -19,7 +20,7 @@ from jaxvel.app.report.page import deviation
 from jaxvel.app.report.run_report import VERDICTS, run_report
 from jaxvel.app.runs import checkpoints
 from jaxvel.app.runs.appraisal import appraisal_maps, write_appraisal
-from jaxvel.app.runs.files import RUN_FILES, versions, write_history, write_image
+from jaxvel.app.runs.files import DEPTH_PICKS, RUN_FILES, versions, write_history, write_image
 from jaxvel.app.runs.folder import OutputFolder, write_text
 from jaxvel.app.runs.gathers import write_run_gathers
 from jaxvel.app.runs.layer_table import (
@@ -58,7 +59,8 @@ def run_config(
 
 def _run(config: Config, out: Path, overwrite: bool, resume: bool) -> int:
     clock = Stopwatch()
-    folder = OutputFolder(out, "run", RUN_FILES, overwrite=overwrite, resume=resume)
+    files = (*RUN_FILES, DEPTH_PICKS) if config.problem.depth_picks else RUN_FILES
+    folder = OutputFolder(out, "run", files, overwrite=overwrite, resume=resume)
     config = for_wave(config)
     changes = {"solver": resolved_solver(config.solver), "out": None, "compare": None}
     config = config.model_copy(update=changes)
@@ -133,6 +135,8 @@ def _write_results(
     write_table(folder / "layers.csv", {key: np.ravel(v) for key, v in columns.items()})
     save_model(folder / "model.json", model, frame, names)
     write_text(folder / "config.toml", text := config_text(config))
+    if problem.depth_picks:
+        write_depth_picks(folder / DEPTH_PICKS, problem.depth_picks)
     write_history(folder / "history.csv", result.history, fitted.model.layers)
     survey, origin = problem.reflections.survey, user_origin(model, frame)
     write_statics(folder / "statics.csv", survey, frame, origin, problem.processing, result.statics)
