@@ -11,14 +11,13 @@ from jaxvel.appraisal.field import field_result, layer_deviations
 from jaxvel.appraisal.layers import layered_result
 from jaxvel.appraisal.maps import appraise_layers, appraise_line, deviations, wants_field
 from jaxvel.appraisal.result import Checkpoint, Result, Status
+from jaxvel.appraisal.wells import CONFLICT, TIE, well_conflicts
 from jaxvel.chain.fit.knowledge import Priors
 from jaxvel.chain.fit.layers import Linearisation, Uncertainty
 from jaxvel.model.horizontal import corners
 from jaxvel.survey import Scales
 
-_CONFLICT = 4.0  # standard deviations between the model and a prior
 _ENOUGH = 10  # rounds, in which a stage settles if it can
-_TIE = 0.003  # how closely a reflection can tie a well at all
 
 
 @dataclass(frozen=True)
@@ -81,13 +80,16 @@ def judge(
         faults, doubts = [*faults, *doubts], []
     findings = check_model(given.scales, result, appraisal)
     doubts, notes = doubts + findings.doubts, [*result.warnings, *findings.cautions]
-    if given.priors.has_observations:
+    ending: Status = "diverged" if failure else "converged" if state.settled else "not_converged"
+    if conflicts := well_conflicts(given.priors, result.model, given.horizons, ending):
+        faults = [*conflicts, *faults]
+    elif given.priors.has_observations:
         wells = tuple(
-            replace(well, relative_std=float(np.hypot(well.relative_std, _TIE)))
+            replace(well, relative_std=float(np.hypot(well.relative_std, TIE)))
             for well in given.priors.wells
         )
         worst = float(np.abs(replace(given.priors, wells=wells).misfit(result.model)).max())
-        if worst > _CONFLICT:
+        if worst > CONFLICT:
             notes.append(f"the records contradict a prior by {worst:.0f} standard deviations")
 
     status, warnings = _status(state, failure, faults, doubts, result.status)

@@ -54,6 +54,7 @@ class WellTie:
         velocity: Its interval velocity, thickness over vertical time, m/s.
         relative_std: Standard deviation of the measurements, as a share of their values.
         y: The second coordinate, in 3-D, m.
+        name: What messages call the well.
     """
 
     x: float
@@ -62,6 +63,7 @@ class WellTie:
     velocity: float | None = None
     relative_std: float = 0.002
     y: float | None = None
+    name: str = ""
 
     def __post_init__(self) -> None:
         values = [v for v in (self.depth, self.velocity) if v is not None]

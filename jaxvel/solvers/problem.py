@@ -16,6 +16,7 @@ from jaxvel.analysis.horizons.section import Section, stack_section
 from jaxvel.analysis.horizons.start import level_model, without_weathering
 from jaxvel.analysis.image.view import FLAT, ImageView, Line
 from jaxvel.appraisal.result import Statics
+from jaxvel.appraisal.wells import check_wells
 from jaxvel.chain.fit.knowledge import Priors
 from jaxvel.chain.plan import Plan, plan_in_image, plan_on_boundaries
 from jaxvel.chain.setup import Setup
@@ -192,6 +193,7 @@ class Problem:
             picks=picks,
             sea_floor=find_sea_floor(processed),
         )
+        check_wells(priors, survey.frame, horizons)
         model = level_model(horizons, scales, start, gradients)
         if horizons.water_velocity is not None and all(prior.layer != 1 for prior in by_layer):
             low, high = (horizons.water_velocity * (1 + way * _WATER_RANGE) for way in (-1, 1))

@@ -7,16 +7,20 @@ import numpy as np
 import pytest
 
 from jaxvel import InputError, MacroModel, WellTimes, load_run
+from jaxvel.analysis.horizons.finding import Horizons
 from jaxvel.app.config.hints import picks_on_survey, read_horizons
 from jaxvel.app.config.model_check import model_doubts, scan_stacking
 from jaxvel.app.config.schema import WellFileConfig
-from jaxvel.app.config.wells import check_wells, open_wells, place_wells
+from jaxvel.app.config.wells import open_wells, place_wells
 from jaxvel.app.runs.well_misfit import well_rows
+from jaxvel.appraisal.wells import check_wells
 from jaxvel.survey import Frame, measure_scales
 
 FOOT, DATUM = 0.3048, 120.0
 TURNED = Frame((431000.0, 6712000.0), (0.6, 0.8), DATUM)
 DEPTHS, SPEEDS = np.array([400.0, 747.0]), np.array([2000.0, 2500.0])  # at local x = 900
+TIMES, STACKING = np.array([[0.4], [0.6776]]), np.array([2000.0, 2218.5])  # of those layers
+STACK = Horizons(np.array([900.0]), np.zeros(1), TIMES, TIMES > 0, STACKING, np.ones(2), 0.05)
 
 
 @pytest.fixture
@@ -28,7 +32,7 @@ def placed(small_survey, tmp_path):
         content(path) if callable(content) else path.write_text(content)
         wells = open_wells(WellFileConfig(path=path, **keys), None, doubts.append)
         wells = place_wells(wells, survey, ("Sand", "Chalk"), doubts.append, held_out=held_out)
-        check_wells(wells, DEPTHS, SPEEDS)
+        check_wells([item for well in wells for item in well.data], TURNED, STACK)
         return wells, doubts
 
     return call
@@ -105,7 +109,7 @@ def test_a_long_gap_splits_a_log(placed):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("x,layer,depth\n900,1,1312\n900,2,2451", "seem to be in feet"),
+        ("x,layer,depth\n900,1,1312\n900,2,2451", "well well has depths of 3.3 .* in feet"),
         ("x,depth,twt\n900,400,400\n900,747,678", "state its units"),
         ("x,depth,time\n900,400,0.4", "owt or twt"),
         ("x,depth,twt\n900,400,0.4\n900,500,0.3", "at a depth of 500"),

@@ -16,12 +16,13 @@ from jaxvel.app.config.model_check import Stacking, model_doubts
 from jaxvel.app.config.modelling import modelled_records
 from jaxvel.app.config.processing import build_steps, read_records, step_warnings
 from jaxvel.app.config.schema import Config, ProcessingConfig, WellFileConfig
-from jaxvel.app.config.wells import PlacedWell, check_wells, open_wells, place_wells
+from jaxvel.app.config.wells import PlacedWell, open_wells, place_wells
 from jaxvel.app.console import step
 from jaxvel.app.runs.grid_scoring import TrueGrid
 from jaxvel.app.runs.layer_table import user_origin
 from jaxvel.app.runs.scoring import ModelError, Truth, model_error
 from jaxvel.app.runs.timing import Stopwatch
+from jaxvel.appraisal.wells import check_wells
 from jaxvel.errors import InputError
 from jaxvel.io.text import shown
 from jaxvel.io.velocities.options import GridOptions
@@ -147,13 +148,9 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         problem = dataclasses.replace(problem, operator=operator)
 
     tracked = problem.horizons
-    speeds, times, level = (
-        tracked.interval_velocities(),
-        tracked.times.mean(axis=1),
-        tracked.z.mean(),
-    )
-    check_wells(wells, level + np.cumsum(speeds * np.diff(times, prepend=0) / 2), speeds)
+    check_wells((v for well in wells if well.held_out for v in well.data), survey.frame, tracked)
     if saved is not None:
+        level, times = tracked.z.mean(), tracked.times.mean(axis=1)
         stacking = Stacking(tracked.x.mean(), level, times, tracked.stacking_velocity)
         doubts += model_doubts(start, problem.scales, stacking)
 

@@ -5,20 +5,17 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxvel.app.config.places import on_survey
 from jaxvel.app.config.schema import WellFileConfig
 from jaxvel.errors import InputError
 from jaxvel.io.text import shown
-from jaxvel.io.units import FOOT
 from jaxvel.io.wells import Well, read_well_file
 from jaxvel.model import WellTimes
 from jaxvel.solvers import WellTie
 from jaxvel.survey import Survey
 
 _Warn = Callable[[str], None]
-_CONTRADICTS = 2.0  # ratio of a well's value to the records'; feet for metres make 3.28
 _NEAR = 0.01  # of the survey's length; a well further from the line gets a warning
 
 
@@ -88,7 +85,7 @@ def well_priors(
     well: Well, horizons: Sequence[str] = (), *, held_out: bool = False
 ) -> Iterator[WellTie | WellTimes]:
     """The priors of a well whose position and depths are as in layers.csv."""
-    place: dict = {"x": well.x, "y": well.y}
+    place: dict = {"x": well.x, "y": well.y, "name": well.name}
     stds = np.full(len(well.depths), np.nan) if well.relative_std is None else well.relative_std
     if well.times is not None:
         depths, times = well.depths, well.times
@@ -101,7 +98,7 @@ def well_priors(
         if not np.isnan(stds).all():
             place["relative_std"] = float(np.nanmedian(stds))
         depths, times = depths[depths >= 0].tolist(), times[depths >= 0].tolist()
-        yield WellTimes(**place, depths=depths, times=times, held_out=held_out, name=well.name)
+        yield WellTimes(**place, depths=depths, times=times, held_out=held_out)
         return
     rows = np.column_stack([well.depths, well.velocities, stds])  # type: ignore[list-item]
     if np.isnan(rows[:, :2]).all():
@@ -124,37 +121,3 @@ def _layer_number(label: str, horizons: Sequence[str], well: str) -> int:
         f"the well {well} has the layer {shown(label[:40])!r}; count layers 1, 2, 3 from the top, "
         "or use the names of the picks or of layer_names"
     )
-
-
-def check_wells(
-    wells: Sequence[PlacedWell],
-    depths: Float[np.ndarray, " layer"],
-    velocities: Float[np.ndarray, " layer"],
-) -> None:
-    """Refuse a well that contradicts the stack's Dix depths, m, and interval velocities, m/s."""
-    for well in wells:
-        ratios: dict[str, list[float]] = {"depths": [], "velocities": []}
-        for item in well.data:
-            if isinstance(item, WellTimes):
-                z = np.linspace(item.depths[0], item.depths[-1], 100)
-                layer = np.minimum(np.searchsorted(depths, z), len(depths) - 1)
-                mean = np.ptp(item.depths) / np.ptp(item.times)
-                ratios["velocities"].append(mean * np.mean(1 / velocities[layer]))
-            elif item.layer <= len(depths):
-                ratios["depths"] += [item.depth / depths[item.layer - 1]] if item.depth else []
-                ratios["velocities"] += (
-                    [item.velocity / velocities[item.layer - 1]] if item.velocity else []
-                )
-        for what, values in ratios.items():
-            ratio = float(np.median(values or [1]))
-            if not 1 / _CONTRADICTS < ratio < _CONTRADICTS:
-                feet = 1 / _CONTRADICTS**0.5 < ratio * FOOT < _CONTRADICTS**0.5
-                cure = (
-                    "they seem to be in feet, so state that"
-                    if feet
-                    else "check its layer numbers and times, and state its units"
-                )
-                raise InputError(
-                    f"the {what} of the well {well.name} are {ratio:.2g} times those that the "
-                    f"stack gives; {cure} in the header, as in `depth (ft)`"
-                )
