@@ -100,6 +100,6 @@ def varied(line, tmp_path_factory):
     picks.write_text("horizon,x,elevation\nsand,5400,-390\nsand,5900,-410\n")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("jaxvel.app.runs.running.invert", made_up_result)
-        words = "invert", line, "--layers", 2, "--start-velocity", 1700, "--out", folder
+        words = "invert", line, "--start-velocity", 1700, "--out", folder
         assert main(list(map(str, (*words, "--depth-picks", picks)))) == 0
     return folder

@@ -83,17 +83,22 @@ def test_depth_picks_are_refused_in_an_area(placed, small_survey):
 
 
 def test_a_run_and_depth_picks_start_the_next(jaxvel, varied, line, tmp_path, monkeypatch):
+    def build(survey, **options):
+        seen.append(options)
+        return from_survey(survey, **options)
+
     def stop(problem, *_, **__):
         seen.append(problem)
         raise InputError("far enough")
 
-    seen, earlier = [], load_run(varied).model
+    seen, earlier, from_survey = [], load_run(varied).model, Problem.from_survey
+    monkeypatch.setattr(Problem, "from_survey", build)
     monkeypatch.setattr("jaxvel.app.runs.running.invert", stop)
     command = "invert", line, "--start-model", varied, "--out", tmp_path, "--depth-picks"
     assert "far enough" in jaxvel(*command, varied / "depth-picks.csv", "--no-sharp-boundaries").err
-    (problem,) = seen
-    assert problem.depth_picks == (DepthPicks(x=[5400, 5900], depth=[390, 410]),)
-    assert (problem.sharp_boundaries, problem.fixed_boundaries) == (False, False)
+    options, problem = seen
+    assert options["depth_picks"] == [DepthPicks(x=[5400, 5900], depth=[390, 410])]
+    assert (options["sharp_boundaries"], problem.fixed_boundaries) == (False, False)
     assert earlier.field is not None
     jax.tree.map(np.testing.assert_array_equal, problem.given_start, earlier)
 
@@ -105,7 +110,7 @@ def test_a_run_and_depth_picks_start_the_next(jaxvel, varied, line, tmp_path, mo
 def test_the_image_under_a_flood_reaches_the_end_of_the_records(line):
     problem = Problem.from_survey(read_survey(line), layers=2)
     flood = DepthPicks(x=[5400, 5900], depth=[300, 300], velocity=4480)
-    bottom = image_axes(replace(problem, depth_picks=(flood,)), problem.start)["z"][-1]
+    bottom = image_axes(problem, problem.start, [flood])["z"][-1]
     end = float(problem.reflections.survey.times[-1])
     assert bottom == pytest.approx(300 + 4480 * (end / 2 - 300 / 2000), rel=0.05)
     assert image_axes(problem, problem.start)["z"][-1] < 0.7 * bottom

@@ -35,7 +35,7 @@ def test_a_result_with_a_field_and_other_layers(jaxvel, varied, tmp_path):
 
 def test_the_expected_error_and_small_deviations_are_printed(jaxvel, varied, line):
     assert load_run(varied).summary["expected_error"] == {"velocity": 1.24, "depth": 0.004}
-    words = "invert", line, "--layers", 2, "--start-velocity", 1700, "--out", varied, "--resume"
+    words = "invert", line, "--start-velocity", 1700, "--out", varied, "--resume"
     printed = jaxvel(*words, "--depth-picks", varied / "depth-picks.csv").out
     assert "expected error: velocity 1.2 %, depth 0.0040 %" in printed
     assert "+/- 0.30 m/s" in printed

@@ -28,6 +28,7 @@ from jaxvel.io.text import shown
 from jaxvel.io.velocities.options import GridOptions
 from jaxvel.model import MacroModel, WellTimes
 from jaxvel.model.horizontal import corners, parts
+from jaxvel.model.priors import DepthPicks
 from jaxvel.solvers import LayerPrior, Problem, WellTie
 from jaxvel.survey import Survey
 from jaxvel.survey.processes import own_rows, own_shots, summed
@@ -49,6 +50,7 @@ class Inputs:
         digests: A hash of each input that decides the result.
         true_grid: The true velocities, if they are known as a grid.
         wells: Those in the fit, and those held out.
+        depth_picks: The user's boundaries in depth, from the top down and with x as in layers.csv.
     """
 
     problem: Problem
@@ -60,6 +62,7 @@ class Inputs:
     digests: dict[str, str]
     true_grid: TrueGrid | None = None
     wells: tuple[PlacedWell, ...] = ()
+    depth_picks: tuple[DepthPicks, ...] = ()
 
     def error_of(self, model: MacroModel) -> ModelError | None:
         """A model's errors, if the truth is known. A true grid counts as one layer."""
@@ -182,9 +185,8 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         digests["depth picks"] = _digest(repr(depth_picks))
     if held_out := [well for well in wells if well.held_out]:
         digests["held-out wells"] = _digest(repr(held_out))
-    inputs = Inputs(
-        problem, shown(title), header, tuple(names), truth, warnings, digests, grid, tuple(wells)
-    )
+    given = grid, tuple(wells), tuple(depth_picks)
+    inputs = Inputs(problem, shown(title), header, tuple(names), truth, warnings, digests, *given)
     if (known := grid or truth) is not None:
         _check_overlap(known, *inputs.lit)
     return inputs

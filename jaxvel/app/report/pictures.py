@@ -1,6 +1,7 @@
 """The migrated data that a run shows: depth images, image gathers and focus panels."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, horizontal, parts
 from jaxvel.model.laws import vertical_times
+from jaxvel.model.priors import DepthPicks
 from jaxvel.operators import RayOperator
 from jaxvel.redatuming.kirchhoff.columns import image_chunks
 from jaxvel.redatuming.kirchhoff.panel import stack_power
@@ -36,14 +38,16 @@ _FINER = 4  # samples of an analytic trace to one of the image
 _sample = jax.jit(MacroModel.sample)
 
 
-def image_axes(problem: Problem, model: MacroModel) -> dict[str, np.ndarray]:
+def image_axes(
+    problem: Problem, model: MacroModel, depth_picks: Sequence[DepthPicks] = ()
+) -> dict[str, np.ndarray]:
     """A grid of round numbers that suits the model and the wavelength, x as in layers.csv."""
     origin, along = user_origin(model, problem.frame), table_positions(model)
     layers, line = sample_layers(model, along), model.knots.rows == 1
     wavelength = problem.scales.period * layers["velocity_top"].mean(axis=1)
     deepest = float(layers["z_base"].max())
     bottom = max(1.1 * deepest, deepest + 1.5 * wavelength[-1])
-    if problem.depth_picks and (flood := problem.depth_picks[-1]).velocity:
+    if depth_picks and (flood := depth_picks[-1]).velocity:
         # The base of a flooded body is to be picked on this image, wherever the records hold it.
         z, time = vertical_times(model, np.array([np.mean(flood.x) - origin]), max(flood.depth))
         rest = float(problem.reflections.survey.times[-1]) / 2 - time[0, -1]

@@ -46,7 +46,8 @@ def run_report(
 ) -> tuple[str, xr.DataArray, xr.Dataset | None]:
     """The page of a run, its depth image and a line's `depth_images`; `config` is TOML."""
     problem, line = inputs.problem, result.model.knots.rows == 1
-    axes, truth = image_axes(problem, result.model), inputs.truth if line else None
+    axes = image_axes(problem, result.model, inputs.depth_picks)
+    truth = inputs.truth if line else None
     cuts = list(_cuts(inputs, result.model, columns, axes))
     start = np.exp(np.asarray(problem.start.log_velocity)[:-1]).mean(axis=1)
     period = problem.scales.period
@@ -66,7 +67,7 @@ def run_report(
         lit=inputs.lit,
         maps=None if line else maps_figure(columns, inputs.lit),
         cuts=views,
-        depth_view=depth_view(views[0], problem.depth_picks) if line else None,
+        depth_view=depth_view(views[0], inputs.depth_picks) if line else None,
         velocities=velocities_figure(cuts[0], truth) if line else None,
         wells=_wells(inputs, result.model, axes["z"]),
         stack=stack_view(draw_stack, stack_x, problem.horizons.times[:, bins]),

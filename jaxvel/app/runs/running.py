@@ -135,8 +135,8 @@ def _write_results(
     write_table(folder / "layers.csv", {key: np.ravel(v) for key, v in columns.items()})
     save_model(folder / "model.json", model, frame, names)
     write_text(folder / "config.toml", text := config_text(config))
-    if problem.depth_picks:
-        write_depth_picks(folder / DEPTH_PICKS, problem.depth_picks)
+    if inputs.depth_picks:
+        write_depth_picks(folder / DEPTH_PICKS, inputs.depth_picks)
     write_history(folder / "history.csv", result.history, fitted.model.layers)
     survey, origin = problem.reflections.survey, user_origin(model, frame)
     write_statics(folder / "statics.csv", survey, frame, origin, problem.processing, result.statics)
