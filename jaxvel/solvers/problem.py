@@ -17,6 +17,7 @@ from jaxvel.analysis.horizons.start import level_model, without_weathering
 from jaxvel.analysis.image.picked import in_local_frame
 from jaxvel.analysis.image.view import FLAT, ImageView, Line
 from jaxvel.appraisal.result import Statics
+from jaxvel.appraisal.wells import check_wells
 from jaxvel.chain.fit.knowledge import Priors
 from jaxvel.chain.plan import Plan, plan_in_image, plan_on_boundaries
 from jaxvel.chain.setup import Setup
@@ -163,10 +164,10 @@ class Problem:
         options["sharp_boundaries"] = sharp_boundaries
         by_layer = [prior for prior in priors if not isinstance(prior, WellTimes)]
         options["fixed_boundaries"] = bool(by_layer) or (count is not None)
-        if depth_picks and options["fixed_boundaries"]:
+        if depth_picks and (count is not None or by_layer):
             raise InputError(
                 "depth picks add boundaries, and other options fix their number; drop the layer "
-                "count, horizon times, time picks, well ties or layered start"
+                "count, horizon times, time picks, start velocities by layer, or well ties"
             )
         survey = shared(survey)
         check_geometry(survey)
@@ -197,6 +198,7 @@ class Problem:
             picks=picks,
             sea_floor=find_sea_floor(processed),
         )
+        check_wells(priors, survey.frame, horizons)
         model = level_model(horizons, scales, start, gradients)
         if horizons.water_velocity is not None and all(prior.layer != 1 for prior in by_layer):
             low, high = (horizons.water_velocity * (1 + way * _WATER_RANGE) for way in (-1, 1))

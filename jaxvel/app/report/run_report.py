@@ -18,7 +18,13 @@ from jaxvel.app.report.figures.wells import well_lines, wells_figure
 from jaxvel.app.report.page import render
 from jaxvel.app.report.pictures import depth_images, image_axes, image_volume
 from jaxvel.app.report.units import length_unit, time_unit
-from jaxvel.app.report.workstation import Cut, section_views, stack_view, velocities_figure
+from jaxvel.app.report.workstation import (
+    Cut,
+    depth_view,
+    section_views,
+    stack_view,
+    velocities_figure,
+)
 from jaxvel.app.runs.layer_table import Columns, user_origin
 from jaxvel.model import MacroModel
 from jaxvel.solvers import Result
@@ -41,7 +47,8 @@ def run_report(
 ) -> tuple[str, xr.DataArray, xr.Dataset | None]:
     """The page of a run, its depth image and a line's `depth_images`; `config` is TOML."""
     problem, line = inputs.problem, result.model.knots.rows == 1
-    axes, truth = image_axes(problem, result.model), inputs.truth if line else None
+    axes = image_axes(problem, result.model, inputs.depth_picks)
+    truth = inputs.truth if line else None
     cuts = list(_cuts(inputs, result.model, columns, axes))
     start = np.exp(np.asarray(problem.start.log_velocity)[:-1]).mean(axis=1)
     period = problem.scales.period
@@ -49,6 +56,7 @@ def run_report(
     bins, stack_x = sections.stack_bins(problem)
     draw_stack = partial(sections.stack, problem, horizons=False)
     explained = result.appraisal and result.appraisal.explained
+    views = [section_views(cut, appraisal, truth, drawn) for cut in cuts]
     page = render(
         "run.html",
         scripts=("probe.js", "picks.js"),
@@ -60,7 +68,8 @@ def run_report(
         frame=problem.frame,
         lit=inputs.lit,
         maps=None if line else maps_figure(columns, inputs.lit),
-        cuts=[section_views(cut, appraisal, truth, drawn) for cut in cuts],
+        cuts=views,
+        depth_view=depth_view(views[0], inputs.depth_picks) if line else None,
         velocities=velocities_figure(cuts[0], truth) if line else None,
         wells=_wells(inputs, result.model, axes["z"]),
         stack=stack_view(draw_stack, stack_x, problem.horizons.times[:, bins]),
