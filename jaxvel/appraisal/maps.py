@@ -82,7 +82,7 @@ def appraise_line(
     if rivals is not None:
         abandoned = rivals.recorded & ~lit & (depth >= 0)
         distance = np.where(abandoned, np.maximum(rivals.distance, UNKNOWN / 2), rivals.distance)
-        unsure, lit = ambiguity(errors, replace(rivals, distance=distance)), lit | abandoned
+        unsure, lit = ambiguity(errors, replace(rivals, distance=distance)), (lit | abandoned) & (rivals.recorded | ~rivals.recorded.any())
     lit &= ((x >= left) & (x <= right))[:, None]
     node = [
         np.clip(np.rint((v - a[0]) / (a[1] - a[0])), 0, len(a) - 1).astype(int)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jaxvel.analysis.image.scan import focus_panel, panel_axes
+from jaxvel.analysis.image.scan import Panel, focus_panel, panel_axes
 from jaxvel.analysis.image.view import Line
 from jaxvel.model import MacroModel
 from jaxvel.model.nodes import field_of, node_times, with_values
@@ -21,10 +21,9 @@ _FACTORS = np.array([0.65, 0.82, 1.22, 1.5])  # on the velocity below the top of
 _BAND, _BANDS = 8.0, 5  # periods in a band, unless that gives more than so many bands
 _LAG = 2.0  # periods below the top of a band, before which a change has hardly any moveout
 _ALONG = 2.0  # columns of a panel, over which its focus is averaged
-_COHERENT = 0.12  # semblance from which a band holds reflections; noise stays near 0
-_LOUD = 0.03  # least share of the focus in the line's best band
-_AS_GOOD = 1.0, 1.25  # a rival's focus over the model's, at which it counts not at all, and fully
-_COMMON = 0.3  # share of the columns that must have reflections at a time, for that ground to count
+_COHERENT = 0.1, 0.35  # semblance that noise does not reach, and that of strong reflections
+_AS_GOOD = 0.85, 1.2  # a rival's focus over the model's, at which it counts not at all, and fully
+_COMMON = 0.4  # share of the line that must have strong reflections, for the ground above to count
 UNKNOWN = 0.15  # deviation of log velocity where no model focuses anything beneath
 
 
@@ -34,7 +33,8 @@ class Rivals:
 
     Attributes:
         distance: In log velocity, to a model that focuses as well; `UNKNOWN` if none focuses.
-        recorded: The ground above the last strong reflections, in whichever model they focus.
+        recorded: The ground above the last strong reflections, in this model or a faster one.
+            Multiples focus in slower ones.
     """
 
     distance: Float[np.ndarray, "x z"]
@@ -47,47 +47,34 @@ def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
     present, times = focus_panel(line, model), node_times(model)
     count = min(math.ceil(grid.duration / grid.period / _BAND), _BANDS)
     edges = np.linspace(0, grid.duration - _LAG * grid.period, count + 1)
-    band = np.digitize(time - _LAG * grid.period, edges[1:-1]) == np.arange(count)[:, None]
+    band = np.digitize(time - _LAG * grid.period, edges[1:-1])
     is_rock = np.arange(model.layers + 1)[:, None, None] >= has_water
 
-    def smooth(values: np.ndarray) -> np.ndarray:
-        return ndimage.gaussian_filter1d(values @ band.T, _ALONG, axis=0, mode="constant").T
+    def sums(panel: Panel) -> Float[np.ndarray, "2 column time"]:
+        return ndimage.gaussian_filter1d([panel.stacked, panel.most], _ALONG, 1, mode="constant")
 
-    # Axes: the model and then its rivals, band, column.
-    focus, most = (
-        np.repeat(smooth(v)[None], 1 + len(_FACTORS), 0) for v in (present.stacked, present.most)
-    )
+    # For the model and then each rival: the focus, and that of equal classes. A rival's times come
+    # from the panel in which their own band is the first to change.
+    panels = np.repeat(sums(present)[None], 1 + len(_FACTORS), axis=0)
     for k, top in enumerate(edges[:-1]):
         below = is_rock * ramp((times - top) / grid.period + 0.5)
-        for n, factor in enumerate(_FACTORS, 1):
-            rival = with_values(model, np.asarray(field.values) + np.log(factor) * below)
-            panel = focus_panel(line, rival, present)
-            focus[n, k], most[n, k] = smooth(panel.stacked)[k], smooth(panel.most)[k]
-    is_clear = (focus > _COHERENT * most) & (focus > _LOUD * np.percentile(focus[0], 90))
-    import os
+        for rival, factor in zip(panels[1:], _FACTORS, strict=True):
+            changed = with_values(model, np.asarray(field.values) + np.log(factor) * below)
+            rival[..., band == k] = sums(focus_panel(line, changed, present))[..., band == k]
 
-    if os.environ.get("R"):
-        np.set_printoptions(linewidth=200, precision=2, suppress=True)
-        lit = (x >= grid.covered[0]) & (x <= grid.covered[1])
-        for k in range(count):
-            print(
-                k,
-                "sem",
-                (focus[0, k] / (most[0, k] + 1e-30))[lit][2::4],
-                "loud",
-                (focus[0, k] / np.percentile(focus[0], 90))[lit][2::4],
-                "best",
-                (focus[1:, k].max(0) / focus[0, k])[lit][2::4],
-                focus[1:, k].argmax(0)[lit][2::4],
-            )
-    ratio = focus[1:] / np.maximum(focus[0], 1e-3 * np.abs(focus).max(axis=0) + 1e-30)
-    counts = is_clear[1:] * ramp((ratio - _AS_GOOD[0]) / np.diff(_AS_GOOD))
-    # Multiples focus in slower rock, so that is no sign of a reflection by itself.
-    has_events = is_clear[np.r_[True, _FACTORS > 1]].any(axis=0)
-    is_held = np.maximum.accumulate(has_events[::-1])[::-1]
+    focus, most = (panels @ (band[:, None] == np.arange(count))).swapaxes(0, 1)
+    clarity = ramp((focus / (most + 1e-30) - _COHERENT[0]) / np.diff(_COHERENT))
+    ratio = focus[1:] / np.maximum(focus[0], _COHERENT[0] * most[0] + 1e-30)
+    counts = clarity[1:] * ramp((ratio - _AS_GOOD[0]) / np.diff(_AS_GOOD))
     distance = (counts * np.abs(np.log(_FACTORS))[:, None, None]).max(axis=0)
-    distance = np.where(is_held, distance, UNKNOWN)
-    lit = (x >= grid.covered[0]) & (x <= grid.covered[1])
-    bands = int((is_held[:, lit].mean(axis=1) > _COMMON).sum())
+    beneath = np.full(len(x), UNKNOWN)
+    for k in reversed(range(count)):  # a band with no reflections is known as well as the next
+        distance[:, k] = beneath = np.maximum(distance[:, k], (1 - clarity[0, :, k]) * beneath)
+
+    rows = round(2 * _LAG * grid.period / time[0])
+    focus, most = ndimage.uniform_filter1d(panels[np.r_[True, _FACTORS > 1]], rows).swapaxes(0, 1)
+    is_strong = (focus > _COHERENT[1] * (most + 0.01 * most.mean())).any(axis=0)
+    last = (is_strong * time).max(axis=1)[(x >= grid.covered[0]) & (x <= grid.covered[1])]
     column = np.abs(field.axes[0][:, None] - x).argmin(axis=1)[:, None]
-    return Rivals(distance[np.digitize(times, edges[1:-1]), column], times < edges[bands])
+    recorded = times < np.quantile(last, 1 - _COMMON) - _LAG * grid.period
+    return Rivals(distance[column, np.digitize(times, edges[1:-1])], recorded)

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+from scipy import ndimage
 
 from jaxvel.analysis.image.reflectivity import LOUD
 from jaxvel.analysis.image.view import ImageView, Line
@@ -22,10 +23,10 @@ _WIDEST = 1.7  # offset over depth, which is 40 degrees in uniform rock
 _RATIOS = np.geomspace(0.5, 3, 14)  # to the velocity above; steps of 15 % miss no focus
 _WINDOW = 1.5, 5.0, 12.0  # periods below a boundary: the start, and the least and greatest end
 _DECISIVE = 1.3  # times the present focus, which a flood must reach
-_FAINT = 0.05  # share of all that a column focuses now, below which a flood may gain only noise
+_NOISE = 0.12  # semblance that a flood must reach too
 _SWITCH = 1.5  # columns' worth of the best focus that a change of flood along the line costs
 _SIMILAR = 0.12  # difference in log velocity that a fit makes up for by itself
-_AGAINST = 0.5  # share of its focus that a flood keeps if the reflection's sign denies it
+_AGAINST = 0.2  # share of its focus that a slower flood keeps with no loud fall above it
 
 
 @dataclass(frozen=True)
@@ -82,68 +83,56 @@ def best_flood(
 ) -> MacroModel | None:
     """The model with the velocity below boundary `k` that focuses best, if it is far from its own.
 
-    The layer is flooded with each trial velocity. Along the line, the choice may change between
-    trials and the present velocity, so that a body without a base does not flood its neighbours.
+    The layer is flooded with each trial velocity, or with the `faster` ones only. Along the line,
+    the choice may change between the trials and the present velocity, so that a body without a base
+    does not flood its neighbours.
     """
-    (x, time), nodes, tops = panel_axes(line), field_of(model).axes[0], layer_tops(model)
-    present = focus_panel(line, model)
-    top, base = (
-        np.array(
-            [
-                np.interp(np.interp(at, nodes, row), z, time)
-                for at, z in zip(x, present.depth, strict=True)
-            ]
-        )
-        for row in tops[k + 1 : k + 3]
-    )
-    lag, thickness = (time - top[:, None]) / line.grid.period, (base - top) / line.grid.period
-    window = (lag > _WINDOW[0]) & (lag < np.clip(thickness + 1, *_WINDOW[1:])[:, None])
-    window &= (thickness > _WINDOW[0])[:, None]
+    x, nodes, tops = panel_axes(line)[0], field_of(model).axes[0], layer_tops(model)
+    margin, present = line.grid.wavelength / 2, focus_panel(line, model)
+    middle = tops[k + 1] + np.minimum((tops[k + 2] - tops[k + 1]) / 2, 4 * margin)
+    surface, above, own = velocities_at(model, nodes, np.c_[tops[0], tops[k + 1] - margin, middle]).T
     lit = (nodes >= line.grid.covered[0]) & (nodes <= line.grid.covered[1])
-    margin = line.grid.wavelength / 2
-    middle = tops[k + 1] + np.minimum(np.diff(tops, axis=0)[k + 1] / 2, 4 * margin)
-    above = np.log(velocities_at(model, nodes, tops[k + 1, :, None] - margin)[:, 0])
-    own = np.log(velocities_at(model, nodes, middle[:, None])[:, 0])
-    trials = np.exp(np.median(above[lit])) * _RATIOS[faster < _RATIOS]
-    trials = trials[
-        trials > velocities_at(model, nodes, tops[:1].T).min()
-    ]  # none is slower than water or soil
-    focus = np.zeros((len(trials) + 1, len(x)))
-    focus[0] = (present.stacked * window).sum(axis=1)
-    faint = _FAINT * np.maximum(present.stacked, 0).sum(axis=1)
+    trials = np.median(above[lit]) * _RATIOS[faster < _RATIOS]
+    trials = trials[trials > min(surface.min(), trials[-1] / 2)]  # rock is no slower than that
+    window = _window(line, present, *(np.interp(x, nodes, row) for row in tops[k + 1 : k + 3]))
+    focus = np.zeros((len(trials), len(x)))
+    # Multiples focus in slow rock, so a fall of velocity needs a reflection of that sign.
+    falls = trials[:, None] < np.interp(x, nodes, above) * np.exp(-_SIMILAR)
+    sign = np.interp(x, nodes, view.along(model)[k]) / LOUD
+    belief = 1 - (1 - _AGAINST) * falls * ramp(2 + 2 * sign)
+    kept = (present.stacked * window).sum(axis=1)
+    kept = np.maximum(_DECISIVE * kept, _NOISE * (present.most * window).sum(axis=1))
 
     def scan(numbers: Iterable[int]) -> None:
         for n in numbers:
             panel = focus_panel(line, flooded(model, k + 1, trials[n]), present)
-            focus[n + 1] = (panel.stacked * window).sum(axis=1)
+            focus[n] = belief[n] * (panel.stacked * window).sum(axis=1)
 
     # Every other trial shows whether there is a focus, and where the rest are needed.
     scan(range(0, len(trials), 2))
-    gains = np.maximum(focus[1:] - np.maximum(focus[0], faint) / 2, 0).sum(axis=1)
-    is_near = np.convolve(gains > max(gains.max() / 2, faint.mean()), [1, 0, 1], "same") > 0
-    scan(np.flatnonzero(is_near))
-    sign = np.interp(x, nodes, view.along(model)[k])
-    is_denied = sign * (np.log(trials)[:, None] - np.interp(x, nodes, above)) < -LOUD * _SIMILAR
-    focus[1:] *= np.where(is_denied, _AGAINST, 1)
-    focus[0] += (_DECISIVE - 1) * np.abs(focus[0])
-    import os
-
-    if os.environ.get("V"):
-        print(
-            "   faint",
-            focus[1:].sum(1).max() / np.maximum(present.stacked, 0).sum(),
-            focus[1:].sum(1).max() / focus[0].sum(),
-        )
-    focus[0] = np.maximum(focus[0], faint)
-    best = np.maximum(focus.max(axis=0), 0)
-    choice = _steady_choice(focus, _SWITCH * (best @ best) / (best.sum() + 1e-30))
-    velocity = np.full(len(x), np.nan)
-    for trial in np.unique(choice[choice > 0]):
-        velocity[choice == trial] = _peak(trials, focus[1:, choice == trial].sum(axis=1), trial - 1)
+    gains = np.maximum(focus - kept / 2, 0).sum(axis=1)
+    is_promising = gains > max(gains.max() / 2, kept.sum() / 10)
+    scan(np.flatnonzero(ndimage.binary_dilation(is_promising) & ~is_promising))
+    best = np.maximum(focus.max(axis=0), kept)
+    switch = _SWITCH * (best @ best) / (best.sum() + 1e-30)
+    choice, velocity = _steady_choice(np.vstack([kept, focus]), switch) - 1, np.nan + x
+    for trial in np.unique(choice[choice >= 0]):
+        velocity[choice == trial] = _peak(trials, focus[:, choice == trial].sum(axis=1), trial)
     velocity = velocity[np.abs(nodes[:, None] - x).argmin(axis=1)]
-    is_far = np.abs(np.log(velocity) - own) > _SIMILAR
-    is_far &= np.interp(nodes, x, window.any(axis=1)) > 0
-    return flooded(model, k + 1, velocity) if is_far.sum() > (velocity > 0).sum() / 4 else None
+    is_seen = np.isfinite(velocity) & (np.interp(nodes, x, window.any(axis=1)) > 0)
+    is_far = is_seen & (np.abs(np.log(velocity / own)) > _SIMILAR)
+    return flooded(model, k + 1, velocity) if is_far.sum() > is_seen.sum() / 4 else None
+
+
+def _window(
+    line: Line, panel: Panel, top: Float[np.ndarray, " column"], base: Float[np.ndarray, " column"]
+) -> Bool[np.ndarray, "column time"]:
+    """The times whose focus tells of a layer between these depths: inside it, and at its base."""
+    time = panel_axes(line)[1] / line.grid.period
+    ends = zip(np.c_[top, base], panel.depth, strict=True)
+    first, last = np.array([np.interp(at, depth, time) for at, depth in ends]).T[..., None]
+    window = (time > first + _WINDOW[0]) & (time < first + np.clip(last - first + 1, *_WINDOW[1:]))
+    return window & (last - first > _WINDOW[0])
 
 
 def _peak(trials: np.ndarray, focus: np.ndarray, k: int) -> float:

@@ -25,6 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxvel.analysis.image.reflectivity import steps
 from jaxvel.analysis.image.view import COHERENT, LEAST_FOLD, ImageView, gather_rms
 from jaxvel.chain.delays import Delays, ray_paths
 from jaxvel.chain.fit.knowledge import Priors, TopLayer
@@ -48,7 +49,8 @@ _LEAST_MOVEOUT = 0.0025  # periods that no pick resolves
 _OUTLIER = 2.0  # typical moveouts at which a point keeps a quarter of its weight
 _FASTER = 1.5  # times that, for an event that is faster than the model and so is no multiple
 _EARLY = 0.45  # of the records; before that, multiples are few, and outliers are given more room
-_ON_BOUNDARY = 3.0  # times the room for outliers, for a reflection that is a boundary
+_ON_BOUNDARY = 3.0  # times the room for outliers, for the reflection of a sharp boundary
+_SHARP = 0.2  # step in log velocity of such a boundary
 _KEPT = 0.02  # share of the rays' own sensitivity that is left when the points follow their events
 _POINTS = 1024  # room for so many, so that all rounds share their compiled programs
 _MOST_DIRECTIONS = 40
@@ -138,7 +140,8 @@ class FieldFit(eqx.Module):
         coherence_weight = 1 / (1 + _NOISE_FLOOR - picks.coherence)
         quality = _PRECISION * amplitude_weight * coherence_weight * fold**-_FOLD_POWER
         leniency = np.maximum(_EARLY * grid.duration / view.time, 1) ** 2
-        is_on = np.exp(-(np.abs(view.below(imaged)).min(axis=0) ** 2))
+        size = ramp(np.abs(steps(imaged, np.asarray(view.points.x))) / _SHARP)
+        is_on = (size * np.exp(-(view.below(imaged) ** 2))).max(axis=0)
         leniency *= 1 + (_ON_BOUNDARY - 1) * is_on
         weight = padded(picks.weight)
         paths = ray_paths(view, imaged, weight * (padded(presence) > 0)[:, None], anisotropy)

@@ -228,7 +228,8 @@ def _roughness(
     has_left, has_right = has_left * to_left, has_right * to_right
     first_event, last_event = np.percentile(view.points.z, [3, 90])  # and not a stray point
     # Above the first reflectors only wide angles constrain vertical changes, and they are biased.
-    blind = layer == int(top.water is not None)
+    is_exposed = (thickness > _THIN) & (np.arange(len(thickness)) >= (top.water is not None))[:, None]
+    blind = is_rock & (layer <= is_exposed.argmax(axis=0)[column])
     blind &= z[row] < first_event + _BLIND_DEPTH * view.grid.wavelength
     straight = np.where(blind, cell * _BLIND, across * _STRAIGHT)
     across = np.where(blind, np.maximum(across, cell), across)
@@ -299,7 +300,7 @@ def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) ->
             time = np.interp(base, view.depths, np.linspace(0, grid.duration, len(view.depths)))
             weight *= np.maximum(ramp((latest - time) / (4 * grid.period)), _APART)
             target = np.maximum(jump(values), 0) * ramp(loud / LOUD) + target
-        denied = 1 + (_FALLING - 1) * ramp(loud / LOUD)
+        denied = 1 + (_FALLING**2 - 1) * ramp(1 + loud / LOUD)
         number = k if is_used else -1
         terms.append(_terms(jump, weight, target, gentle=_GENTLE, falling=denied, boundary=number))
     return terms
