@@ -1,15 +1,15 @@
-"""The time-stepping kernel for one shot, in units of one cell and one step.
+"""The time-stepping kernel for one shot, in 2-D or 3-D, in units of one cell and one step.
 
 It solves u_tt = C² (∇²u + source), with C the Courant number, on a nine-point stencil along
 each axis. A convolutional perfectly matched layer lines each side: there ∂²u becomes
-∂²u + ∂ψ + ζ, where ψ and ζ are fading memories of ∂u and of ∂²u + ∂ψ. They are kept only in four
-strips, so that the interior pays nothing for them.
+∂²u + ∂ψ + ζ, where ψ and ζ are fading memories of ∂u and of ∂²u + ∂ψ. They are kept only in one
+strip for each side, so that the interior pays nothing for them.
 
 Where density varies, u is the pressure times a = 1/√ρ, and ∇²u becomes ∇²u − u ∇²a / a. With the
 same stencil for both, that is ∇·(∇p / ρ) / a with geometric means of ρ between nodes.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -19,7 +19,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 COURANT_LIMIT = 0.53
-"""The largest Courant number to use; the scheme is stable below 0.5395."""
+"""The largest Courant number to use in 2-D, where the scheme is stable below 0.5395.
+
+In n dimensions both numbers are √(2 / n) times as large.
+"""
 
 BORDER = 14
 """Thickness of the absorbing layer, in cells."""
@@ -30,25 +33,24 @@ _WINGS = (1.6785059378, -0.2421637569, 0.0389847793, -0.0037946202)
 _SECOND = (-2 * sum(_WINGS), *_WINGS)
 HALO = len(_SECOND) - 1
 _STRIP = BORDER + len(_FIRST)
-_SIDES = ((0, False), (0, True), (1, False), (1, True))  # the axis, and whether at its far end
 _DAMPING = 2.5  # at the outer edge, per cell travelled at the highest velocity
 
 
 class Points(NamedTuple):
-    """Band-limited points: the first (z, x) node of each, and its weights along z and x."""
+    """Band-limited points: the first (z, x) or (z, y, x) node of each, and its weights by axis."""
 
-    first: Int[Array | np.ndarray, "*point 2"]
-    weights: Float[Array | np.ndarray, "*point 2 tap"]
+    first: Int[Array | np.ndarray, "*point dim"]
+    weights: Float[Array | np.ndarray, "*point dim tap"]
 
 
 @partial(jax.jit, static_argnames="surface")
 def propagate(
-    courant_squared: Float[Array, "z x"],
+    courant_squared: Float[Array, "z *y x"],
     source: Points,
     receivers: Points,
     signal: Float[Array, "reading stride"],
     peak_frequency: Float[Array, ""],
-    density: Float[Array, "z x"] | None = None,
+    density: Float[Array, "z *y x"] | None = None,
     surface: int | None = None,
 ) -> Float[Array, "channel reading"]:
     """Inject `signal` step by step, and read the receivers after each (even) stride.
@@ -57,13 +59,14 @@ def propagate(
     `surface` is the row of a free surface, above which the field is its own negative image.
     """
     medium = jnp.pad(courant_squared, BORDER, mode="edge")
-    shape, taps = medium.shape, source.weights.shape[-1]
+    shape, axes = medium.shape, range(medium.ndim)
+    sides = [(axis, far) for axis in axes for far in (False, True)]
     decay, gain = absorption(np.arange(_STRIP), jnp.sqrt(medium.max()), peak_frequency)
-    spike = jnp.outer(*source.weights)
+    spike = _outer(source.weights)
     spike *= lax.dynamic_slice(medium, source.first + BORDER, spike.shape)
     if density is not None:
         root = jnp.pad(density**-0.5, BORDER + HALO, mode="edge")
-        potential = (_second(root, 0) + _second(root, 1)) / shifted(root)
+        potential = _laplacian(root) / shifted(root)
         spike *= lax.dynamic_slice(shifted(root), source.first + BORDER, spike.shape)
     source_corner = source.first + BORDER + HALO
 
@@ -72,23 +75,24 @@ def propagate(
     once = jnp.int32(peak_frequency > 0)
 
     def step(now: Array, before: Array, memories: list, amplitude: Array) -> tuple[Array, list]:
-        laplacian = _second(now, 0) + _second(now, 1)
+        laplacian = _laplacian(now)
         if density is not None:
             laplacian -= potential * shifted(now)
         inner = 2 * shifted(now) - shifted(before) + medium * laplacian
-        after = lax.dynamic_update_slice(before, inner, (HALO, HALO))
+        after = lax.dynamic_update_slice(before, inner, len(axes) * (HALO,))
         updated = []
         terms: list[tuple] = [(amplitude * spike, source_corner)]
-        for (axis, far), (psi, zeta) in zip(_SIDES, memories, strict=True):
+        for (axis, far), (psi, zeta) in zip(sides, memories, strict=True):
             start = shape[axis] - _STRIP if far else 0
-            a, b = (jnp.expand_dims(c[::-1] if far else c, 1 - axis) for c in (decay, gain))
+            others = [k for k in axes if k != axis]
+            a, b = (jnp.expand_dims(c[::-1] if far else c, others) for c in (decay, gain))
             field = lax.slice_in_dim(now, start, start + _STRIP + 2 * HALO, axis=axis)
             psi = jnp.pad(a * shifted(psi) + b * _first(field, axis), HALO)
             slope = _first(psi, axis)
             zeta = a * zeta + b * (_second(field, axis) + slope)
             updated.append((psi, zeta))
             strip = lax.slice_in_dim(medium, start, start + _STRIP, axis=axis)
-            corner = (HALO, HALO + start) if axis else (HALO + start, HALO)
+            corner = tuple(HALO + start * (k == axis) for k in axes)
             terms.append((strip * (slope + zeta), corner))
 
         def add_terms(_: Array, field: Array) -> Array:
@@ -113,15 +117,15 @@ def propagate(
     def stride(state: tuple, amplitudes: Array) -> tuple[tuple, Array]:
         state, _ = lax.scan(two_steps, state, amplitudes.reshape(-1, 2))
         corners = receivers.first + BORDER + HALO
-        patch = jax.vmap(lambda field, at: lax.dynamic_slice(field, at, (taps, taps)), (None, 0))
+        patch = jax.vmap(lambda field, at: lax.dynamic_slice(field, at, spike.shape), (None, 0))
         patches = patch(state[0], corners)
         if density is not None:
             patches /= patch(root, corners)
-        weights = receivers.weights[:, 0, :, None] * receivers.weights[:, 1, None, :]
-        return state, (patches * weights).sum(axis=(1, 2))
+        weighted = patches * jax.vmap(_outer)(receivers.weights)
+        return state, weighted.sum(axis=[1 + k for k in axes])
 
     quiet = jnp.pad(jnp.zeros_like(medium), HALO)
-    strips = [jnp.zeros_like(lax.slice_in_dim(medium, 0, _STRIP, axis=a)) for a, _ in _SIDES]
+    strips = [jnp.zeros_like(lax.slice_in_dim(medium, 0, _STRIP, axis=a)) for a, _ in sides]
     memories = [(jnp.pad(strip, HALO), strip) for strip in strips]
     return lax.scan(stride, (quiet, quiet, memories), signal)[1].T
 
@@ -137,9 +141,16 @@ def absorption(inward: np.ndarray, courant: Array, peak_frequency: Array) -> tup
 
 def shifted(field: Array, axis: int = 0, by: int = 0) -> Array:
     """A field without its halo, moved `by` cells along `axis`."""
-    z, x = (by, 0) if axis == 0 else (0, by)
-    rows, columns = field.shape
-    return field[HALO + z : rows - HALO + z, HALO + x : columns - HALO + x]
+    moves = ((by * (k == axis), size) for k, size in enumerate(field.shape))
+    return field[tuple(slice(HALO + move, size - HALO + move) for move, size in moves)]
+
+
+def _outer(weights: Float[Array, "dim tap"]) -> Array:
+    return reduce(lambda product, own: product[..., None] * own, weights)
+
+
+def _laplacian(field: Array) -> Array:
+    return reduce(jnp.add, (_second(field, axis) for axis in range(field.ndim)))
 
 
 def _first(field: Array, axis: int) -> Array:

@@ -72,13 +72,14 @@ def _bending_room(
 def grid_nodes(
     low: np.ndarray, high: np.ndarray, slowest: float, wavelet: AbstractWavelet
 ) -> list[np.ndarray]:
-    """The x and z of grid nodes that cover two corners, with room for the filters around them."""
+    """The axes of a grid that covers two corners, with room for the filters around them."""
     spacing = slowest / wavelet.highest_frequency / _CELLS_PER_SHORTEST_WAVE
     counts = np.ceil((high - low) / spacing) + 2 * MEDIUM_RADIUS + 1
     if counts.prod() > _MOST_CELLS:
+        size = " by ".join(f"{count:.0f}" for count in counts)
         raise InputError(
-            f"{wavelet.peak_frequency:g} Hz at {slowest:g} m/s needs a grid of {counts[0]:.0f} by "
-            f"{counts[1]:.0f} cells; check that units are SI, or lower the frequency"
+            f"{wavelet.peak_frequency:g} Hz at {slowest:g} m/s needs a grid of {size} cells; "
+            "check that units are SI, or lower the frequency"
         )
     return [a + spacing * (np.arange(n) - MEDIUM_RADIUS) for a, n in zip(low, counts, strict=True)]
 

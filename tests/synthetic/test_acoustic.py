@@ -190,6 +190,8 @@ def test_windowed_layers_agree_with_the_whole_sampled_grid():
         ({"duration": -1}, "give seconds"),
         ({"duration": 2000}, "time steps"),
         ({"aperture": -1}, "aperture"),
+        ({"y": [0, 500]}, "give y for both"),
+        ({"sources": [[0, 0, 0]], "receivers": [[9, 0, 0]]}, "give y for both"),
     ],
 )
 def test_bad_input_is_named(change, message):
@@ -253,3 +255,44 @@ def test_minimum_phase_wavelet_is_causal_and_matches_its_spectrum():
 def test_a_station_on_the_free_surface_and_a_misshapen_density_are_refused(options, words):
     with pytest.raises(InputError, match=words):
         homogeneous([[10, 0]], [[90, 5]], wavelet=Ricker(15), duration=0.1, dt=DT, **options)
+
+
+def point_sources(survey, wavelet, velocity, sources):
+    """The 3-D Green's function of positions with their strengths, at the first shot's receivers."""
+    receivers, times = np.asarray(survey.receivers)[0], np.asarray(survey.times)
+    distances = (np.linalg.norm(receivers - at, axis=-1, keepdims=True) for at, _ in sources)
+    return sum(
+        strength * wavelet(times - r / velocity) / (4 * np.pi * r)
+        for r, (_, strength) in zip(distances, sources, strict=True)
+    )
+
+
+def test_a_point_source_in_3d_matches_the_greens_function_with_no_echo():
+    wavelet, source = Ricker(15), [33.7, 151.2, 40.4]
+    receivers = np.random.default_rng(0).uniform([130, 0, 0], [500, 200, 120], (24, 3))
+    options = {"y": [0, 200], "wavelet": wavelet, "duration": 0.4, "dt": DT}
+    grid = np.full((2, 2, 2), 2000.0), [0, 500], [0, 120]
+    survey = model_gridded_survey(*grid, [source], receivers, **options)
+    error = misfit(survey.traces[0], point_sources(survey, wavelet, 2000, [(source, 1)]))
+    measure(error.max(), 0.005, "error against the 3-D Green's function")
+    with pytest.raises(InputError, match="every source is a point"):
+        model_gridded_survey(*grid, [source], receivers, line_source=True, **options)
+
+
+@pytest.mark.slow
+def test_a_free_surface_and_a_wall_of_density_in_3d_match_their_images():
+    """The wall faces y, and the shot sees only a window of the grid."""
+    wavelet, wall, r = Ricker(15), 703.0, 1 / 3
+    receivers = np.linspace([480, 480, 20], [640, 620, 110], 12)
+    y, density = [0, wall - 0.01, wall + 0.01, 2000], np.ones((2, 1, 2)) * np.c_[[1, 1, 2, 2]]
+    survey = model_gridded_survey(
+        np.full((2, 4, 2), 2000.0), [0, 1500], [0, 140], [[400, 600, 31]], receivers, y=y,
+        wavelet=wavelet, duration=0.35, dt=DT, density=density, free_surface=True, aperture=130,
+    )  # fmt: skip
+    sources = [
+        ([400, at, side * 31], side * strength)
+        for at, strength in ((600, 1), (2 * wall - 600, r))
+        for side in (1, -1)
+    ]
+    error = misfit(survey.traces[0], point_sources(survey, wavelet, 2000, sources))
+    measure(error.max(), 0.01, "error of a ghost and a reflection in 3-D")
