@@ -17,6 +17,7 @@ from pathlib import Path
 import jax
 import numba
 import numpy as np
+from benchmark_share import share_outside
 from timing import best, process
 
 import jaxvel
@@ -30,6 +31,7 @@ SOURCES, RECEIVERS = (
     for edge, count in ((5, SHOTS), (12, CHANNELS))
 )
 PARTS = "migrate", "commands", "marmousi", "chain", "spectra", "redatuming"
+OUTSIDE = "the share of its warm time that is spent outside compiled programs"
 Row = tuple[str, float]
 
 
@@ -90,6 +92,8 @@ def commands(path: Path, folder: Path, unit: float) -> Iterator[Row]:
     yield "`jaxvel invert` with its report, empty cache", cold[0] / unit
     yield "the same, warm cache", min(warm)[0] / unit
     yield "its peak memory, GB", max(cold[1], min(warm)[1])
+    words: tuple = "invert", path, "--out", run, "--overwrite"
+    yield OUTSIDE, share_outside(min(warm)[0], *words, cache=cache)
     words = "migrate", path, "--model", run, "--out", folder / "image.nc", "--overwrite"
     yield (
         "`jaxvel migrate`, warm cache",
@@ -110,6 +114,7 @@ def marmousi(path: Path, folder: Path, unit: float) -> Iterator[Row]:
         seconds, peak = process(*words, cache=str(folder / "marmousi-cache"))
         yield f"`jaxvel invert` on marmousi, {name} cache", seconds / unit
         yield "its peak memory, GB", peak
+    yield OUTSIDE, share_outside(seconds, *words, cache=str(folder / "marmousi-cache"))
 
 
 def main() -> None:

@@ -30,10 +30,14 @@ class Cost(NamedTuple):
     memory: float
 
 
+def environment(cache: str | None) -> dict[str, str]:
+    """This process's variables, with this folder as the compilation cache if it is given."""
+    return os.environ | ({} if cache is None else {"JAX_COMPILATION_CACHE_DIR": cache})
+
+
 def measured(*arguments: object, cache: str | None = None) -> Cost:
     """Run the jaxvel command, with this folder as its compilation cache or else the usual one."""
     compileall.compile_dir(str(importlib.resources.files("jaxvel")), quiet=2)  # as pip does
-    environment = os.environ | ({} if cache is None else {"JAX_COMPILATION_CACHE_DIR": cache})
     # A child's peak starts at its parent's, so a small process stands between.
     launcher = (
         "import resource, subprocess, sys;"
@@ -43,7 +47,9 @@ def measured(*arguments: object, cache: str | None = None) -> Cost:
     )
     command = [sys.executable, "-c", launcher, sys.executable, "-m", "jaxvel", *map(str, arguments)]
     began = time.perf_counter()
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        command, env=environment(cache), capture_output=True, text=True, check=True
+    )
     code, cpu, peak = map(float, done.stdout.split())
     if code not in (0, 3, 4, 5):  # the others end an inversion, each with its status
         raise RuntimeError(done.stderr.strip().splitlines()[-1])

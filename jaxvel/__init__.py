@@ -4,10 +4,10 @@ Names load on first use, so that the command line starts without importing JAX.
 """
 
 import importlib.metadata
-import os
-import sys
 import warnings
 from typing import TYPE_CHECKING, Any
+
+from jaxvel.xla_flags import add_flag as _add_flag
 
 if TYPE_CHECKING:
     from jaxvel.analysis import AbstractLoss as AbstractLoss
@@ -104,12 +104,8 @@ def _avoid_faulty_fusions() -> None:
     With its other fusions, jaxlib 0.10.2 gives wrong and unrepeatable gradients of a ray table on
     a CPU; 0.12.1 does not. XLA reads the flag at JAX's first computation.
     """
-    flag, flags = "--xla_cpu_experimental_ynn_fusion_type", os.environ.get("XLA_FLAGS", "")
-    if flag in flags or not importlib.metadata.version("jaxlib").startswith(("0.10.", "0.11.")):
-        return
-    os.environ["XLA_FLAGS"] = f"{flags} {flag}=individual_dot".strip()
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    if bridge is not None and bridge.backends_are_initialized():
+    is_faulty = importlib.metadata.version("jaxlib").startswith(("0.10.", "0.11."))
+    if is_faulty and not _add_flag("--xla_cpu_experimental_ynn_fusion_type", "individual_dot"):
         warnings.warn(
             "JAX started before jaxvel was imported, so a faulty CPU fusion of this jaxlib is "
             "still on, and gradients may be wrong; import jaxvel first, or upgrade to jaxlib 0.12",

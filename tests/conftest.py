@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import pytest
 
 from jaxvel.app.compiling import favour_quick_compilation
+from jaxvel.xla_flags import all_flags
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 SHARED = CHECKOUT.parent / "shared"
@@ -14,6 +15,7 @@ SHARED = CHECKOUT.parent / "shared"
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CHECKOUT / ".jax_cache")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 favour_quick_compilation()
+os.environ["XLA_FLAGS"] = all_flags()
 
 
 class Case(NamedTuple):

@@ -23,7 +23,7 @@ from jaxvel.app.commands.redatum import redatum
 from jaxvel.app.commands.replace import replace
 from jaxvel.app.commands.run import run
 from jaxvel.app.commands.velan import velan
-from jaxvel.app.compiling import cache_compilations, favour_quick_compilation
+from jaxvel.app.compiling import UNREADABLE, cache_compilations, favour_quick_compilation, repair
 from jaxvel.app.console import say, warn
 from jaxvel.errors import InputError
 
@@ -77,8 +77,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     hook, sys.unraisablehook = sys.unraisablehook, _repeat_interrupt
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: warn(message)
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            warnings.showwarning = _show_warning
+            warnings.filterwarnings("always", UNREADABLE)
+            warnings.filterwarnings("ignore", "Error writing persistent compilation")
             command = typer.main.get_command(app)
             return command.main(words, prog_name="jaxvel", standalone_mode=False) or 0
     except _UsageError as error:
@@ -98,6 +99,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.set_threshold(*thresholds)
         atexit.register(gc.freeze)  # a search through those objects at exit would take a second
     return BAD_INPUT
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not repair(str(message)):
+        warn(message)
 
 
 def _repeat_interrupt(lost: Any) -> None:

@@ -3,10 +3,14 @@
 import contextlib
 import importlib.metadata
 import os
+import re
 from pathlib import Path
+
+from jaxvel.xla_flags import add_flag
 
 CACHE_BYTES = 500_000_000
 _KEPT = 0.8  # share of that to which a full cache is pruned
+UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"  # JAX's warning
 
 
 def favour_quick_compilation() -> None:
@@ -14,9 +18,8 @@ def favour_quick_compilation() -> None:
 
     They compile an inversion in about half the time. Only sums of long windows run more slowly.
     """
-    flag, flags = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
-    if flag not in flags and importlib.metadata.version("jaxlib").startswith("0.10."):
-        os.environ["XLA_FLAGS"] = f"{flags} {flag}=false".strip()
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        add_flag("--xla_cpu_use_fusion_emitters", "false")
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # which only debuggers read
 
 
@@ -27,6 +30,27 @@ def cache_compilations() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     if os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder)) == str(folder):
         prune(folder, CACHE_BYTES)
+
+
+def repair(warning: str) -> bool:
+    """If JAX warns that it cannot read a cached program, delete the damaged files of that name.
+
+    A run that is killed, or a full disk, leaves a truncated file. JAX compiles the program again,
+    but stores it only where no file is. Returns whether it was such a warning.
+    """
+    if (match := re.match(UNREADABLE, warning)) is None:
+        return False
+    import jax
+    from jax._src.compilation_cache import decompress_executable
+
+    for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob("*-cache"):
+        if path.name.startswith(f"{match[1]}-"):
+            try:
+                decompress_executable(path.read_bytes())
+            except Exception:  # each of JAX's compressors has its own error
+                with contextlib.suppress(OSError):
+                    path.unlink()
+    return True
 
 
 def prune(folder: Path, limit: int) -> None:

@@ -28,6 +28,7 @@ from jaxvel.solvers.base import AbstractSolver
 
 APPROACH = 6  # rounds over which depth points are admitted
 _REVISED = 1, 4  # later rounds that begin by revising the boundaries
+FEWEST_ROUNDS = APPROACH + _REVISED[-1] + 2  # of a model that settles at once
 _CONTINUOUS = 0.6  # share of the line along which a boundary of the start has its reflection
 _BASE = 0.4  # the same just below such a boundary; the base of a body spans only part of the line
 _SETTLED = 0.35  # a step's moveout over that which is left

@@ -1,9 +1,11 @@
-"""The machine's memory: budgets, and the check that refuses work before it is allocated."""
+"""Host and device memory: budgets, and the check that refuses work before it is allocated."""
 
 import contextlib
 import ctypes
 import os
 from pathlib import Path
+
+import jax
 
 from jaxvel.errors import InputError
 
@@ -22,11 +24,27 @@ def memory_limit() -> float:
     return min((limit for limit in limits if limit > 0), default=_UNKNOWN_MACHINE)
 
 
+def device_limit() -> float:
+    """Bytes that JAX may use on this process's smallest accelerator; infinite on a CPU."""
+    reports = (device.memory_stats() or {} for device in jax.local_devices())
+    return min(report.get("bytes_limit") or float("inf") for report in reports)
+
+
 def memory_budget(memory: float | None) -> float:
-    """The bytes that traces may take: as asked, or by default half of `memory_limit()`."""
-    if memory is not None and not 0 < memory < float("inf"):
+    """The bytes that traces may take, which pass through the host to the device.
+
+    That is as asked, or by default half of the lesser of `memory_limit()` and `device_limit()`.
+    """
+    if memory is None:
+        return min(memory_limit(), device_limit()) / 2
+    if not 0 < memory < float("inf"):
         raise InputError(f"the memory budget is {memory}; give a positive number of bytes")
-    return memory or memory_limit() / 2
+    if memory > (limit := device_limit()):
+        raise InputError(
+            f"the memory budget is {memory / 1e9:.3g} GB, and the accelerator that holds the "
+            f"traces has {limit / 1e9:.3g} GB; give about half of that, or leave it out"
+        )
+    return memory
 
 
 def how_many_fit(memory: float | None, each: float, most: int) -> int:

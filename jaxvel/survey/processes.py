@@ -1,5 +1,9 @@
 """Dividing a survey's shots between the processes of `jax.distributed`."""
 
+import glob
+import importlib.util
+import os
+import socket
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +25,8 @@ def join_processes(
     coordinator: str | None = None, processes: int | None = None, index: int | None = None
 ) -> None:
     """Start `jax.distributed`, before any other use of JAX. Under Slurm, give no arguments.
+
+    Processes that were started by hand on one machine divide its NVIDIA cards between them.
 
     Args:
         coordinator: The host:port on which process 0 listens. With a loopback address, nothing
@@ -45,8 +51,47 @@ def join_processes(
             f"the processes cannot be joined ({str(error).splitlines()[0].rstrip('.')}); launch "
             "them with srun, or give the coordinator, their count and each one's index"
         ) from None
+    _take_own_cards()
     if local:
         jax.extend.backend.register_backend_factory("cpu", _loopback_client, fail_quietly=False)
+
+
+def _take_own_cards() -> None:
+    """Hide the cards of this machine's other processes. JAX takes 75 % of each that it sees."""
+    from jax._src import distributed  # whose store works before any device is in use
+
+    state: Any = distributed.global_state
+    chosen = jax.config.values["jax_cuda_visible_devices"]  # by Slurm or JAX_LOCAL_DEVICE_IDS
+    view = f"{socket.gethostname()} {os.environ.get('CUDA_VISIBLE_DEVICES')} {chosen}"
+    state.client.key_value_set(f"jaxvel/cards/{state.process_id}", view)
+    if chosen != "all" or not (cards := _card_count()):
+        return
+    sharing = [
+        process
+        for process in range(state.num_processes)
+        if state.client.blocking_key_value_get(f"jaxvel/cards/{process}", 1000 * _PATIENCE) == view
+    ]
+    if len(sharing) > cards:
+        raise InputError(
+            f"{len(sharing)} processes on this machine share {cards} card(s), and each needs its "
+            "own; start fewer here, or set JAX_PLATFORMS=cpu"
+        )
+    own = np.array_split(np.arange(cards), len(sharing))[sharing.index(state.process_id)]
+    jax.config.update("jax_cuda_visible_devices", ",".join(map(str, own)))
+
+
+def _card_count() -> int:
+    """How many NVIDIA cards JAX would use, found without starting it."""
+    platforms = jax.config.values["jax_platforms"] or "cuda"
+    if not ({"cuda", "gpu"} & set(platforms.split(",")) and _has_plugin()):
+        return 0
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return sum(name.strip() not in ("", "-1") for name in visible.split(","))
+    return len(glob.glob("/dev/nvidia[0-9]*"))
+
+
+def _has_plugin() -> bool:
+    return importlib.util.find_spec("jax_plugins") is not None
 
 
 def _loopback_client() -> Any:

@@ -29,6 +29,7 @@ from jaxvel.app.runs.layer_table import (
     layer_rows,
     user_origin,
 )
+from jaxvel.app.runs.rounds_left import rounds_left
 from jaxvel.app.runs.scoring import ModelError
 from jaxvel.app.runs.statics import with_statics_row, write_statics
 from jaxvel.app.runs.timing import Stopwatch
@@ -79,8 +80,8 @@ def _run(config: Config, out: Path, overwrite: bool, resume: bool) -> int:
 
                 def on_round(reached: Checkpoint) -> None:
                     folder.save(checkpoints.encode(reached))
-                    say(_round_line(reached))
-                    advance(reached.stage, reached.stages)
+                    advance(done := len(reached.history), done + rounds_left(reached))
+                    say(f"{_round_line(reached)}  {advance.left}".rstrip())
 
                 result = invert(inputs.problem, solver, on_round=on_round, resume=state)
             with folder.staging() as staged, step("Imaging, and writing the report"):

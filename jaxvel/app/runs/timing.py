@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax.monitoring
@@ -16,6 +16,15 @@ def _note(event: str, start_time: float, end_time: float, **_: Any) -> None:
 
 
 jax.monitoring.register_event_time_span_listener(_note)
+
+
+def covered(spans: Iterable[tuple[float, float]]) -> float:
+    """The time during which any of these spans lasts, s. They may nest and overlap."""
+    total, reached = 0.0, 0.0
+    for start, end in sorted(spans):
+        total += max(end - max(start, reached), 0)
+        reached = max(reached, end)
+    return total
 
 
 class Stopwatch:
@@ -34,9 +43,6 @@ class Stopwatch:
 
     def seconds(self) -> dict[str, float]:
         """Each step, the `total`, and the part of that spent on tracing and `compilation`."""
-        compiling, reached = 0.0, 0.0
-        for start, end in sorted(_compilations[self._earlier :]):  # they nest and overlap
-            compiling += max(end - max(start, reached), 0)
-            reached = max(reached, end)
+        compiling = covered(_compilations[self._earlier :])
         totals = {"total": time.perf_counter() - self._began, "compilation": compiling}
         return {name: round(value, 3) for name, value in (self._steps | totals).items()}

@@ -22,7 +22,7 @@ from jaxvel.io.seismic.sampling import at_one_rate, common_length
 from jaxvel.io.seismic.timing import align, delays, sample_interval, stray_intervals
 from jaxvel.io.seismic.traces import Traces, reading_bytes, require_room
 from jaxvel.survey import Survey
-from jaxvel.survey.memory import memory_limit
+from jaxvel.survey.memory import memory_budget, memory_limit
 from jaxvel.survey.records import distinct_rows, held, stored_survey
 
 
@@ -96,7 +96,7 @@ def _read(
     survey, description = _open(path, options, screen)
     if survey is None:
         raise InputError(description.problem)
-    budget = memory_limit() / 2 if memory is None else min(memory, memory_limit())
+    budget = 0 if memory == 0 else memory_budget(memory and min(memory, memory_limit()))
     fits = reading_bytes(survey.live.size, description.samples) <= budget
     return held(survey) if screen and fits else survey, description
 
