@@ -55,8 +55,12 @@ class TrueGrid:
         Velocity is compared as the slowness in boxes of 400 m. Depth is that to which the model
         converts a point's true vertical time. Both count from 300 m below the ground.
         """
+        places = self.x - frame.line_origin, frame.datum - self.elevation
+        return self.errors_of(np.asarray(_sample(model, *places)))
+
+    def errors_of(self, found: Float[np.ndarray, "x z"]) -> Float[np.ndarray, "2 x z"]:
+        """The `errors` of velocities that were `found` on this grid."""
         ground, dz = self.velocity > 0, self.elevation[0] - self.elevation[1]
-        found = np.asarray(_sample(model, self.x - frame.line_origin, frame.datum - self.elevation))
         ours, true = ground / found.astype(float), ground / np.where(ground, self.velocity, 1)
         depth = dz * ground.cumsum(axis=1)
         size = min(_BOX, _SMALL_BOX * depth.max())
