@@ -91,8 +91,7 @@ def depth_images(
     drop = z - surface[:, None]
     weight = _taper(offset, drop, _STACKED)
     image, dims = (gathers * weight).sum(axis=1) / np.sqrt(weight.sum(axis=1)), (along[0], "z")
-    power = ndimage.gaussian_filter1d(np.mean(image**2, axis=0), len(z) / _GAIN_WINDOWS)
-    gain = 1 / np.sqrt(power + _FAINTEST * power.mean() + 1e-30)
+    gain = depth_gain(image)
     return xr.Dataset(
         {
             "image": (dims, gain * image),
@@ -103,6 +102,25 @@ def depth_images(
         axes | {"offset": offset},
         {"period": problem.scales.period},
     )
+
+
+def depth_gain(image: Float[np.ndarray, "*position z"]) -> Float[np.ndarray, " z"]:
+    """A smooth gain that evens out an image in depth."""
+    power = np.mean(image.reshape(-1, image.shape[-1]) ** 2, axis=0)
+    power = ndimage.gaussian_filter1d(power, len(power) / _GAIN_WINDOWS)
+    return 1 / np.sqrt(power + _FAINTEST * power.mean() + 1e-30)
+
+
+def areal_gathers(
+    problem: Problem, model: MacroModel, x: np.ndarray, y: np.ndarray, z: np.ndarray
+) -> xr.DataArray:
+    """The gathers of `depth_images` on a grid over an area, by x, y, offset and z."""
+    places = np.add.outer(x, 1j * y).ravel() - user_origin(model, problem.frame)
+    gathers, offset, surface = _by_shot(problem, model, places, z)
+    gathers *= _taper(offset, z - surface[:, None], _SHOWN)
+    gathers *= depth_gain(gathers.sum(axis=1))
+    axes = {"x": x, "y": y, "offset": offset, "z": z}
+    return xr.DataArray(gathers.reshape(len(x), len(y), len(offset), -1), axes, tuple(axes))
 
 
 def _taper(offset: np.ndarray, drop: np.ndarray, ratio: float) -> Float[np.ndarray, "x offset z"]:

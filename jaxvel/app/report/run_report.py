@@ -17,6 +17,7 @@ from jaxvel.app.report.figures.wells import well_lines, wells_figure
 from jaxvel.app.report.page import render
 from jaxvel.app.report.pictures import depth_images, image_axes, image_volume
 from jaxvel.app.report.units import length_unit, time_unit
+from jaxvel.app.report.volumes import volume_views
 from jaxvel.app.report.workstation import Cut, section_views, stack_view, velocities_figure
 from jaxvel.app.runs.layer_table import Columns, user_origin
 from jaxvel.model import MacroModel
@@ -45,17 +46,19 @@ def run_report(
     start = np.exp(np.asarray(problem.start.log_velocity)[:-1]).mean(axis=1)
     period = problem.scales.period
     drawn = [{"x": w.data[0].x} | well_lines(w, period) for w in inputs.wells if line]
+    image = cuts[0].after.image if line else image_volume(problem, result.model, axes)
     bins, stack_x = sections.stack_bins(problem)
     draw_stack = partial(sections.stack, problem, horizons=False)
     page = render(
         "run.html",
-        scripts=("probe.js", "picks.js"),
+        scripts=("axes.js", "probe.js", "picks.js", *(() if line else ("slices.js",))),
         title=inputs.title,
         summary=summary,
         verdict=VERDICTS[result.status],
         length=length_unit(axes["z"][-1]),
         time=time_unit(summary["layers"][-1]["time"]),
         frame=problem.frame,
+        volumes=None if line else volume_views(problem, result.model, image, appraisal, inputs.lit),
         lit=inputs.lit,
         maps=None if line else maps_figure(columns, inputs.lit),
         cuts=[section_views(cut, appraisal, truth, drawn) for cut in cuts],
@@ -67,9 +70,7 @@ def run_report(
         config=config,
         text_header=inputs.text_header,
     )
-    if line:
-        return page, cuts[0].after.image, cuts[0].after
-    return page, image_volume(problem, result.model, axes), None
+    return page, image, cuts[0].after if line else None
 
 
 def _wells(inputs: Inputs, model: MacroModel, z: np.ndarray) -> Figure | None:

@@ -50,11 +50,8 @@ def section(
         image: A depth image, to shade the colours.
         limits: The ends of the colour scale.
     """
-    ax, name, known = axes_or_new(ax), str(values.name), values.values[np.isfinite(values.values)]
-    if limits is None and name in _WORDS:
-        limits = 0, (float(np.percentile(known, 98)) if known.size else 0) or 1
-    low, high = limits or colour_limits(known)
-    style = {"cmap": "OrRd" if name in _WORDS else _VELOCITIES, "vmin": low, "vmax": high}
+    ax, name = axes_or_new(ax), str(values.name)
+    style = colour_style(name, values.values, limits)
     ax.patch.set(facecolor="0.85", edgecolor="0.65", hatch="///")
     colours = _draw(ax, values, **style)
     if image is not None:
@@ -68,6 +65,17 @@ def section(
         bar.set_label(words + f" ({units})" * (units != "1"), fontsize=FONT)
         bar.ax.tick_params(labelsize=FONT - 1)
     return ax
+
+
+def colour_style(
+    name: str, values: np.ndarray, limits: tuple[float, float] | None = None
+) -> dict[str, Any]:
+    """The colours of a velocity or of a map of errors, by its `name`, as options of `show`."""
+    known = values[np.isfinite(values)]
+    if limits is None and name in _WORDS:
+        limits = 0, (float(np.percentile(known, 98)) if known.size else 0) or 1
+    low, high = limits or colour_limits(known)
+    return {"cmap": "OrRd" if name in _WORDS else _VELOCITIES, "vmin": low, "vmax": high}
 
 
 def colour_limits(values: np.ndarray) -> tuple[float, float]:

@@ -4,41 +4,13 @@ for (const station of document.querySelectorAll(".station")) {
   const data = JSON.parse(station.querySelector("script").textContent);
   const area = station.querySelector(".area"), mark = area.querySelector(".mark");
   const canvas = station.querySelector("canvas"), zoom = station.querySelector(".zoom");
-  const pen = canvas.getContext("2d");
   const [WIDTH, HEIGHT, LEFT, TOP, CELL, GAP, TALL] = [1100, 520, 80, 30, 184, 20, 440];
+  const { pen, clear, line, write } = drawing(canvas, WIDTH, HEIGHT);
   const STAGES = ["before", "after"], pictures = {};
-  const nearest = (values, value) =>
-    values.reduce((best, v, k) => (Math.abs(v - value) < Math.abs(values[best] - value) ? k : best), 0);
-  const share = (value, [low, high]) => (value - low) / (high - low);
-  const within = (part, [low, high]) => low + part * (high - low);
-  const shown = (value, unit, digits = 7) => String(Number((value * unit.factor).toPrecision(digits)));
   let index = nearest(data.x, data.middle), depth = within(0.5, data.depths);
 
-  function ticks([low, high], most) {
-    const power = 10 ** Math.floor(Math.log10((high - low) / most));
-    const step = power * [1, 2, 5, 10].find((factor) => (high - low) / (power * factor) <= most);
-    const first = Math.ceil(low / step), count = Math.floor(high / step) - first + 1;
-    return Array.from({ length: count || 0 }, (_, k) => (first + k) * step);
-  }
-
-  function line(points, colour, dashes = []) {
-    pen.strokeStyle = colour;
-    pen.setLineDash(dashes);
-    pen.beginPath();
-    for (const [x, y] of points) pen.lineTo(x, y);
-    pen.stroke();
-  }
-
-  function write(words, x, y, align = "center", colour = "#1c2126") {
-    Object.assign(pen, { textAlign: align, textBaseline: "middle", fillStyle: colour });
-    pen.fillText(words, x, y);
-  }
-
   function draw() {
-    const ratio = 2 * Math.min(window.devicePixelRatio, 1.5);
-    Object.assign(canvas, { width: WIDTH * ratio, height: HEIGHT * ratio });
-    pen.scale(ratio, ratio);
-    pen.font = "12px system-ui, sans-serif";
+    clear();
     const [first, last] = data.depths, half = (last - first) / (zoom.checked ? 8 : 2);
     const centre = Math.min(Math.max(depth, first + half), last - half);
     const depths = [centre - half, centre + half], down = (z) => TOP + TALL * share(z, depths);
