@@ -165,10 +165,9 @@ def test_aliased_ground_roll_goes_and_reflections_stay(spacing, jitter):
         assert np.linalg.norm(harm[behind]) < 0.15 * np.linalg.norm(signal[behind])
 
 
-def test_surface_waves_refuse_a_bad_velocity_and_skip_an_area():
+def test_surface_waves_refuse_a_bad_velocity():
     with pytest.raises(InputError, match="above 0"):
         SurfaceWaves(velocity=-1.0)
-    assert process(land(areal=True)[0], [SurfaceWaves()]).findings["surface_waves"].skipped
 
 
 @pytest.mark.slow

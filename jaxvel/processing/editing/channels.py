@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import fft, ndimage, spatial
+from jaxtyping import Float
+from scipy import fft, ndimage
 
 from jaxvel.processing.base import AbstractStep, Finding, Processed
 from jaxvel.processing.corrections import Scaling
+from jaxvel.processing.receiver_lines import receiver_lines
 from jaxvel.survey.blocks import measure_shots
 from jaxvel.survey.scales import analytic_band, default_band
 
@@ -17,8 +18,6 @@ _ALIKE = 0.5  # the correlation between good neighbours below which nothing can 
 _UNLIKE = 0.5  # of that correlation; less, with both neighbours, marks noise
 _OPPOSED = 0.6
 _LONGEST_RUN = 3  # of reversed channels side by side
-_AHEAD = 0.8  # cosine of the angle by which a receiver line may turn from the usual direction
-_WIDEST_GAP = 3.5  # station intervals, across which a receiver line goes on: two dead channels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +39,7 @@ class Channels(AbstractStep):
         def judged(traces: np.ndarray, shot: int) -> np.ndarray:
             verdict = np.zeros((2, len(traces)))
             verdict[0], channels = 1, np.flatnonzero(live[shot])
-            for line in _receiver_lines(places[station[shot, channels]]):
+            for line in receiver_lines(places[station[shot, channels]]):
                 if len(line) > _PAIRS:
                     verdict[:, channels[line]] = _judged(traces[channels[line]], survey.dt, period)
             return verdict
@@ -65,31 +64,6 @@ class Channels(AbstractStep):
         message = "{} reversed trace(s) were turned over; {} noisy one(s) and {} misfire(s) dropped"
         scaling = Scaling(factor * ~misfire[:, None])
         return Finding(message.format(*figures.values()), scaling, figures)
-
-
-def _receiver_lines(places: Float[np.ndarray, "trace dim"]) -> list[Int[np.ndarray, " member"]]:
-    """The traces of each receiver line, in their order along it.
-
-    Over an area, channels that follow one another may lie on different lines. A line runs from each
-    station to the nearest one ahead, in the direction in which stations usually lie closest.
-    """
-    if places.shape[1] == 1 or len(places) <= _PAIRS:
-        return [np.arange(len(places))]
-    distance, nearest = spatial.KDTree(places).query(places, np.arange(2, _PAIRS + 1))
-    steps = (places[nearest] - places[:, None]) @ np.array([1, 1j])
-    votes, angles = np.histogram(np.angle(steps[:, 0]) % np.pi, 18, (0, np.pi))
-    along = (steps * np.exp(-1j * angles[votes.argmax() :][:2].mean())).real
-    is_ahead = (along > _AHEAD * distance) & (distance < _WIDEST_GAP * np.median(distance[:, 0]))
-    following = nearest[np.arange(len(places)), is_ahead.argmax(axis=1)]
-    following[~is_ahead.any(axis=1)] = -1
-    lines, is_free = [], np.ones(len(places), bool)
-    for trace in np.setdiff1d(np.arange(len(places)), following):
-        line = []
-        while trace >= 0 and is_free[trace]:
-            line.append(trace)
-            is_free[trace], trace = False, following[trace]
-        lines.append(np.array(line))
-    return lines
 
 
 def _judged(traces: Float[np.ndarray, "trace time"], dt: float, period: float) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxvel.processing.elastic.decomposition import Decomposition
 from jaxvel.processing.multiples.matching import convolved, locally_matched, matching_filter
 from jaxvel.processing.multiples.prediction import Predictor, Spread
 from jaxvel.processing.multiples.reverberation import reverberation
+from jaxvel.processing.multiples.sail_lines import along_sail_lines
 from jaxvel.processing.multiples.water import Water, find_water, modelled_water
 from jaxvel.processing.multiples.waveguide import Waveguide, fit_waveguide
 from jaxvel.survey import Scales, Survey
@@ -77,14 +78,15 @@ class Multiples(AbstractStep):
     It is needed if a filter that is fitted to the floor's first multiple at near offsets makes
     the prediction fit at far offsets too, and at later times. Under shallow water that multiple
     cannot be told from the guided waves. A model of those then gives the water's reverberation,
-    which is subtracted first.
+    which is subtracted first. Over an area, each towed cable counts as a line.
     """
 
     name = "multiples"
-    areal = False
 
     def fit(self, records: Processed) -> Finding:
         survey, scales = records.survey, records.scales
+        if survey.stations.shape[1] == 3:
+            return along_sail_lines(self, records)
         solid = records.details(Decomposition.name)
         if solid is not None and "multiples_share" in records.findings[Decomposition.name].figures:
             return Finding("the decomposition has removed them")

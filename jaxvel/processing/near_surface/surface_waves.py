@@ -12,6 +12,7 @@ from jaxvel.errors import InputError
 from jaxvel.processing.base import AbstractStep, Finding, Processed
 from jaxvel.processing.corrections import Subtraction
 from jaxvel.processing.near_surface.tau_p import TauP
+from jaxvel.processing.receiver_lines import receiver_lines
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.blocks import host_offsets, map_shots, read_shots, spread_shots
 from jaxvel.survey.conditioning import mute_taper
@@ -48,7 +49,6 @@ class SurfaceWaves(AbstractStep):
 
     velocity: float | None = None
     name: ClassVar[str] = "surface_waves"
-    areal: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,12 +80,17 @@ class SurfaceWaves(AbstractStep):
 
 
 class _Windows:
-    """Overlapping windows of offset on each side of each shot, all on one grid of offsets."""
+    """Overlapping windows of offset on each side of each shot, all on one grid of offsets.
+
+    Over an area, each receiver line has two sides, which meet where it passes nearest to the shot.
+    Surface waves are straight against the true offset there too, but it is unevenly sampled.
+    """
 
     def __init__(self, survey: Survey, scales: Scales, first: float) -> None:
         self.survey, self.scales, self.offsets = survey, scales, host_offsets(survey)
         self.live, x = np.asarray(survey.live), np.asarray(survey.stations)[:, 0]
-        self.side = x[np.asarray(survey.source_station)] <= x[np.asarray(survey.receiver_station)].T
+        self.places = np.asarray(survey.stations, float)[:, :-1]
+        self.ends = np.asarray(survey.source_station), np.asarray(survey.receiver_station)
         spacing, wavelength = scales.receiver_spacing, first * scales.period
         gaps = round(np.clip(_WAVELENGTHS * wavelength / spacing, _FEWEST_TRACES, _MOST_TRACES))
         # Irregular stations need a finer grid, most of whose nodes stay empty.
@@ -93,7 +98,7 @@ class _Windows:
             np.unique(x[np.asarray(survey.receiver_station)[self.live.sum(1).argmax()]])
         )
         uneven = np.abs(steps / spacing - np.round(steps / spacing)).mean() if len(steps) else 0
-        fine = 1 if uneven < 0.03 else 5
+        fine = 1 if uneven < 0.03 and self.places.shape[1] == 1 else 5
         self.step, self.nodes = spacing / fine, gaps * fine + 1
         count = int(_SLOWEST * 2 * gaps * spacing / wavelength)
         self.slowness = np.linspace(-_SLOWEST, _SLOWEST, 2 * count + 1)
@@ -192,13 +197,19 @@ class _Windows:
             panels = np.asarray(self.transform.panels(gathers, live))
             yield (window, node), (shot, channel), panels, centre
 
+    def _sides(self, shot: int) -> Iterator[Int[np.ndarray, " channel"]]:
+        """The live channels of each receiver line, ahead of the shot and then behind it."""
+        channels = np.flatnonzero(self.live[shot])
+        places = self.places[self.ends[1][shot, channels]] - self.places[self.ends[0][shot]]
+        for line in receiver_lines(places) if len(channels) else ():
+            direction = np.ones(1) if places.shape[1] == 1 else places[line[-1]] - places[line[0]]
+            is_ahead = places[line] @ direction >= 0
+            yield from (channels[line[side]] for side in (is_ahead, ~is_ahead) if side.any())
+
     def _of_shot(self, shot: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """The channels and grid nodes of each window that has enough traces to show a dip."""
         windows, span = [], self.nodes - 1
-        for side in True, False:
-            channel = np.flatnonzero(self.live[shot] & (self.side[:, shot] == side))
-            if not len(channel):
-                continue
+        for channel in self._sides(shot):
             offset = self.offsets[shot, channel]
             node = np.round((offset - offset.min()) / self.step).astype(int)
             beyond = max(node.max() - span, 0)
