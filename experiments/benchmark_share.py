@@ -34,7 +34,7 @@ def program_spans() -> Iterator[list[tuple[float, float]]]:
     # On its fast path, JAX repeats a call without passing through Python.
     with (
         mock.patch.object(ExecuteReplicated, "__call__", clocked),
-        mock.patch.object(pjit, "_get_fastpath_data", lambda *_, **__: None),
+        mock.patch.object(pjit, "_get_fastpath_data", return_value=None),
     ):
         yield spans
 
