@@ -12,7 +12,7 @@ from jaxvel.devices import by_blocks, is_traced, joined
 from jaxvel.model import MacroModel
 from jaxvel.model.layers import with_spare_knots
 from jaxvel.operators.base import AbstractOperator, Arrivals
-from jaxvel.operators.rays.fan import RayOperator, fan_tables
+from jaxvel.operators.rays.fan import RayOperator, fan_tables, station_box
 from jaxvel.operators.rays.paths import layer_of
 
 _POINTS = 96
@@ -54,9 +54,9 @@ def tabulate(
 
     def block(own: tuple) -> Arrivals:
         at, layer, to = *own[:2], own[2] if ends.ndim == 3 else ends
-        middle, groups = _groups(to, size, rays is not None)
+        middle, box, groups = _groups(to, size, rays is not None)
         if plain and rays is not None and rays.fan:
-            parts = fan_tables(model, at, layer, middle, groups, rays.rays)
+            parts = fan_tables(model, at, layer, middle, box, groups, rays.rays)
         else:
             parts = [_block(operator, model, at, group, layer) for group in groups]
         return joined(parts, to.shape[-2], 1)
@@ -67,12 +67,13 @@ def tabulate(
 
 
 @jax.jit(static_argnums=(1, 2))
-def _groups(stations: Array, size: int, own: bool) -> tuple[Array, list[Array]]:
-    """Their mean position, and the stations in groups of `size`; each point's `own`, or shared."""
+def _groups(stations: Array, size: int, own: bool) -> tuple[Array, Array, list[Array]]:
+    """Their mean, their box, and the stations in groups of `size`; each point's `own`, or not."""
     width = stations.shape[-2]
     stations = jnp.broadcast_to(stations, (_POINTS, *stations.shape[-2:])) if own else stations
     padded = stations[..., np.arange(padded_stations(width)) % width, :]
-    return stations.mean(axis=-2, keepdims=True), jnp.split(padded, padded.shape[-2] // size, -2)
+    groups = jnp.split(padded, padded.shape[-2] // size, -2)
+    return stations.mean(axis=-2, keepdims=True), station_box(stations), groups
 
 
 @eqx.filter_jit

@@ -27,6 +27,7 @@ from jaxvel.operators.rays.two_point import (
 )
 
 _REACH = 2.4  # a fan spans sinh(2.4) = 5.5 times its height to each side, or 80 degrees
+_MARGIN = 0.05  # in the same unit, by which a narrower fan passes its farthest station
 _STEEPEST = 0.99  # sine of the widest emergence angle
 
 
@@ -76,7 +77,7 @@ class RayOperator(AbstractOperator):
         layer = layer_of(model, points) if layer is None else jnp.broadcast_to(layer, (count,))
         ways = (
             lambda: by_pair(model, points, own, layer),
-            lambda: by_fan(model, _Fan(model, points, own, layer, self.rays)),
+            lambda: by_fan(model, _Fan(model, points, own, layer, self.rays, station_box(own))),
         )
         return lax.cond(near_base(model.depth, stations), *ways) if fan is None else ways[fan]()
 
@@ -133,7 +134,13 @@ class RayOperator(AbstractOperator):
 
 
 class _Fan(eqx.Module):
-    """Rays from each point to the stations' mean level, densest overhead, with splines across."""
+    """Rays from each point to the stations' mean level, densest overhead, with splines across.
+
+    Along each axis a ray ends at centre + height · sinh(middle + scale · u), for even u within
+    ± `_REACH`. On a line the middle is 0 and the scale 1. Over an area an axis has few rays, so the
+    fan narrows to the model and the stations' `box`. A ray beyond those would meet the kink where
+    the boundaries level off, and the splines would spread its error to the stations.
+    """
 
     paths: Paths
     stations: tuple[Inexact[Array, "point station"], Float[Array, "point station"]]
@@ -141,9 +148,10 @@ class _Fan(eqx.Module):
     level: Float[Array, "point 1"]
     height: Float[Array, "point 1"]
     knots: Knots
+    narrowing: tuple[Float[Array, "2 point 1"], Float[Array, "2 point 1"]] | None
 
     def __init__(
-        self, model: MacroModel, points: Array, stations: Array, layer: Array, rays: int
+        self, model: MacroModel, points: Array, stations: Array, layer: Array, rays: int, box: Array
     ) -> None:
         areal = points.shape[-1] == 3
         self.stations = horizontal(stations), stations[..., -1]
@@ -154,20 +162,39 @@ class _Fan(eqx.Module):
         side = 2 * math.isqrt(rays) - 1 if areal else rays
         corner = _REACH * (1 + 1j if areal else 1)
         self.knots = Knots.spanning(-corner, corner, side + 2)
-        axis = np.sinh(np.linspace(-_REACH, _REACH, side))
-        spread = np.add.outer(1j * axis, axis).ravel() if areal else axis
+        even = np.linspace(-_REACH, _REACH, side)
+        self.narrowing = lax.stop_gradient(self._narrowed(model.knots, box)) if areal else None
+        if self.narrowing is None:
+            spread = np.sinh(even)
+        else:
+            steps = np.reshape(np.meshgrid(even, even), (2, 1, -1)).astype(depth.dtype)
+            spread = join(*jnp.sinh(self.narrowing[0] + self.narrowing[1] * steps))
         x = self.centre + self.height * spread.astype(self.centre.dtype)
         paths = trace(model, points, layer, (x, jnp.broadcast_to(self.level, x.shape)), x)
         self.paths = paths.with_implicit_derivatives(model)
+
+    def _narrowed(self, knots: Knots, box: Float[Array, "point 2 3"]) -> tuple[Array, Array]:
+        """The middle and the scale along x and y."""
+        span = knots.x[np.array([0, -1])] + knots.spacing * np.array([1 + 1j, -1 - 1j], "c8")
+        ends = jnp.hstack([horizontal(box) - self.centre, span - self.centre])
+        angles = jnp.arcsinh(jnp.stack(parts(ends / self.height)))
+        # The ray to a station off the level meets the level to one side of it.
+        margin = _MARGIN + jnp.abs(box[..., -1] - self.level).max(1, keepdims=True) / self.height
+        low = jnp.clip(angles.min(axis=-1, keepdims=True) - margin, -_REACH, _REACH - _MARGIN)
+        high = jnp.clip(angles.max(axis=-1, keepdims=True) + margin, _MARGIN - _REACH, _REACH)
+        return (low + high) / 2, (high - low) / (2 * _REACH)
 
     def spline(self, values: Float[Array, "*field point ray"], x: Array) -> tuple[Array, Array]:
         """Values known on the rays, and their horizontal gradient, at `x` on the fan's level."""
         tangents = parts((x - self.centre) / self.height)
         secants = [jnp.sqrt(1 + t**2) for t in tangents]
-        along = (
+        along: Any = [
             jnp.where(t < 0, -1, 1) * jnp.log(jnp.where(t < 0, s - t, s + t))
             for t, s in zip(tangents, secants, strict=True)
-        )
+        ]
+        if self.narrowing is not None:
+            middle, scale = self.narrowing
+            along, secants = (jnp.stack(along) - middle) / scale, list(jnp.stack(secants) * scale)
         interpolating = jnp.asarray(_interpolation_matrix(self.knots.shape), values.dtype)
         coefficients = jnp.matmul(
             values.reshape(-1, values.shape[-1]), interpolating, precision="highest"
@@ -213,25 +240,34 @@ class _Fan(eqx.Module):
         return time, x + aside, (sine, cosine(sine)), velocity
 
 
+def station_box(stations: Float[Array, "*point station dim"]) -> Float[Array, "*point 2 dim"]:
+    """The least and the greatest of each coordinate."""
+    return jnp.stack([stations.min(axis=-2), stations.max(axis=-2)], axis=-2)
+
+
 def fan_tables(
     model: MacroModel,
     points: Float[Array, "point dim"],
     layer: Int[Array, " point"],
     middle: Float[Array, "point 1 dim"],
+    box: Float[Array, "point 2 dim"],
     groups: Sequence[Float[Array, "point station dim"]],
     rays: int,
 ) -> list[Arrivals]:
     """The arrivals at groups of stations, from fans that are traced once to their `middle`.
 
-    A `layer` of -1 stands for the one that holds the point.
+    The `box` is that of all groups. A `layer` of -1 stands for the one that holds the point.
     """
-    fan = _traced_fan(model, points, middle, layer, rays)
+    fan = _traced_fan(model, points, middle, layer, rays, box)
     return [_arrivals_at(model, fan, stations) for stations in groups]
 
 
 @jax.jit(static_argnums=4)
-def _traced_fan(model: MacroModel, points: Array, middle: Array, layer: Array, rays: int) -> _Fan:
-    return _Fan(model, points, middle, jnp.where(layer < 0, layer_of(model, points), layer), rays)
+def _traced_fan(
+    model: MacroModel, points: Array, middle: Array, layer: Array, rays: int, box: Array
+) -> _Fan:
+    layer = jnp.where(layer < 0, layer_of(model, points), layer)
+    return _Fan(model, points, middle, layer, rays, box)
 
 
 @jax.jit
