@@ -145,8 +145,8 @@ def shifted(field: Array, axis: int = 0, by: int = 0) -> Array:
     return field[tuple(slice(HALO + move, size - HALO + move) for move, size in moves)]
 
 
-def _outer(weights: Float[Array, "dim tap"]) -> Array:
-    return reduce(lambda product, own: product[..., None] * own, weights)
+def _outer(weights: Float[Array | np.ndarray, "dim tap"]) -> Array:
+    return reduce(lambda product, own: product[..., None] * own, jnp.unstack(jnp.asarray(weights)))
 
 
 def _laplacian(field: Array) -> Array:

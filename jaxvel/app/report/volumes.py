@@ -35,8 +35,10 @@ def volume_views(
     lit: tuple[complex, complex],
 ) -> dict[str, Any]:
     """The `packed_volumes` of a result over its `image`, with gathers between the corners `lit`."""
-    ends = {key: image[key].values[[0, -1]] for key in "xyz"}
-    axes = {key: np.linspace(*ends[key], n) for key, n in zip(ends, _MODEL_SAMPLES, strict=True)}
+    axes = {
+        key: np.linspace(float(image[key][0]), float(image[key][-1]), count)
+        for key, count in zip("xyz", _MODEL_SAMPLES, strict=True)
+    }
     places = np.add.outer(axes["x"], 1j * axes["y"]).ravel() - user_origin(model, problem.frame)
     after, before = (
         xr.DataArray(np.reshape(_sample(own, places, axes["z"]), _MODEL_SAMPLES), axes, tuple(axes))

@@ -30,6 +30,7 @@ _HOP = 3  # periods between short-time spectra
 _LOUD = 1.5  # times the usual power
 _BATCH = 16  # windows transformed at a time
 _TRIAL_SHOTS = 6
+_TRIAL_TRACES = 1500  # over an area, where one shot may hold as many as those shots of a line
 _NEEDED = 0.04  # share of the balanced energy
 
 
@@ -65,7 +66,10 @@ class SurfaceWaves(AbstractStep):
             return Finding("there is no first arrival to compare them with", skipped=True)
         if not scales.receiver_spacing or survey.live.shape[1] < _FEWEST_TRACES // 2:
             return Finding("the shots have too few channels", skipped=True)
-        windows, trial = _Windows(survey, scales, first), spread_shots(survey, _TRIAL_SHOTS)
+        count = _TRIAL_SHOTS
+        if survey.stations.shape[1] == 3:
+            count = min(count, -(-_TRIAL_TRACES // survey.live.shape[1]))
+        windows, trial = _Windows(survey, scales, first), spread_shots(survey, count)
         share, slowness = windows.slow_share(read_shots(survey, trial), trial)
         figures = {"share": share}
         if share < _NEEDED and not self.forced and self.velocity is None:
