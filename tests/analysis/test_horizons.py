@@ -90,3 +90,10 @@ def test_a_stack_that_runs_out_of_events_is_no_error():
     section = section_of([(0.6, 2000, 1)])
     alone = replace(section, clarity=section.clarity * (np.abs(section.times - 0.6) < 0.02))
     assert find_horizons(alone, PERIOD).times.mean(axis=1) == pytest.approx([0.6], abs=0.01)
+
+
+def test_a_point_is_no_boundary():
+    legs = (np.hypot(v - 1000, 800) for v in (SOURCES[:, :1], RECEIVERS[..., 0]))
+    apex = np.sqrt((sum(legs) / 2000) ** 2 - (OFFSET / 2000) ** 2)
+    section = section_of([(apex, 2000, 2), (1.25, 2000, 1)])
+    np.testing.assert_allclose(find_horizons(section, PERIOD).times.mean(axis=1), [1.25], atol=0.01)

@@ -20,6 +20,7 @@ _MACRO_SHARE = 0.45  # of the clearest event's clarity, or of the strongest one'
 _ABOVE_NOISE = 2.0  # times the section's median clarity
 _LEAST_CLARITY = 1.5  # likewise; in a section full of reflections, that median is no noise
 _LEAST_LEVERAGE = 0.2  # clarity times periods of moveout for a tenth of the interval velocity
+_POINTED = 0.8  # z / (z + r) for a crest of radius r at depth z; only a point's is 1
 _THINNEST = 3.0  # periods; a thinner layer has too little moveout of its own
 
 
@@ -258,6 +259,7 @@ def _choose(
             thin or _is_multiple(event, candidates, period) or not _fits(event, chosen, floor)
         )
         doubtful |= _is_echo(event, candidates, period, offset)
+        doubtful |= _is_diffraction(event, section, period)
         doubtful |= floor is not None and _is_peg_leg(event, floor, section, period)
         if not doubtful and (macro or layers is not None or not chosen):
             chosen.append(event)
@@ -323,6 +325,19 @@ def _is_peg_leg(event: _Event, floor: _Event, section: Section, period: float) -
     amplitude = np.mean(section.amplitude[at].max(axis=1) * np.sqrt(np.abs(times)))
     moment = np.median(section.velocity[at]) ** 2 * times.mean() + floor.velocity**2 * floor.time
     return amplitude > 1.2 * event.amplitude and event.velocity**2 * event.time < 1.08 * moment
+
+
+def _is_diffraction(event: _Event, section: Section, period: float) -> bool:
+    """Whether it bends along a line as a point's echo does: t² = t₀² + 4 (x − x₀)² / v².
+
+    Velocity does not change across a point, so such an event is no boundary.
+    """
+    x, times = section.x[event.seen], event.times[event.seen]
+    if np.iscomplexobj(x) or len(x) < 5 or np.ptp(times) < period / 3:
+        return False
+    curve = np.polynomial.Polynomial.fit(x, times**2, 2)
+    is_smooth = np.std((curve(x) - times**2) / (2 * event.time)) < period / 8
+    return bool(is_smooth and curve.deriv(2)(0) * event.velocity**2 / 8 > _POINTED)
 
 
 def _is_echo(event: _Event, candidates: list[_Event], period: float, offset: float) -> bool:
