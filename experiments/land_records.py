@@ -8,6 +8,7 @@ compaction and wedge. The two own lines are modelled here, and kept in runs/ for
 
 import argparse
 import importlib.util
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,24 @@ def own_model(name: str) -> jaxvel.MacroModel:
     return jaxvel.MacroModel.from_layers(x, depths, [velocity, 1900, 2400, 2800, 3300])
 
 
+def with_land_noise(
+    survey: jaxvel.Survey, velocity: float, static: float, rng: np.random.Generator
+) -> jaxvel.Survey:
+    """With the ground roll of a weathering of this velocity, statics of this rms, and noise."""
+    frequency, offset = fft.rfftfreq(1024, survey.dt), np.asarray(survey.offsets)[..., None]
+    phase_velocity = velocity * (0.5 + 0.7 * np.exp(-((frequency / 12) ** 2)))
+    roll = synthetic.Ricker(10.0).spectrum(frequency) / np.sqrt(1 + offset / 50) / survey.dt
+    roll = roll * np.exp(-2j * np.pi * frequency * (offset / phase_velocity + 0.08))
+    level = np.abs(np.asarray(survey.traces)[..., 125:]).max(axis=-1)[offset[..., 0] < 200].mean()
+    delay = rng.normal(0, static, len(survey.stations))
+    delay = delay[survey.receiver_station] + delay[survey.source_station, None]
+    spectra = fft.rfft(np.asarray(survey.traces), 1024) + 15 * level * roll
+    traces = fft.irfft(spectra * np.exp(-2j * np.pi * frequency * delay[..., None]))
+    traces = traces[..., : survey.traces.shape[-1]]
+    traces += 0.1 * level * ndimage.gaussian_filter1d(rng.normal(size=traces.shape), 1)
+    return replace(survey, traces=traces.astype(np.float32))
+
+
 def own_line(name: str) -> jaxvel.Survey:
     """Acoustic records with a causal wavelet, to which ground roll, statics and noise are added."""
     path = Path("runs") / f"{name}.npz"
@@ -65,19 +84,8 @@ def own_line(name: str) -> jaxvel.Survey:
         dt=0.004,
         aperture=100.0,
     )
-    frequency, offset = fft.rfftfreq(1024, survey.dt), np.asarray(survey.offsets)[..., None]
-    phase_velocity = velocity * (0.5 + 0.7 * np.exp(-((frequency / 12) ** 2)))
-    roll = synthetic.Ricker(10.0).spectrum(frequency) / np.sqrt(1 + offset / 50) / survey.dt
-    roll = roll * np.exp(-2j * np.pi * frequency * (offset / phase_velocity + 0.08))
-    level = np.abs(np.asarray(survey.traces)[..., 125:]).max(axis=-1)[offset[..., 0] < 200].mean()
-    delay = rng.normal(0, static, len(survey.stations))
-    delay = delay[survey.receiver_station] + delay[survey.source_station, None]
-    spectra = fft.rfft(np.asarray(survey.traces), 1024) + 15 * level * roll
-    traces = fft.irfft(spectra * np.exp(-2j * np.pi * frequency * delay[..., None]))[..., :326]
-    traces += 0.1 * level * ndimage.gaussian_filter1d(rng.normal(size=traces.shape), 1)
-    ends = np.repeat(survey.sources, x.shape[1], axis=0), np.reshape(survey.receivers, (-1, 2))
     path.parent.mkdir(exist_ok=True)
-    write_survey(path, jaxvel.Survey.from_traces(traces.reshape(-1, 326), *ends, dt=survey.dt))
+    write_survey(path, with_land_noise(survey, velocity, static, rng))
     return read_survey(path)
 
 

@@ -11,6 +11,8 @@ from jaxvel.appraisal.result import Result
 from jaxvel.model.horizontal import join
 from jaxvel.processing.near_surface.refraction import WeatheringLayer
 
+_SHALLOWEST = 0.25  # of the lit depth, from which a forecast counts relative errors of depth
+
 
 def with_weathering(result: Result, layer: WeatheringLayer | None) -> Result:
     """The result under a weathering `layer`, if any; other layers' numbers rise by one."""
@@ -33,8 +35,11 @@ def with_weathering(result: Result, layer: WeatheringLayer | None) -> Result:
         field=model.field and replace(model.field, values=topped(model.field.values)),
         thomsen=None if model.thomsen is None else topped(model.thomsen),
     )
-    # Too thin a layer leaves a delay in the records, which deepens every boundary.
-    inherited = layer.base_std * (layer.below / layer.velocity - 1)
+    # Too thin a layer leaves a delay in the records, which deepens every boundary. Where the layer
+    # is thicker or thinner than usual, the doubt of its velocity adds to that.
+    unusual = layer.thickness - np.median(layer.thickness)
+    doubt = np.hypot(layer.base_std, unusual.std() * layer.velocity_std / layer.velocity)
+    inherited = float(doubt * (layer.below / layer.velocity - 1))
     spread = replace(
         spread,
         velocity_std=np.insert(spread.velocity_std, 0, layer.velocity_std, axis=0),
@@ -42,10 +47,15 @@ def with_weathering(result: Result, layer: WeatheringLayer | None) -> Result:
         gradient_std=np.insert(spread.gradient_std, 0, 0),
     )
     if (maps := result.appraisal) is not None:
-        added = float(np.mean(inherited))
-        share = 100 * added / float(np.mean(result.model.depth))
-        depth_error = float(np.hypot(maps.depth_error, share))
-        maps = replace(maps, depth_std=np.hypot(maps.depth_std, added), depth_error=depth_error)
+        lit = np.isfinite(maps.depth_std)
+        deepest = float(maps.z[lit.any(axis=0)].max(initial=np.mean(result.model.depth)))
+        # The mean of 1/z² between two depths is one over their product.
+        share = 100 * inherited / (deepest * np.sqrt(_SHALLOWEST))
+        maps = replace(
+            maps,
+            depth_std=np.hypot(maps.depth_std, inherited),
+            depth_error=float(np.hypot(maps.depth_error, share)),
+        )
     return replace(
         result,
         appraisal=maps,

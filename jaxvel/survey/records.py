@@ -29,6 +29,8 @@ class Survey(eqx.Module):
         dt: Sample interval, s.
         t0: Time of the first sample, s.
         frame: Where the local axes lie on the map.
+        uphole_times: From each buried source to the ground above it, s; NaN at other stations.
+        water_depths: At each source, m; likewise. Both are None if the files state none.
     """
 
     traces: Inexact[Array, "shot channel time"]
@@ -39,6 +41,8 @@ class Survey(eqx.Module):
     dt: float = eqx.field(static=True)
     t0: float = eqx.field(static=True, default=0.0)
     frame: Frame = eqx.field(static=True, default=Frame())
+    uphole_times: Float[Array, " station"] | None = None
+    water_depths: Float[Array, " station"] | None = None
 
     @classmethod
     def from_traces(

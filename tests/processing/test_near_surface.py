@@ -186,3 +186,14 @@ def test_the_weathering_is_the_top_layer_of_the_result():
     assert len(result.coherence) == len(result.uncertainty.depth_std) == 2
     again = jaxvel.Problem.from_survey(survey, start=result.model, processing=steps)
     assert again.start.layers == result.replaced.model.layers == 1
+
+
+def test_uphole_times_fix_the_weathering_where_no_receiver_is_near():
+    survey, slow, steps = land(burial=14.0, slow=1100.0)[0], 1100.0, [FirstBreaks(), Weathering()]
+    survey = replace(survey, live=survey.live & (survey.offsets > 130))
+    times = np.where(survey.stations[:, 1] > 0, round(14 / slow, 3), np.nan)
+    without, layer = (
+        process(v, steps).weathering for v in (survey, replace(survey, uphole_times=times))
+    )
+    assert layer.velocity == pytest.approx(slow, rel=0.1)
+    assert abs(without.velocity / slow - 1) > 0.1

@@ -26,6 +26,10 @@ _POINTS: dict[str, _Columns] = {
     "0": {"line": (2, 17), "point": (18, 25), "index": (26, 26), "depth": (33, 36), **_PLACE},
     "2.1": {"line": (2, 11), "point": (12, 21), "index": (24, 24), "depth": (31, 34), **_PLACE},
 }
+_NOTES: dict[str, _Columns] = {
+    "0": {"uphole_time": (41, 42), "water_depth": (43, 46)},
+    "2.1": {"uphole_time": (39, 40), "water_depth": (41, 46)},
+}
 _CODES = {"0": slice(26, 28), "2.1": slice(24, 26)}  # where a point's code stands
 _MARKER, _KILLED = "PM", "KL"  # a permanent marker, which is no station; a point to omit
 _RELATIONS: dict[str, _Columns] = {
@@ -65,8 +69,9 @@ _Lines = dict[tuple, dict[float, tuple[float, ...]]]  # by line and index, then 
 
 @dataclass(frozen=True)
 class SpsSurvey:
-    """The points, as easting, northing, elevation and depth, and the relations between them.
+    """The points, and the relations between them.
 
+    A point is easting, northing, elevation, depth, uphole time (ms) and water depth.
     A killed point lies at infinity. `unit` is metres in the grid's unit, and `height_unit` in that
     of elevations and depths, if the header states one.
     """
@@ -86,7 +91,7 @@ class SpsSurvey:
         self, records: Float[np.ndarray, " trace"], channels: Float[np.ndarray, " trace"]
     ) -> dict[str, Float[np.ndarray, " trace"]]:
         """Columns such as `source_x`, NaN where no relation covers a trace, infinite if killed."""
-        places = np.full((len(records), 8), np.nan)
+        places = np.full((len(records), 12), np.nan)
         order = np.argsort(records, kind="stable")
         ordered = records[order]
         for card, own in self.relations:
@@ -116,11 +121,11 @@ class SpsSurvey:
                 f"records {records.min():.0f} to {records.max():.0f} and channels "
                 f"{channels.min():.0f} to {channels.max():.0f}, so check --header-byte shot=BYTE"
             )
-        parts = "x", "y", "elevation", "depth"
+        parts = "x", "y", "elevation", "depth", *_NOTES["0"]
         names = [f"{end}_{part}" for end in ("source", "receiver") for part in parts]
         return dict(zip(names, places.T, strict=True))
 
-    def _spread(self, card: _Card, own: dict, count: int) -> Float[np.ndarray, "channel 4"]:
+    def _spread(self, card: _Card, own: dict, count: int) -> Float[np.ndarray, "channel 6"]:
         """The receivers in even steps from first to last, or else all that lie between the two."""
         line = self.receivers.get((own["receiver line"], own["receiver index"]), {})
         first, last = own["first receiver"], own["last receiver"]
@@ -294,14 +299,16 @@ def _points(cards: list[_Card], kind: str, revision: str) -> _Lines:
             continue
         own = _fields(card, columns)
         place = tuple(own[field] for field in (*_PLACE, "depth"))
+        notes = (card.text[a - 1 : b].strip() for a, b in _NOTES[revision].values())
+        place += tuple(float(text) if _NUMBER.fullmatch(text) else 0.0 for text in notes)
         line = lines.setdefault((own["line"], own["index"]), {})
-        if line.setdefault(own["point"], place) != place:
+        if line.setdefault(own["point"], place)[:4] != place[:4]:
             raise card.error(
                 f"{_KINDS[kind]} {_named(own['line'], own['point'])} has had another position; "
                 "remove one, or give it a new index"
             )
     for point in killed:
-        lines.setdefault((point["line"], point["index"]), {})[point["point"]] = (np.inf,) * 4
+        lines.setdefault((point["line"], point["index"]), {})[point["point"]] = (np.inf,) * 6
     return lines
 
 

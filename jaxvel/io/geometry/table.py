@@ -62,13 +62,17 @@ def _sps_columns(
         )
     if (killed := np.isinf(columns["source_x"]) | np.isinf(columns["receiver_x"])).any():
         warn(f"{killed.sum()} trace(s) have a point that {name} codes KL, and so no position")
+    upholes = columns.pop("source_uphole_time") / 1e3
+    del columns["receiver_uphole_time"], columns["receiver_water_depth"]
+    if not (columns["source_water_depth"] > 0).any():  # the headers' then stand
+        del columns["source_water_depth"]
     columns = {
         column: np.where(killed, np.nan, values)
         * (height if _is_height(column) else unit)
         / _header_unit(traces, options, column)
         for column, values in columns.items()
     }
-    return columns | {"by_sps": np.ones(len(shots))}
+    return columns | {"by_sps": np.ones(len(shots)), "source_uphole_time": upholes}
 
 
 def _is_height(column: str) -> bool:

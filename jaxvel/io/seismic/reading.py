@@ -10,6 +10,7 @@ import numpy as np
 from jaxvel.errors import InputError
 from jaxvel.io.geometry.checks import locate
 from jaxvel.io.geometry.lines import find_lines
+from jaxvel.io.geometry.notes import with_source_notes
 from jaxvel.io.geometry.positions import Mask, Positions, Warn, stated_offsets
 from jaxvel.io.geometry.projection import localise
 from jaxvel.io.geometry.table import with_geometry
@@ -172,6 +173,7 @@ def _assemble(
     survey = stored_survey(
         samples.__getitem__, sources, receivers, good, length, dt, t0, local.frame
     )
+    survey = with_source_notes(survey, traces, live, distinct_rows(sources)[1], options)
 
     records = len(np.unique(traces.word("shot")[live]))
     if 1 < records < len(fold) / 2:

@@ -66,6 +66,9 @@ def write_survey(
         columns[f"{end}_x"], columns[f"{end}_y"] = positions.xy[k].T
         columns[f"{end}_elevation"] = positions.surface[k]
     columns["source_depth"] = positions.depth[0]
+    for name, notes in ("uphole_time", survey.uphole_times), ("water_depth", survey.water_depths):
+        if notes is not None:
+            columns[f"source_{name}"] = np.nan_to_num(np.asarray(notes, float))[stations[0]]
 
     if suffix == ".npz":
         arrays = {"traces": samples, "dt": survey.dt, "t0": survey.t0, "version": npz.VERSION}
@@ -90,6 +93,9 @@ def write_survey(
             f"{shown(path)} cannot hold a start time of {survey.t0:g} s in its header; write .npz"
         )
     headers |= {"delay": delay * factor, "time_scalar": scalar_for(factor) if factor > 1 else 0}
+    if survey.uphole_times is not None:
+        upholes = 1e3 * factor * columns["source_uphole_time"]
+        headers["source_uphole_time"] = np.where(upholes <= LARGEST_SHORT, upholes, 0)
     write_traces(
         path,
         samples,

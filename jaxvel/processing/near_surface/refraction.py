@@ -12,6 +12,7 @@ from jaxvel.survey import Scales, Survey
 # Times are in periods.
 _PICK_ERROR = 0.04  # what the picks at one offset have in common
 _ONSET_ERROR = 0.1
+_UPHOLE_ERROR = 0.015  # what the crew's uphole times have in common; they are rounded to 1 ms
 _ZERO_PHASE_ONSET = -0.75
 _FIRST_REFRACTOR = 6  # wavelengths of offset; beyond them deeper refractors may take over
 _MOST_PICKS, _MOST_NEAR = 300_000, 600
@@ -27,12 +28,14 @@ class Picks:
         source: Each pick's row of them.
         receiver: Likewise.
         time: s.
+        upholes: The stations' uphole times, s; NaN where there is none.
     """
 
     stations: Float[np.ndarray, "station dim"]
     source: np.ndarray
     receiver: np.ndarray
     time: Float[np.ndarray, " pick"]
+    upholes: Float[np.ndarray, " station"]
 
     @classmethod
     def of(cls, survey: Survey, times: Float[np.ndarray, "shot channel"]) -> "Picks":
@@ -44,7 +47,9 @@ class Picks:
             np.asarray(survey.source_station)[shot],
             np.asarray(survey.receiver_station)[shot, channel],
         )
-        return cls(np.asarray(survey.stations, float), *ends, times[shot, channel])
+        stations, stated = np.asarray(survey.stations, float), survey.uphole_times
+        upholes = np.full(len(stations), np.nan) if stated is None else np.asarray(stated, float)
+        return cls(stations, *ends, times[shot, channel], upholes)
 
     @property
     def x(self) -> Float[np.ndarray, "station dim-1"]:
@@ -171,7 +176,8 @@ def fit_weathering(
 
     A thickness h delays a head wave by h √(s₀² - s₁²). Delays leave open the layer's slowness s₀,
     and how much of their mean is the wavelet's onset. Both are weighed on a grid by the picks
-    within the crossover distance, and by where causal and `zero_phase` wavelets set in.
+    within the crossover distance, by the stated uphole times, and by where causal and `zero_phase`
+    wavelets set in. From a depth d such a time is d s₁ + min(d, h) (s₀ - s₁).
     """
     x, z, s1, delay = picks.x, picks.stations[:, -1], refractor.slowness, refractor.delay
     sources, receivers = np.unique(picks.source), np.unique(picks.receiver)
@@ -213,6 +219,11 @@ def fit_weathering(
     for members in (number == k for k in np.unique(number)):
         fit += log_density(np.median((picks.time[near] - time)[..., members], axis=-1), _PICK_ERROR)
         fit_without += log_density(np.median((picks.time[near] - head)[members]), _PICK_ERROR)
+    if len(holes := some[(picks.upholes[some] > 0) & (burial[some] > 0)]):
+        late = picks.upholes[holes] - burial[holes] * s1
+        lost = np.clip(depth(holes) + burial[holes], 0, burial[holes]) * (s0 - s1)
+        fit += log_density(np.median(late - lost, axis=-1), _UPHOLE_ERROR)
+        fit_without += log_density(np.median(late), _UPHOLE_ERROR)
     usual = (log_density(onset[..., 0] - v * period, _ONSET_ERROR) for v in (0, _ZERO_PHASE_ONSET))
     prior = np.logaddexp(next(usual) - 4 * zero_phase, next(usual) - 2 * (not zero_phase))
     prior = np.logaddexp(prior, -7) - 0.5 * (np.log(ratio[..., 0] / _USUAL_RATIO) / 0.47) ** 2

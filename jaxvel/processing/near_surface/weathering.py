@@ -136,6 +136,7 @@ class Weathering(AbstractStep):
             "thickness": usual,
             "thickness_std": layer.base_std,
             "onset": layer.onset,
+            "uphole_times": int((picks.upholes > 0).sum()),
         }
         message = (
             f"{usual:.3g} +/- {layer.base_std:.2g} m of weathering at {layer.velocity:.0f} +/- "

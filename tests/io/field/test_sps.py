@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxvel.io import ReadOptions, describe, read_survey
+from jaxvel.io import ReadOptions, describe, read_survey, write_survey
 
 
 def save(line, files, pattern="line.{}"):
@@ -111,3 +111,31 @@ def test_refusals(line, data, refused):
     check("xps", lambda rows: [r[:13] + "9" + r[14:] for r in rows], "91 to 94", "1 to 4")
     folder = save(line, files, "second.{}")
     refused(lambda: read_survey(data, ReadOptions(geometry=folder)), "several SPS")
+
+
+@pytest.mark.parametrize(
+    ("revision", "at", "text"), [("001", 40, "1223.5"), ("2.1", 38, "12  23.5")]
+)
+def test_uphole_times_and_water_depths_are_read_and_written(line, data, noted, revision, at, text):
+    files = line.sps(revision)
+    rows = files["sps"].splitlines(keepends=True)
+    rows[2] = rows[2][:at] + text + rows[2][46:]
+    survey = noted(data, geometry=save(line, files | {"sps": "".join(rows)}))
+    for suffix in "sgy", "npz":
+        write_survey(path := line.folder / f"again.{suffix}", survey)
+        for own in survey, read_survey(path):
+            notes = np.array([own.uphole_times, own.water_depths])[:, own.source_station]
+            np.testing.assert_allclose(notes[:, 1], [0.012, 23.5], rtol=1e-5)
+            assert np.isnan(np.delete(notes, 1, axis=1)).all()
+
+
+def test_uphole_times_and_water_depths_come_from_their_standard_bytes(line):
+    path = line.save()
+    assert read_survey(path).uphole_times is None
+    content = np.fromfile(path, np.uint8)
+    headers = content[3600:].reshape(48, -1)
+    headers[:, 95], headers[:, 63], headers[:, 68:70] = 17, 40, (0, 1)
+    content.tofile(path)
+    survey = read_survey(path)
+    np.testing.assert_allclose(survey.uphole_times[survey.source_station], 0.017, rtol=1e-6)
+    np.testing.assert_allclose(survey.water_depths[survey.source_station], 40)

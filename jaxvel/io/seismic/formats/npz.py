@@ -22,7 +22,9 @@ _POSITIONS = [
     for end in ("source", "receiver")
     for part in ("x", "y", "z", "elevation", "depth")
 ]
-_KNOWN = "traces", *_POSITIONS, "dt", "t0", "version", "trace_kind", "source_kind"
+_NOTES = "source_uphole_time", "source_water_depth"
+_KNOWN = "traces", *_POSITIONS, *_NOTES, "dt", "t0", "version", "trace_kind", "source_kind"
+_IN_SECONDS = {"dt": "exact_dt", "t0": "exact_delay", _NOTES[0]: f"exact_{_NOTES[0]}"}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError),
     *(ValueError, TypeError, SyntaxError, RuntimeError),
@@ -56,7 +58,7 @@ def read_npz(source: Source, options: ReadOptions) -> Traces:
         )
     headers = {}
     for key, values in arrays.items():
-        word = {"dt": "exact_dt", "t0": "exact_delay"}.get(key, key.replace("_z", "_depth"))
+        word = _IN_SECONDS.get(key, key.replace("_z", "_depth"))
         if word in headers:
             raise InputError(f"{name} has both {key} and {key.replace('depth', 'z')}; keep one")
         headers[word] = _for_each_trace(values, key, samples.shape, name)
