@@ -6,7 +6,9 @@ from scipy import signal
 from jaxvel.analysis.horizons.section import Section
 from jaxvel.processing import Processed
 from jaxvel.processing.base import OFF
-from jaxvel.processing.multiples.step import Multiples, has_multiples
+from jaxvel.processing.multiples.internal import InternalMultiples, has_internal_multiples
+from jaxvel.processing.multiples.step import Multiples, has_multiples, has_reverberation
+from jaxvel.processing.nodes.step import Nodes, is_on_sea_floor
 from jaxvel.survey import Reflections, Survey
 from jaxvel.survey.blocks import host_offsets
 from jaxvel.survey.storage import take
@@ -14,6 +16,20 @@ from jaxvel.survey.storage import take
 _SAMPLED = 64  # traces at short offsets
 _WINDOWS = 12
 _SWEEP = 1.7  # growth of the frequency through the records
+_UNTREATED = (
+    (
+        Nodes,
+        is_on_sea_floor,
+        "the receivers lie on the sea floor, and bounces in the water pass for reflections",
+    ),
+    (Multiples, has_multiples, "the records hold surface multiples, which pass for slow layers"),
+    (Multiples, has_reverberation, "shallow water rings, and its peg-legs pass for slow layers"),
+    (
+        InternalMultiples,
+        has_internal_multiples,
+        "hard beds ring, and their internal multiples pass for slow rock",
+    ),
+)
 
 
 def diagnose(reflections: Reflections, section: Section, processed: Processed | None) -> list[str]:
@@ -28,15 +44,17 @@ def diagnose(reflections: Reflections, section: Section, processed: Processed | 
             "the reflections are already flat across the offsets, so the moveout has been removed; "
             "give the records from before the NMO correction"
         ]
-    if (
-        processed is not None
-        and processed.findings.get(Multiples.name, OFF) is OFF
-        and has_multiples(processed)
-    ):
-        return [
-            "the records hold surface multiples, which pass for slow layers; let the processing "
-            "remove them, by dropping --processing none or turning its multiples step on"
-        ]
+    return [] if processed is None else untreated(processed)
+
+
+def untreated(processed: Processed) -> list[str]:
+    """The first kind of multiples that the records hold although its step did not run."""
+    for step, is_there, fault in _UNTREATED:
+        if processed.findings.get(step.name, OFF) is OFF and is_there(processed):
+            return [
+                f"{fault}; let the processing remove them, by dropping --processing none or "
+                f"turning its {step.name} step on"
+            ]
     return []
 
 

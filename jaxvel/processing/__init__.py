@@ -8,6 +8,7 @@ from jaxvel.processing.editing.channels import Channels
 from jaxvel.processing.editing.gains import Gains
 from jaxvel.processing.editing.steady import Hum, Swell
 from jaxvel.processing.elastic.decomposition import Decomposition
+from jaxvel.processing.multiples.internal import InternalMultiples
 from jaxvel.processing.multiples.step import Multiples
 from jaxvel.processing.near_surface.first_breaks import FirstBreaks, pick_first_breaks
 from jaxvel.processing.near_surface.residual import ResidualStatics
@@ -27,6 +28,7 @@ __all__ = [
     "FirstBreaks",
     "Gains",
     "Hum",
+    "InternalMultiples",
     "Multiples",
     "Nodes",
     "Processed",

@@ -10,6 +10,7 @@ from jaxvel.processing.editing.bursts import Bursts
 from jaxvel.processing.editing.channels import Channels
 from jaxvel.processing.editing.gains import Gains
 from jaxvel.processing.editing.steady import Hum, Swell
+from jaxvel.processing.multiples.internal import InternalMultiples
 from jaxvel.processing.multiples.step import Multiples
 from jaxvel.processing.near_surface.first_breaks import FirstBreaks
 from jaxvel.processing.near_surface.residual import ResidualStatics
@@ -38,6 +39,7 @@ def default_steps() -> tuple[AbstractStep, ...]:
         Wavelet(),
         Weathering(),
         SurfaceWaves(),
+        InternalMultiples(),
         ResidualStatics(),
     )
 

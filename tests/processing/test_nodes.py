@@ -8,6 +8,7 @@ from marine import DT, SAMPLES, node_line
 from scipy.signal import hilbert
 
 from jaxvel import InputError, synthetic
+from jaxvel.analysis.diagnosis import untreated
 from jaxvel.processing import Multiples, Nodes, process
 from jaxvel.processing.multiples.water import find_sea_floor
 from jaxvel.processing.nodes.datum import Raising
@@ -98,3 +99,7 @@ def test_other_records_are_left_alone_or_refused(line, small_survey):
         process(small_survey.survey, [Nodes(mode="on")])
     with pytest.raises(InputError, match="both components"):
         process(line[0], [Nodes(geophones=small_survey.survey, editing=())])
+
+
+def test_nodes_that_were_left_on_the_floor_are_named(line):
+    assert "sea floor" in untreated(process(line[0], [Nodes(mode="off")]))[0]

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from marine import DT, SAMPLES, marine_line
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import hilbert
 
+from jaxvel.analysis.diagnosis import untreated
 from jaxvel.processing import Multiples, Wavelet, process
 from jaxvel.processing.multiples.water import find_sea_floor
 from jaxvel.survey.storage import StoredTraces
@@ -47,3 +49,27 @@ def test_time_zero_does_not_come_from_the_head_wave_and_streaming_changes_nothin
 def test_shallow_water_with_no_free_surface_is_left_alone():
     survey = marine_line(END_ON, SHOTS, depth=60.0, multiples=False)
     assert process(survey, [Multiples()]).survey is survey
+
+
+def test_a_stated_depth_that_no_model_fits_is_not_passed_over():
+    survey = marine_line(END_ON, SHOTS, depth=240.0, multiples=False)
+    survey = replace(survey, water_depths=np.full(len(survey.stations), 20.0))
+    assert "20 m of water" in process(survey, [Multiples()]).findings["multiples"].warning
+
+
+def test_a_stated_depth_decides_in_noisy_records():
+    survey = marine_line(END_ON, SHOTS, depth=40.0)
+    noise = gaussian_filter1d(np.random.default_rng(0).normal(size=survey.traces.shape), 2)
+    survey = replace(
+        survey, traces=survey.traces + 1.3 * noise * survey.traces.std(axis=-1)[..., None]
+    )
+    doubtful = process(survey, [Multiples()]).findings["multiples"]
+    assert doubtful.status != "applied"
+    assert "m of water" in doubtful.warning
+    stated = replace(survey, water_depths=np.full(len(survey.stations), 41.0))
+    finding = process(stated, [Multiples()]).findings["multiples"]
+    assert finding.figures["water_depth"] == pytest.approx(40, abs=2)
+
+
+def test_reverberation_that_was_left_in_is_named():
+    assert "shallow water" in untreated(process(marine_line(END_ON, SHOTS, depth=30.0), "none"))[0]

@@ -162,6 +162,7 @@ class ProcessingConfig(Table):
     surface_wave_velocity: Speed | None = _key(
         "Waves slower than this are subtracted, m/s. By default the first arrival decides."
     )
+    internal_multiples: StepMode = _key("Subtract the multiples that ring between hard beds.")
     residual_statics: StepMode = _key("Fit a delay for each station during the inversion.")
     wave: Literal["p", "s"] | None = _key(
         "Decompose vertical and in-line geophones, and keep the P-P or the S-S waves."

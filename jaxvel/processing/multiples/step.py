@@ -13,8 +13,8 @@ from jaxvel.processing.elastic.decomposition import Decomposition
 from jaxvel.processing.multiples.matching import convolved, locally_matched, matching_filter
 from jaxvel.processing.multiples.prediction import Predictor, Spread
 from jaxvel.processing.multiples.reverberation import reverberation
-from jaxvel.processing.multiples.water import Water, find_water, modelled_water
-from jaxvel.processing.multiples.waveguide import Waveguide, fit_waveguide
+from jaxvel.processing.multiples.water import WATER_SPEEDS, Water, find_water, modelled_water
+from jaxvel.processing.multiples.waveguide import Waveguide, fit_waveguide, stated_shallows
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.blocks import (
     Shots,
@@ -34,6 +34,11 @@ _THIN = 3.0  # periods
 _BLOCK = 64  # shots predicted from one set of bounce points
 _FIRST, _LATER = 0.55, 0.25  # correlations of predicted and recorded multiples
 _DEEP = 0.1  # the same under shallow water, where a single factor is fitted and primaries abound
+_UNMODELLED = (
+    "there seem to be {:.3g} m of water, but no model of it explains the first arrivals; its "
+    "reverberation stays, and time zero may be late, so check the water depths in the headers, or "
+    "give the signature or wavelet_delay"
+)
 _NO_ROOM = "surface multiples were found, but memory is too small to remove them"
 _NO_ROOM_WARNING = f"{_NO_ROOM}; use fewer channels or samples"
 
@@ -92,13 +97,26 @@ class Multiples(AbstractStep):
             water: Water | None = known.layer(survey, scales.period)
         else:
             water = find_water(survey, scales, solid) if scales.receiver_spacing else None
-        is_wanted = self.forced or solid is not None or known is not None
-        match = None if water is None else _fitted(survey, scales, water, is_wanted)
-        is_unexplained = (
-            solid is None and known is None and not (match is not None and match.is_real)
-        )
-        if is_unexplained and (guide := fit_waveguide(survey, scales)) is not None:
-            return _in_shallow_water(survey, scales, guide)
+        is_known = solid is not None or known is not None
+        match = None if water is None else _fitted(survey, scales, water, self.forced or is_known)
+        # Over a soft floor, the water and the rock under it can pass for one deep layer.
+        depth = None if is_known else stated_shallows(survey, scales.period)
+        is_explained = is_known or (match is not None and match.is_real)
+        if (depth or not is_explained) and (guide := fit_waveguide(survey, scales)) is not None:
+            if guide.is_certain:
+                return _in_shallow_water(survey, scales, guide)
+            depth = depth or float(np.median(guide.depths))
+        finding = self._by_convolution(records, water, match)
+        # A floor that the convolution has found at that depth leaves no doubt.
+        if depth is None or finding.figures.get("floor_time", np.inf) < 3 * depth / WATER_SPEEDS[0]:
+            return finding
+        return replace(finding, warning=finding.warning or _UNMODELLED.format(depth))
+
+    def _by_convolution(
+        self, records: Processed, water: Water | None, match: Match | None
+    ) -> Finding:
+        survey, scales = records.survey, records.scales
+        solid, known = records.details(Decomposition.name), modelled_water(records)
         if water is None:
             return Finding(
                 "the first arrivals show no uniform top layer, as of water", skipped=True
@@ -132,7 +150,14 @@ def has_multiples(records: Processed) -> bool:
         return False
     water = find_water(survey, scales)
     match = None if water is None else _fitted(survey, scales, water, False)
-    return (match is not None and match.is_real) or fit_waveguide(survey, scales) is not None
+    return match is not None and match.is_real
+
+
+def has_reverberation(records: Processed) -> bool:
+    """Whether it would find shallow water."""
+    is_line = records.survey.stations.shape[1] == 2
+    guide = fit_waveguide(records.survey, records.scales) if is_line else None
+    return guide is not None and guide.is_certain
 
 
 def _bounce_step(water: Water, scales: Scales) -> float:

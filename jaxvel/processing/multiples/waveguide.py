@@ -36,6 +36,7 @@ _DENSITIES = 1.2, 2.7  # of the floor to the water's, from mud to rock
 _DEEPEST = 3.0  # wavelengths; a fit that ends deeper may have missed a floor beyond the search
 _ORDERS = 5  # of the floor's multiples that are modelled; a hard floor leaves 3 % after them
 _DOUBT = 0.3  # periods, of time zero, times the root of the share that is not explained
+_STATED = 0.06  # wavelengths by which a fitted depth may miss the stated one; tides are less
 _WHITE = 0.1  # of the wavelet's largest amplitude, below which it is not inverted
 # Shares of the arrivals' energy:
 _PLAIN = 0.9  # if one wave of constant shape and velocity explains this, nothing is guided
@@ -71,6 +72,8 @@ class Waveguide:
         is_point: Whether a point source fits better than a line source.
         source: W, at the frequencies of `arrivals`.
         arrivals: The transforms of the near traces.
+        is_certain: Whether it explains so much, or agrees so well with the depths in the headers,
+            that it may be subtracted.
     """
 
     medium: Medium
@@ -80,6 +83,7 @@ class Waveguide:
     is_point: bool
     source: Complex[np.ndarray, " frequency"]
     arrivals: "_Arrivals"
+    is_certain: bool
 
     def depth(self, x: np.ndarray) -> np.ndarray:
         """The water's depth at local positions, m."""
@@ -244,6 +248,14 @@ def _refined(arrivals: _Arrivals, gather: _Gather, start: tuple) -> np.ndarray:
     return np.r_[1 - 2 * fit.cost / len(gather.x), fit.x]
 
 
+def stated_shallows(survey: Survey, period: float) -> float | None:
+    """The median water depth that the files state, m, if it is so shallow that it guides waves."""
+    if survey.water_depths is None:
+        return None
+    depth = float(np.nanmedian(np.asarray(survey.water_depths)))
+    return depth if depth < _DEEPEST * np.mean(WATER_SPEEDS) * period else None
+
+
 def fit_waveguide(survey: Survey, scales: Scales) -> Waveguide | None:
     """The best water layer; None if the stations are not towed, or no such layer comes close."""
     arrivals, speed = _Arrivals(survey, scales.period), float(np.mean(WATER_SPEEDS))
@@ -254,9 +266,14 @@ def fit_waveguide(survey: Survey, scales: Scales) -> Waveguide | None:
     records = read_shots(survey, np.array(shots))
     gathers = [arrivals.gather(*pair, False) for pair in zip(records, shots, strict=True)]
 
+    stated = np.full(len(shots), np.nan)
+    if survey.water_depths is not None:
+        stated = np.asarray(survey.water_depths, float)[np.asarray(survey.source_station)[shots]]
+    is_stated = stated_shallows(survey, scales.period) is not None
+
     delays = np.linspace(0.2, 1.3, 150)[:, None, None] * arrivals.omega.real / speed
     plain = np.median([_explained(np.exp(-1j * delays * g.x), g.spectra).max() for g in gathers])
-    if plain > _PLAIN:
+    if plain > _PLAIN and not is_stated:
         return None
     depths = wavelength * _DEPTHS[wavelength * _DEPTHS > max(arrivals.tow)]
     media = [Medium(speed, speed * contrast, sum(_DENSITIES) / 2) for contrast in _CONTRASTS]
@@ -265,10 +282,11 @@ def fit_waveguide(survey: Survey, scales: Scales) -> Waveguide | None:
     shares = np.array([_explained(m, g.spectra) for m, g in zip(models, gathers, strict=True)])
     # The floor is of one kind, and its depth may change from shot to shot.
     by_medium = np.median(shares.max(axis=2), axis=0)
-    if by_medium.max() < _PROMISING:
+    if by_medium.max() < _PROMISING and not is_stated:
         return None
     row = int(by_medium.argmax())
-    starts = [(depth, *media[row]) for depth in depths[shares[:, row].argmax(axis=1)]]
+    first = depths[shares[:, row].argmax(axis=1)]
+    starts = [(depth, *media[row]) for depth in np.where(stated > max(arrivals.tow), stated, first)]
     trials = []
     for is_point in False, True:
         gathers = [arrivals.gather(*pair, is_point) for pair in zip(records, shots, strict=True)]
@@ -277,14 +295,17 @@ def fit_waveguide(survey: Survey, scales: Scales) -> Waveguide | None:
     explained, fits, gathers, is_point = max(trials, key=lambda trial: trial[0])
     good = np.flatnonzero(fits[:, 0] >= explained)
     medium = Medium(*map(float, np.median(fits[good, 2:], axis=0)))
-    if explained < max(_EXPLAINED, 1 - _BETTER * (1 - plain)) or medium.below < medium.velocity:
+    agrees = np.mean(np.abs(fits[good, 1] - stated[good]) < _STATED * wavelength) > 0.5
+    is_better = agrees or 1 - explained < _BETTER * (1 - plain)
+    if explained < _PROMISING or not is_better or medium.below < medium.velocity:
         return None
     if np.median(fits[good, 1]) > _DEEPEST * wavelength:
         return None
     model = [arrivals.modelled(gathers[k], Medium(*fits[k, 2:]), fits[k, 1]) for k in good]
     source = _wavelet(np.concatenate(model), np.concatenate([gathers[k].spectra for k in good]))[0]
     x, depths = _depths(arrivals, medium, source, fits[:, 1], is_point)
-    return Waveguide(medium, x, depths, explained, is_point, source, arrivals)
+    is_certain = bool(agrees or explained >= _EXPLAINED)
+    return Waveguide(medium, x, depths, explained, is_point, source, arrivals, is_certain)
 
 
 def _depths(

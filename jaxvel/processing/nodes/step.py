@@ -72,7 +72,7 @@ class Nodes(AbstractStep):
                 "the receivers do not lie deep below a level line of shots", False
             )
         gathers = self._edited(survey)
-        if len(gathers.live) < _FEWEST_NODES or gathers.live.shape[1] < _FEWEST_SHOTS:
+        if not _are_nodes(gathers):
             return self._declined(
                 f"the receivers lie deep, but it takes {_FEWEST_NODES} that stay in place for "
                 f"{_FEWEST_SHOTS} shots"
@@ -179,6 +179,21 @@ class Nodes(AbstractStep):
         if not np.asarray(edited.live).any(axis=1).all():
             return receiver_gathers(receiver_gathers(edited))  # which has no empty gathers
         return edited
+
+
+def is_on_sea_floor(records: Processed) -> bool:
+    """Whether `Nodes` would take the receivers to lie there, without the work of moving them."""
+    survey, period = records.survey, records.scales.period
+    if (surface := _surface(survey, period)) is None:
+        return False
+    gathers = receiver_gathers(survey)
+    direct = direct_wave(gathers, surface, period) if _are_nodes(gathers) else None
+    return direct is not None and direct.reflection >= _SOFTEST
+
+
+def _are_nodes(gathers: Survey) -> bool:
+    """Whether enough receivers stay in place for enough shots."""
+    return len(gathers.live) >= _FEWEST_NODES and gathers.live.shape[1] >= _FEWEST_SHOTS
 
 
 def _lies_deep(survey: Survey, period: float) -> bool:
