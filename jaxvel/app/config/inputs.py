@@ -10,22 +10,25 @@ import jax
 import numpy as np
 
 from jaxvel.app.config.building import build_operator
+from jaxvel.app.config.depth_picks import place_depth_picks, read_depth_table
 from jaxvel.app.config.hints import model_for_survey, open_model, picks_on_survey, read_horizons
 from jaxvel.app.config.model_check import Stacking, model_doubts
 from jaxvel.app.config.modelling import modelled_records
 from jaxvel.app.config.processing import build_steps, read_records, step_warnings
 from jaxvel.app.config.schema import Config, ProcessingConfig, WellFileConfig
-from jaxvel.app.config.wells import PlacedWell, check_wells, open_wells, place_wells
+from jaxvel.app.config.wells import PlacedWell, open_wells, place_wells
 from jaxvel.app.console import step
 from jaxvel.app.runs.grid_scoring import TrueGrid
 from jaxvel.app.runs.layer_table import user_origin
 from jaxvel.app.runs.scoring import ModelError, Truth, model_error
 from jaxvel.app.runs.timing import Stopwatch
+from jaxvel.appraisal.wells import check_wells
 from jaxvel.errors import InputError
 from jaxvel.io.text import shown
 from jaxvel.io.velocities.options import GridOptions
 from jaxvel.model import MacroModel, WellTimes
 from jaxvel.model.horizontal import corners, parts
+from jaxvel.model.priors import DepthPicks
 from jaxvel.solvers import LayerPrior, Problem, WellTie
 from jaxvel.survey import Survey
 from jaxvel.survey.processes import own_rows, own_shots, summed
@@ -47,6 +50,7 @@ class Inputs:
         digests: A hash of each input that decides the result.
         true_grid: The true velocities, if they are known as a grid.
         wells: Those in the fit, and those held out.
+        depth_picks: The user's boundaries in depth, from the top down and with x as in layers.csv.
     """
 
     problem: Problem
@@ -58,6 +62,7 @@ class Inputs:
     digests: dict[str, str]
     true_grid: TrueGrid | None = None
     wells: tuple[PlacedWell, ...] = ()
+    depth_picks: tuple[DepthPicks, ...] = ()
 
     def error_of(self, model: MacroModel) -> ModelError | None:
         """A model's errors, if the truth is known. A true grid counts as one layer."""
@@ -83,6 +88,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     """Read or model the records, and set up the problem. The small files are checked first."""
     own, compute = config.problem, config.compute
     horizons = {} if own.picks is None else read_horizons(own.picks)
+    depth_table = None if own.depth_picks is None else read_depth_table(own.depth_picks)
     priors: list[LayerPrior | WellTie | WellTimes] = [
         LayerPrior(**prior.model_dump(exclude_none=True)) for prior in own.priors
     ]
@@ -118,6 +124,9 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
             header = read.description.format.text_header
 
     picks = None if own.picks is None else picks_on_survey(horizons, survey, own.picks)
+    depth_picks = []
+    if own.depth_picks is not None and depth_table is not None:
+        depth_picks = place_depth_picks(depth_table, survey, own.depth_picks)
     wells: list[PlacedWell] = []
     bases = [name for name in horizons if not name.isdigit()] or own.layer_names or ()
     for file, each in zip(files, opened, strict=True):
@@ -134,19 +143,17 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     with clock.timing("horizons"), step("Processing, and tracking the horizons"):
         options = {key: getattr(own, key) for key in _PASSED_ON.split()}
         options |= {"uniform_layers": bool(own.uniform_layers), "anisotropy": bool(own.anisotropy)}
+        options |= {"depth_picks": depth_picks}
+        options |= {"sharp_boundaries": own.sharp_boundaries is not False}
         options |= {"memory": compute.bytes, "devices": compute.devices, "processing": steps}
         problem = Problem.from_survey(survey, picks=picks, start=start, priors=priors, **options)
         operator = build_operator(own.operator, survey, problem.scales, problem.start)
         problem = dataclasses.replace(problem, operator=operator)
 
     tracked = problem.horizons
-    speeds, times, level = (
-        tracked.interval_velocities(),
-        tracked.times.mean(axis=1),
-        tracked.z.mean(),
-    )
-    check_wells(wells, level + np.cumsum(speeds * np.diff(times, prepend=0) / 2), speeds)
+    check_wells((v for well in wells if well.held_out for v in well.data), survey.frame, tracked)
     if saved is not None:
+        level, times = tracked.z.mean(), tracked.times.mean(axis=1)
         stacking = Stacking(tracked.x.mean(), level, times, tracked.stacking_velocity)
         doubts += model_doubts(start, problem.scales, stacking)
 
@@ -174,11 +181,12 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         "settings": _digest(repr(settings)),
         "picks, wells or start values": _digest(picks, repr(priors), start),
     }
+    if depth_picks:
+        digests["depth picks"] = _digest(repr(depth_picks))
     if held_out := [well for well in wells if well.held_out]:
         digests["held-out wells"] = _digest(repr(held_out))
-    inputs = Inputs(
-        problem, shown(title), header, tuple(names), truth, warnings, digests, grid, tuple(wells)
-    )
+    given = grid, tuple(wells), tuple(depth_picks)
+    inputs = Inputs(problem, shown(title), header, tuple(names), truth, warnings, digests, *given)
     if (known := grid or truth) is not None:
         _check_overlap(known, *inputs.lit)
     return inputs

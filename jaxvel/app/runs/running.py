@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxvel.app.cluster import from_first, joined
 from jaxvel.app.config.building import build_solver, for_wave, resolved_solver
+from jaxvel.app.config.depth_picks import write_depth_picks
 from jaxvel.app.config.files import config_text
 from jaxvel.app.config.inputs import Inputs, load_inputs
 from jaxvel.app.config.processing import step_rows
@@ -19,7 +20,7 @@ from jaxvel.app.report.page import deviation
 from jaxvel.app.report.run_report import VERDICTS, run_report
 from jaxvel.app.runs import checkpoints
 from jaxvel.app.runs.appraisal import appraisal_maps, write_appraisal
-from jaxvel.app.runs.files import RUN_FILES, versions, write_history, write_image
+from jaxvel.app.runs.files import DEPTH_PICKS, RUN_FILES, versions, write_history, write_image
 from jaxvel.app.runs.folder import OutputFolder, write_text
 from jaxvel.app.runs.gathers import write_run_gathers
 from jaxvel.app.runs.layer_table import (
@@ -34,6 +35,7 @@ from jaxvel.app.runs.scoring import ModelError
 from jaxvel.app.runs.statics import with_statics_row, write_statics
 from jaxvel.app.runs.timing import Stopwatch
 from jaxvel.app.runs.well_misfit import well_rows
+from jaxvel.appraisal.result import Explained
 from jaxvel.io import save_model
 from jaxvel.io.tables import write_table
 from jaxvel.io.text import shown
@@ -59,7 +61,8 @@ def run_config(
 
 def _run(config: Config, out: Path, overwrite: bool, resume: bool) -> int:
     clock = Stopwatch()
-    folder = OutputFolder(out, "run", RUN_FILES, overwrite=overwrite, resume=resume)
+    files = (*RUN_FILES, DEPTH_PICKS) if config.problem.depth_picks else RUN_FILES
+    folder = OutputFolder(out, "run", files, overwrite=overwrite, resume=resume)
     config = for_wave(config)
     changes = {"solver": resolved_solver(config.solver), "out": None, "compare": None}
     config = config.model_copy(update=changes)
@@ -134,6 +137,8 @@ def _write_results(
     write_table(folder / "layers.csv", {key: np.ravel(v) for key, v in columns.items()})
     save_model(folder / "model.json", model, frame, names)
     write_text(folder / "config.toml", text := config_text(config))
+    if inputs.depth_picks:
+        write_depth_picks(folder / DEPTH_PICKS, inputs.depth_picks)
     write_history(folder / "history.csv", result.history, fitted.model.layers)
     survey, origin = problem.reflections.survey, user_origin(model, frame)
     write_statics(folder / "statics.csv", survey, frame, origin, problem.processing, result.statics)
@@ -144,6 +149,8 @@ def _write_results(
         "status": result.status,
         "expected_error": appraisal
         and {"velocity": float(appraisal.velocity_error), "depth": float(appraisal.depth_error)},
+        "solved": appraisal and appraisal.solved,
+        "explained": _explained(appraisal and appraisal.explained),
         "checks": {k: float(v) for k, v in appraisal.checks.items()} if appraisal else {},
         "warnings": list(result.warnings),
         "data_warnings": list(inputs.warnings),
@@ -172,6 +179,15 @@ def _write_results(
     return summary | {"timings": clock.seconds()}
 
 
+def _explained(explained: Explained | None) -> dict[str, Any] | None:
+    if explained is None:
+        return None
+    shares = [
+        [None if np.isnan(v) else round(v, 3) for v in row] for row in explained.shares.tolist()
+    ]
+    return {"share": explained.share, "by_offset_and_time": shares}
+
+
 def _error(error: ModelError | None) -> dict[str, Any] | None:
     if error is None:
         return None
@@ -187,7 +203,14 @@ def _announce(summary: Mapping[str, Any], out: Path) -> int:
         depth += "".join(f", {key} {row[key]:.3f}" for key in THOMSEN if key in row)
         print(shown(f"layer {row['layer']}{name}: {velocity:.0f} +/- {spread} m/s, {depth}"))
     if expected := summary.get("expected_error"):
-        print("expected error: " + ", ".join(f"{k} {deviation(v)} %" for k, v in expected.items()))
+        least = ", or more" * (summary["status"] in ("doubtful", "diverged"))
+        print(
+            "expected error: "
+            + ", ".join(f"{k} {deviation(v)} %" for k, v in expected.items())
+            + least
+        )
+    if (solved := summary.get("solved")) is not None:
+        print(f"constrained: {solved:.0%} of the recorded section")
     for well in summary.get("wells", ()):
         misfits = {key: well[f"{key}_misfit"] for key in ("velocity", "depth")}
         words = ", ".join(f"{key} {v:.2f} %" for key, v in misfits.items() if v is not None)
