@@ -41,6 +41,7 @@ from jaxvel.solvers.base import AbstractSolver
 APPROACH = 6  # rounds over which depth points are admitted
 _REVISED = 0  # the last round after those in which boundaries are added
 _PRUNED = 2  # the round after those in which idle boundaries are dropped
+FEWEST_ROUNDS = APPROACH + _PRUNED + 3  # of a model that settles at once
 _EVIDENT = 0.06  # step in log velocity that keeps a boundary, if its reflection has that sign
 _MOST = 11  # boundaries
 _FLOODS = 3  # in one round, at most: the top of a body, its base, and one more

@@ -162,6 +162,7 @@ class ProcessingConfig(Table):
     surface_wave_velocity: Speed | None = _key(
         "Waves slower than this are subtracted, m/s. By default the first arrival decides."
     )
+    internal_multiples: StepMode = _key("Subtract the multiples that ring between hard beds.")
     residual_statics: StepMode = _key("Fit a delay for each station during the inversion.")
     wave: Literal["p", "s"] | None = _key(
         "Decompose vertical and in-line geophones, and keep the P-P or the S-S waves."
@@ -305,7 +306,7 @@ class ComputeConfig(Table):
 
     memory: Annotated[str, AfterValidator(_check_size)] | None = _key(
         'What traces may take in each process, such as "2GB"; larger surveys are streamed from '
-        "disk. By default half the machine's memory."
+        "disk. By default half the memory of the machine, or of its accelerator if that is less."
     )
     devices: int = _key("How many of each process's devices share the shots.", 1, ge=1)
     distributed: bool = _key("Share the shots between processes, with jax.distributed.", False)
