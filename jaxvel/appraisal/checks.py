@@ -75,9 +75,9 @@ def check_line(
         )
     if (ambiguous := appraisal.checks["ambiguous_ground"]) > _AMBIGUOUS:
         out.doubts.append(
-            f"{ambiguous:.0%} of the ground above the last strong reflections is not constrained: a "
-            "far faster or slower model focuses it as well, none focuses it, or its steps have no "
-            "reflections; see the map of deviations, remove multiples, or give --depth-picks or wells"
+            f"{ambiguous:.0%} of the ground above the last strong reflections is not constrained: "
+            "a far faster or slower model focuses it as well, none focuses it, or its steps have "
+            "no reflections; see the map of deviations, and give --depth-picks or wells"
         )
     if appraisal.explained is not None:
         out.measures["explained_energy"] = appraisal.explained.share

@@ -42,6 +42,7 @@ class Deviations:
 
     Attributes:
         view: The image.
+        below: The depth of each node below the ground, m.
         has_water: Whether its top layer is water.
     """
 
@@ -59,7 +60,7 @@ class Deviations:
         )[0]
         values = np.asarray(self._fit.unknowns.values, float)[self._index]
         self._slowness = np.exp(-values - float(model.log_velocity[0, 0]))
-        self._below = z - np.interp(x, grid.origins, grid.surface)[:, None]
+        self.below = z - np.interp(x, grid.origins, grid.surface)[:, None]
         self._dz = z[1] - z[0]
         self._box = [2 * round(BOX * grid.wavelength / 2 / (v[1] - v[0])) + 1 for v in (x, z)]
 
@@ -74,7 +75,7 @@ class Deviations:
         bright = rays > _DIM * np.median(rays[rays >= 1e-3 * rays.mean()])
         beneath = np.maximum.accumulate(bright[:, ::-1], axis=1)[:, ::-1]
         return (
-            beneath & ((x >= covered[0]) & (x <= covered[1]))[:, None] & (self._below >= -self._dz)
+            beneath & ((x >= covered[0]) & (x <= covered[1]))[:, None] & (self.below >= -self._dz)
         )
 
     @cached_property
@@ -83,7 +84,7 @@ class Deviations:
 
     def effect(self, change: Float[np.ndarray, "x z"]) -> Pair:
         """What a change of log velocity does to its average, and to a vertical time's depth."""
-        saved, depth = change * self._slowness, np.maximum(self._below, self._dz)
+        saved, depth = change * self._slowness, np.maximum(self.below, self._dz)
         mean = [
             ndimage.uniform_filter(v, self._box, mode="nearest") for v in (saved, self._slowness)
         ]
@@ -170,7 +171,7 @@ class Deviations:
             self._step(np.full(fit.lag.shape, std / self.view.grid.period))[self._index]
         )
         late[1] = np.hypot(
-            late[1], std / self._slowness[:, :1] / 4 / np.maximum(self._below, self._dz)
+            late[1], std / self._slowness[:, :1] / 4 / np.maximum(self.below, self._dz)
         )
         return np.hypot(late, from_delta)
 

@@ -4,20 +4,22 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jaxvel.analysis.horizons.finding import Horizons
+from jaxvel.analysis.image.view import ImageView
 from jaxvel.appraisal.agreement import silent_steps, smooth_reflections
 from jaxvel.appraisal.checks import is_blocky
 from jaxvel.appraisal.deviations import BOX, Deviations
 from jaxvel.appraisal.result import Appraisal, Result
-from jaxvel.appraisal.rivals import UNKNOWN, Rivals
+from jaxvel.appraisal.rivals import Rivals
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners
 from jaxvel.model.nodes import field_of, node_times
 
 CONSTRAINED = 0.08  # relative deviation of velocity, under which ground counts as solved
+_UNFITTED = 0.1  # that of ground above strong reflections which no fitted ray has crossed
 _EVIDENT = 0.3  # share of the held-out misfit that a field must remove to be believed
 # The next three were set on the seeds that docs/accuracy.md names. A fit takes up most of its
 # errors, and the beds are far rougher than the field, so the first two are large.
@@ -38,23 +40,18 @@ def deviations(errors: Deviations) -> Float[np.ndarray, "2 x z"]:
     return np.sqrt(drawn**2 + measured + errors.assumed**2 + np.reshape(_FLOORS, (2, 1, 1)) ** 2)
 
 
-def ambiguity(errors: Deviations, rivals: Rivals) -> Float[np.ndarray, "2 x z"]:
+def ambiguity(errors: Deviations, rivals: Rivals, lit: Bool[np.ndarray, "x z"]) -> Float[np.ndarray, "2 x z"]:
     """The relative deviations from distant models, and from where model and image disagree.
 
-    These errors may have either sign in each part, so only half of their sum reaches a depth.
+    Ground that is not `lit` was never fitted. These errors may have either sign in each part, so
+    only half of their sum reaches a depth.
     """
-    causes = rivals.distance, silent_steps(errors.view), smooth_reflections(errors.view)
+    view = errors.view
+    causes = rivals.distance, silent_steps(view), smooth_reflections(view), ~lit * _UNFITTED
+    change = np.max(causes, axis=0) * rivals.recorded * (errors.below >= 0)
     import os
-
-    if os.environ.get("R"):
-        print(
-            "causes",
-            [
-                round(100 * float(np.sqrt(np.mean(v[rivals.recorded & errors.lit] ** 2))), 2)
-                for v in (*causes, errors.restarted[0], errors.halves[0], errors.pending[0])
-            ],
-        )
-    return errors.effect(np.max(causes, axis=0)) * np.reshape([1, 0.5], (2, 1, 1))
+    if os.environ.get("R"): print("causes", [round(100 * float(np.sqrt(np.mean(v[rivals.recorded & (errors.below >= 0) & errors.lit.any(1)[:, None]] ** 2))), 2) for v in (*causes, errors.restarted[0], errors.halves[0], errors.pending[0])])
+    return errors.effect(change) * np.reshape([1, 0.5], (2, 1, 1))
 
 
 def wants_field(errors: Deviations) -> bool:
@@ -77,42 +74,40 @@ def appraise_line(
     (x, z), grid = field_of(view.model).axes, view.grid
     base = np.asarray(result.model.depths(x.astype(np.float32)))[-1]
     lit = errors.lit & (z <= base[:, None] + z[1] - z[0])
-    depth = z - np.interp(x, grid.origins, grid.surface)[:, None]
-    unsure = np.zeros((2, *lit.shape))
-    if rivals is not None:
-        abandoned = rivals.recorded & ~lit & (depth >= 0)
-        distance = np.where(abandoned, np.maximum(rivals.distance, UNKNOWN / 2), rivals.distance)
-        unsure, lit = ambiguity(errors, replace(rivals, distance=distance)), (lit | abandoned) & (rivals.recorded | ~rivals.recorded.any())
-    lit &= ((x >= left) & (x <= right))[:, None]
-    node = [
-        np.clip(np.rint((v - a[0]) / (a[1] - a[0])), 0, len(a) - 1).astype(int)
-        for v, a in ((view.points.x, x), (view.points.z, z))
-    ]
-    sums = np.zeros((2, *lit.shape))
-    for total, values in zip(sums, (view.moveout**2, 1), strict=True):
-        np.add.at(total, tuple(node), view.strength**2 * values)
-    squares, weight = ndimage.gaussian_filter(sums, (0, 1, 2))
-    moveout = np.where(weight > 0.02 * weight.mean(), np.sqrt(squares / (weight + 1e-30)), np.nan)
+    unsure, under_line = np.zeros((2, *lit.shape)), ((x >= left) & (x <= right))[:, None]
+    if rivals is not None and rivals.recorded.any():
+        unsure = ambiguity(errors, rivals, lit | ~under_line)
+        lit = rivals.recorded & (lit | (errors.below >= 0))
+    lit &= under_line
     if relative is None:
         knot = np.abs(x[:, None] - result.uncertainty.x).argmin(axis=1)
         relative = _of_layers(result, z, grid.wavelength)[:, knot]
-    appraisal = _appraisal(
-        result.model, x, z, depth, grid.wavelength, lit, relative, moveout, unsure
-    )
+    maps = lit, relative, _moveout_map(view), unsure
+    appraisal = _appraisal(result.model, x, z, errors.below, grid.wavelength, *maps)
+
     time = np.diff(np.minimum(node_times(view.model), grid.duration), append=grid.duration)
-    time = np.maximum(time, 0) * ((x >= left) & (x <= right))[:, None]
-    is_held = np.hypot(relative[0], unsure[0]) < CONSTRAINED
-    checks = {
-        "ambiguous_ground": float(
-            (time * lit * (unsure[0] >= CONSTRAINED)).sum() / ((time * lit).sum() + 1e-30)
-        )
-    }
-    solved = float((time * lit * is_held).sum() / (time.sum() + 1e-30))
-    return replace(appraisal, solved=solved, checks=checks)
+    time = time * under_line + 1e-30
+    solved = np.average(lit & (np.hypot(relative[0], unsure[0]) < CONSTRAINED), weights=time)
+    ambiguous = np.average(unsure[0] >= CONSTRAINED, weights=time * lit + 1e-30)
+    return replace(appraisal, solved=float(solved), checks={"ambiguous_ground": float(ambiguous)})
+
+
+def _moveout_map(view: ImageView) -> Float[np.ndarray, "x z"]:
+    """The rms moveout of the gathers near each node, periods; NaN where there are none."""
+    axes = field_of(view.model).axes
+    node = [
+        np.clip(np.rint((v - a[0]) / (a[1] - a[0])), 0, len(a) - 1).astype(int)
+        for v, a in zip((view.points.x, view.points.z), axes, strict=True)
+    ]
+    sums = np.zeros((2, *map(len, axes)))
+    for total, values in zip(sums, (view.moveout**2, 1), strict=True):
+        np.add.at(total, tuple(node), view.strength**2 * values)
+    squares, weight = ndimage.gaussian_filter(sums, (0, 1, 2))
+    return np.where(weight > 0.02 * weight.mean(), np.sqrt(squares / (weight + 1e-30)), np.nan)
 
 
 def appraise_layers(horizons: Horizons, result: Result, duration: float) -> Appraisal:
-    """From the layers' own error bars, where the image gives no more; the records last `duration` s."""
+    """From the layers' own error bars, where there is no image; the records last `duration` s."""
     model, x = result.model, result.uncertainty.x
     base = np.asarray(model.top_coefficients)[-1]
     z = np.linspace(0, base.max(), _ROWS)

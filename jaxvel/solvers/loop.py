@@ -191,10 +191,11 @@ def _to_field(problem: Problem, state: Checkpoint, image: ImageView) -> Checkpoi
     """The checkpoint from which rounds on a field set out."""
     model, has_floor = image.model, _has_floor(problem, image.model)
     given = problem.given_start if problem.given_start and problem.given_start.field else None
-    if given is not None and (state.history or _earlier_result(problem) is None):
+    is_result = not state.history and _earlier_result(problem) is not None
+    if given is not None and not is_result:
         model = with_velocities(model, given)
     rounds = _field_rounds(problem)
-    model, progress = rounds.begin(image, model, problem._water, has_floor, problem.lit)
+    model, progress = rounds.begin(image, model, problem._water, has_floor, problem.lit, is_result)
     progress = progress if given is None else replace(progress, rounds=APPROACH)
     return replace(state, model=model, stage=state.stages, refinement=progress)
 

@@ -31,7 +31,8 @@ def in_local_frame(
         if each.x[-1] < covered[0] or each.x[0] > covered[1]:
             raise InputError(
                 f"the depth picks of boundary {number} lie outside the line, whose midpoints run "
-                f"from {covered[0] + origin:g} to {covered[1] + origin:g} m; give x as in layers.csv"
+                f"from {covered[0] + origin:g} to {covered[1] + origin:g} m; give x as in "
+                "layers.csv"
             )
     return local
 

@@ -90,7 +90,8 @@ def best_flood(
     x, nodes, tops = panel_axes(line)[0], field_of(model).axes[0], layer_tops(model)
     margin, present = line.grid.wavelength / 2, focus_panel(line, model)
     middle = tops[k + 1] + np.minimum((tops[k + 2] - tops[k + 1]) / 2, 4 * margin)
-    surface, above, own = velocities_at(model, nodes, np.c_[tops[0], tops[k + 1] - margin, middle]).T
+    depths = np.c_[tops[0], tops[k + 1] - margin, middle]
+    surface, above, own = velocities_at(model, nodes, depths).T
     lit = (nodes >= line.grid.covered[0]) & (nodes <= line.grid.covered[1])
     trials = np.median(above[lit]) * _RATIOS[faster < _RATIOS]
     trials = trials[trials > min(surface.min(), trials[-1] / 2)]  # rock is no slower than that

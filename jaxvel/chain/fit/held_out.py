@@ -6,10 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxvel.analysis.image.reflectivity import LOUD, steps
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.chain.fit.field import DIRECTIONS, FieldFit
+from jaxvel.model.nodes import field_of
 
 WIDE, LONG = 4.0, 2.0  # wavelengths and periods over which the errors of picks go together
+EVIDENT, _PART = 0.06, 0.15  # a clear step in log velocity, and the share of the line that has it
 _WELDED = 30.0  # weight of a step that leaves a layer about as smooth as it is inside
 _WORTH = 0.01  # share of the held-out misfit that a boundary must save
 
@@ -26,12 +29,19 @@ def held_out(view: ImageView, count: int) -> Bool[np.ndarray, "point 1"]:
     return (blocks(view, count, 2 * LONG).sum(axis=0) % 2 == 0)[:, None]
 
 
-def idle_boundaries(fit: FieldFit, view: ImageView, suspects: list[int]) -> list[int]:
-    """Those of some boundaries for which held-out gathers are no better.
+def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]:
+    """The boundaries, besides those that are `kept`, for which held-out gathers are no better.
 
-    Each is welded in turn, so that velocity cannot step across it, and the field is fitted to half
-    of the points. An idle boundary stays welded, so that of two which do one job, one is kept.
+    One whose step has the sign of its reflection needs no test, since moveout can hardly tell a
+    step from a steep gradient. Each other one is welded in turn, so that velocity cannot step
+    across it, and the field is fitted to half of the points. An idle boundary stays welded, so that
+    of two which do one job, one is kept.
     """
+    model, x = view.model, field_of(view.model).axes[0]
+    loud, lit = view.along(model), (x >= view.points.x.min()) & (x <= view.points.x.max())
+    agreed = steps(model, x) * np.sign(loud) * (np.abs(loud) > LOUD / 2)
+    is_evident = np.percentile(agreed[:, lit], 100 * (1 - _PART), axis=1) > EVIDENT
+    suspects = [k for k in range(model.layers) if not (k in kept or is_evident[k])]
     start, out = jax.device_get(fit.at(fit.zero)), held_out(view, len(fit.lag))
     boundary, count = np.asarray(fit.prior.boundary), np.array(DIRECTIONS, np.int32)
 

@@ -228,7 +228,9 @@ def _roughness(
     has_left, has_right = has_left * to_left, has_right * to_right
     first_event, last_event = np.percentile(view.points.z, [3, 90])  # and not a stray point
     # Above the first reflectors only wide angles constrain vertical changes, and they are biased.
-    is_exposed = (thickness > _THIN) & (np.arange(len(thickness)) >= (top.water is not None))[:, None]
+    is_exposed = (thickness > _THIN) & (np.arange(len(thickness)) >= (top.water is not None))[
+        :, None
+    ]
     blind = is_rock & (layer <= is_exposed.argmax(axis=0)[column])
     blind &= z[row] < first_event + _BLIND_DEPTH * view.grid.wavelength
     straight = np.where(blind, cell * _BLIND, across * _STRAIGHT)
@@ -271,8 +273,9 @@ def _roughness(
 def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) -> list[tuple]:
     """The terms of the steps in velocity across the boundaries.
 
-    A step is expected to be 0, except at a loud fall beneath a rise, with no beds between. That is
-    the base of a body, and the rock under it is expected to be like that above the body.
+    A step is expected to be 0, except at a loud fall beneath a rise with no beds between them. That
+    is the base of a body, and the rock under it is expected to be like that above the body. A fall
+    that no reflection announces costs more, since multiples ask for one.
     """
     model, grid, values = unknowns.start, view.grid, np.asarray(unknowns.values)
     x, tops, terms = field_of(model).axes[0], layer_tops(model), []

@@ -1,0 +1,87 @@
+"""Boundaries from the image, from the top down: pick a top, flood, pick the base, flood again."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxvel.analysis.image.candidates import candidates
+from jaxvel.analysis.image.picked import fixed_velocities
+from jaxvel.analysis.image.scan import best_flood
+from jaxvel.analysis.image.view import FEWEST_POINTS, FLAT, ImageView, Line
+from jaxvel.model import MacroModel
+from jaxvel.model.nodes import boundaries_at, field_of, node_times, with_boundary
+from jaxvel.model.priors import DepthPicks
+
+_MOST = 11  # boundaries
+_FLOODS = 3  # in one revision, at most: the top of a body, its base, and one more
+_NEW = 0.1  # share of the line along which a boundary must differ from those that were scanned
+_BENEATH = 1.5, 10.0  # periods below a boundary in which events show whether its velocity is near
+_FOCUSED = 0.4  # flat events there for each column of depth points, with which it needs no scan
+
+
+def revised(
+    line: Line,
+    observe: Callable[[MacroModel], ImageView],
+    view: ImageView,
+    window: tuple[float, float],
+    picks: Sequence[DepthPicks],
+    *,
+    has_floor: bool,
+    may_add: bool,
+) -> tuple[MacroModel, ImageView]:
+    """The view's model with the image's loud reflections as boundaries, and a view of its rock.
+
+    Args:
+        line: The records.
+        observe: Images them, which is needed after each flood.
+        view: The image of the present model.
+        window: Two-way times, s. Boundaries are added down to the second one. The rock is scanned
+            below those that are new or later than the first one, unless its events are flat.
+        picks: The user's boundaries, below which a fixed velocity is not scanned.
+        has_floor: Whether the first boundary is a sea floor, which no other may cross.
+        may_add: Whether boundaries may be added at all.
+    """
+    model, knots = view.model, np.asarray(view.model.knots.x)
+    x = field_of(model).axes[0]
+    x = x[(x >= line.grid.covered[0]) & (x <= line.grid.covered[1])]
+    scanned = [t for t in _times(model, x, boundaries_at(model, x)) if np.median(t) < window[0]]
+    for _ in range(_FLOODS):
+        for depth in candidates(view, model, may_add * (_MOST - model.layers)):
+            if np.percentile(_times(model, x, np.interp(x, knots, depth)[None]), 25) < window[1]:
+                model = with_boundary(model, np.maximum(depth, has_floor * model.depth[0]))
+        for k, time in enumerate(_times(model, x, boundaries_at(model, x))):
+            apart = np.abs(np.reshape(scanned, (-1, len(x))) - time).min(axis=0, initial=np.inf)
+            if np.mean(apart > line.grid.period) < _NEW or np.median(time) > window[1]:
+                continue
+            scanned.append(time)
+            is_fixed = np.isfinite(fixed_velocities(model, picks)[k + 1]).any()
+            if is_fixed or _is_focused(view, model, k):
+                continue
+            flood = best_flood(line, view, model, k)
+            if flood is not None and len((after := observe(flood)).time) >= FEWEST_POINTS:
+                model, view = flood, after
+                break
+        else:
+            break
+    return model, view
+
+
+def _times(
+    model: MacroModel, x: Float[np.ndarray, " x"], depths: Float[np.ndarray, "curve x"]
+) -> Float[np.ndarray, "curve x"]:
+    """The two-way vertical times to depths in some columns of the field, s."""
+    nodes, z = field_of(model).axes
+    columns = zip(depths.T, node_times(model)[np.searchsorted(nodes, x)], strict=True)
+    return np.array([np.interp(at, z, times) for at, times in columns]).T
+
+
+def _is_focused(view: ImageView, model: MacroModel, k: int) -> bool:
+    """Whether flat events lie in the layer below a boundary or at its base, or it is too thin."""
+    below = np.vstack([view.below(model), np.full(len(view.time), -np.inf)])
+    inside = (below[k] > _BENEATH[0]) & (below[k] < _BENEATH[1]) & (below[k + 1] < 1)
+    energy = view.strength**2 * inside * view.picks.coherence
+    flat, x = energy @ (view.moveout < FLAT), np.unique(view.points.x)
+    depths = np.vstack([boundaries_at(model, x), np.inf + x])
+    columns = (depths[k + 1] - depths[k] > view.grid.wavelength).sum()
+    return bool(flat >= max(_FOCUSED * columns, energy.sum() / 2) or columns < 3)
