@@ -94,5 +94,5 @@ def _primaries(
 @single
 @jax.jit
 def _two_way(tables: Tables, source: Array, receiver: Array, x: Array) -> Float[Array, "x row"]:
-    rows = np.arange(len(tables.z), dtype=np.int32)
+    rows = jax.numpy.arange(len(tables.z))
     return tables.times(source, x[:, None], rows) + tables.times(receiver, x[:, None], rows)

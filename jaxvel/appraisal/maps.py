@@ -40,7 +40,9 @@ def deviations(errors: Deviations) -> Float[np.ndarray, "2 x z"]:
     return np.sqrt(drawn**2 + measured + errors.assumed**2 + np.reshape(_FLOORS, (2, 1, 1)) ** 2)
 
 
-def ambiguity(errors: Deviations, rivals: Rivals, lit: Bool[np.ndarray, "x z"]) -> Float[np.ndarray, "2 x z"]:
+def ambiguity(
+    errors: Deviations, rivals: Rivals, lit: Bool[np.ndarray, "x z"]
+) -> Float[np.ndarray, "2 x z"]:
     """The relative deviations from distant models, and from where model and image disagree.
 
     Ground that is not `lit` was never fitted. These errors may have either sign in each part, so
@@ -49,8 +51,6 @@ def ambiguity(errors: Deviations, rivals: Rivals, lit: Bool[np.ndarray, "x z"]) 
     view = errors.view
     causes = rivals.distance, silent_steps(view), smooth_reflections(view), ~lit * _UNFITTED
     change = np.max(causes, axis=0) * rivals.recorded * (errors.below >= 0)
-    import os
-    if os.environ.get("R"): print("causes", [round(100 * float(np.sqrt(np.mean(v[rivals.recorded & (errors.below >= 0) & errors.lit.any(1)[:, None]] ** 2))), 2) for v in (*causes, errors.restarted[0], errors.halves[0], errors.pending[0])])
     return errors.effect(change) * np.reshape([1, 0.5], (2, 1, 1))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jaxvel.analysis.image.scan import Panel, focus_panel, panel_axes
+from jaxvel.analysis.image.scan import NO_MULTIPLE, Panel, focus_panel, panel_axes
 from jaxvel.analysis.image.view import Line
 from jaxvel.model import MacroModel
 from jaxvel.model.nodes import field_of, node_times, with_values
@@ -22,7 +22,8 @@ _BAND, _BANDS = 8.0, 5  # periods in a band, unless that gives more than so many
 _LAG = 2.0  # periods below the top of a band, before which a change has hardly any moveout
 _ALONG = 2.0  # columns of a panel, over which its focus is averaged
 _COHERENT = 0.1, 0.35  # semblance that noise does not reach, and that of strong reflections
-_AS_GOOD = 0.85, 1.2  # a rival's focus over the model's, at which it counts not at all, and fully
+_PRECISE = 0.25, 0.6  # semblances between which picks become far more precise than a focus
+_AS_GOOD = 0.8, 1.15  # a rival's focus over the model's, from which it counts at those two
 _COMMON = 0.4  # share of the line that must have strong reflections, for the ground above to count
 UNKNOWN = 0.15  # deviation of log velocity where no model focuses anything beneath
 
@@ -63,9 +64,13 @@ def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
             rival[..., band == k] = sums(focus_panel(line, changed, present))[..., band == k]
 
     focus, most = (panels @ (band[:, None] == np.arange(count))).swapaxes(0, 1)
-    clarity = ramp((focus / (most + 1e-30) - _COHERENT[0]) / np.diff(_COHERENT))
+    semblance = focus / (most + 1e-30)
+    clarity = ramp((semblance - _COHERENT[0]) / np.diff(_COHERENT))
     ratio = focus[1:] / np.maximum(focus[0], _COHERENT[0] * most[0] + 1e-30)
-    counts = clarity[1:] * ramp((ratio - _AS_GOOD[0]) / np.diff(_AS_GOOD))
+    ratio[-1] *= np.where(focus[-1] > focus[-2], NO_MULTIPLE, 1)
+    # Clear events are timed far more finely than a focus shows, so their rival must be better.
+    least = np.interp(semblance[0], _PRECISE, _AS_GOOD)
+    counts = clarity[1:] * ramp((ratio - least) / np.diff(_AS_GOOD))
     distance = (counts * np.abs(np.log(_FACTORS))[:, None, None]).max(axis=0)
     beneath = np.full(len(x), UNKNOWN)
     for k in reversed(range(count)):  # a band with no reflections is known as well as the next

@@ -269,7 +269,9 @@ def _judged(
     if image is not None:
         fit = partial(_field_rounds(problem).fit, image, progress)
         deviations = Deviations(image, fit, problem.time_zero_std, progress.water is not None)
-    return judge(given, state, failure, layers, deviations, image and problem._line)
+    return judge(
+        given, state, failure, layers, deviations, None if image is None else problem._line
+    )
 
 
 def _isotropic(problem: Problem) -> Problem:

@@ -50,3 +50,11 @@ def bedded(beds):
     """The problem, with its two loud reflections as boundaries."""
     times = list(2 * time(0, DEPTHS[[1, 5]]))
     return jaxvel.Problem.from_survey(beds.survey, horizon_times=times, processing="none")
+
+
+@pytest.fixture(scope="session")
+def true(beds, bedded):
+    """The image in the true model."""
+    knots, model = bedded.start.knots, beds.model
+    fields = model.depths(knots.x), np.log(model.top_velocities(knots.x)), model.gradient
+    return bedded._image(jaxvel.MacroModel(knots, *fields))

@@ -13,7 +13,7 @@ from jaxvel import synthetic
 from jaxvel.analysis.image.boundaries import misplacement
 from jaxvel.analysis.image.view import gather_rms
 from jaxvel.app.runs import checkpoints
-from jaxvel.appraisal.checks import faster_share, is_blocky
+from jaxvel.appraisal.checks import is_blocky
 from jaxvel.appraisal.result import FieldProgress
 from jaxvel.model.nodes import with_boundary, with_field, with_laws, without_boundary
 from jaxvel.redatuming.offsets.tables import Tables
@@ -22,17 +22,6 @@ from jaxvel.solvers.loop import _field_rounds
 from jaxvel.solvers.updates.field_objective import FieldObjective, descend_field
 
 X, Z = np.linspace(500, 1300, 5), np.linspace(200, 750, 12)
-
-
-def on_knots(problem, model):
-    knots = problem.start.knots
-    fields = model.depths(knots.x), np.log(model.top_velocities(knots.x)), model.gradient
-    return jaxvel.MacroModel(knots, *fields)
-
-
-@pytest.fixture(scope="module")
-def true(beds, bedded):
-    return bedded._image(on_knots(bedded, beds.model))
 
 
 def test_the_tables_hold_the_closed_form_times(beds, true):
@@ -112,14 +101,6 @@ def test_a_whole_update_lowers_for_accelerators_in_full_precision(
         optimiser = jaxvel.GradientUpdate().optimiser
         text = lowered(lambda own: descend_field(own, optimiser, 5), objective, platform=platform)
     assert "stablehlo.while" in text
-
-
-@pytest.mark.slow
-def test_a_model_as_slow_as_multiples_is_denied_by_the_faster_events(bedded, true):
-    assert faster_share(true, true.strength**2) < 0.1
-    slow = replace(true.model, gradient=0 * true.model.gradient)
-    view = bedded._image(replace(slow, log_velocity=slow.log_velocity + np.log(0.9)))
-    assert faster_share(view, view.strength**2) > 0.3
 
 
 def test_angles_too_narrow_for_a_field_leave_the_image_unused(true):

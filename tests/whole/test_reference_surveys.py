@@ -100,3 +100,16 @@ def test_a_cut_of_marmousi_keeps_its_accuracy_and_spends_no_round_on_plain_layer
     np.testing.assert_array_less(
         truth.score(result.model, survey.frame), [3.4, 1.8]
     )  # 2.9 and 1.4 here
+
+
+def test_salt_gets_its_top_and_its_base(shared):
+    survey = jaxvel.read_survey(shared / "surveys" / "salt.sgy")
+    result = jaxvel.invert(jaxvel.Problem.from_survey(survey), jaxvel.GaussNewtonUpdate())
+    truth = TrueGrid.read(shared / "surveys" / "salt.truth.npz")
+    np.testing.assert_array_less(truth.score(result.model, survey.frame), [2.5, 1.0])
+    assert result.status == "converged"
+    thickest = (truth.velocity > 4400).sum(axis=1).argmax()
+    inside = (survey.frame.datum - truth.elevation)[truth.velocity[thickest] > 4400]
+    x = truth.x[[thickest]] - survey.frame.line_origin
+    misses = np.abs(np.asarray(result.model.depths(x)) - inside[[0, -1]]).min(axis=0)
+    np.testing.assert_array_less(misses, 50)

@@ -20,6 +20,7 @@ from jaxvel.survey.signals import ramp
 
 _STEEPEST = math.radians(70)  # the migration's own limit
 _APART = 2.0  # periods from a boundary, within which a parallel reflection makes no layer
+_MUTED = 3.5  # periods below the ground, within which the image is the edge of the mute
 _DISCORDANT = math.radians(20)  # angle to a boundary, from which a reflection is not parallel
 _FAINTEST = 0.8 * LOUD  # reflectivity of a candidate
 _SHORTEST = 2.5  # wavelengths along which a candidate's reflection is loud, if it is `_CLEAR`
@@ -49,13 +50,15 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
     ground = np.interp(x, grid.origins, grid.surface)
     taken = list(np.interp([ground, *boundaries_at(model, x)], view.depths, samples))
     least = _SHORTEST * grid.wavelength / grid.dx * _CLEAR
-    found = []
+    found: list[np.ndarray] = []
     while len(found) < most:
         distance = np.abs(samples - np.array(taken)[..., None])
         dip = np.arctan(np.gradient(np.interp(taken, samples, view.depths), grid.dx, axis=1))
         is_discordant = (np.abs(np.arctan(slope) - dip[..., None]) > _DISCORDANT) & (slope != 0)
         is_free = (distance > np.where(is_discordant, 0.3, _APART) * PERIOD).all(axis=0)
-        is_free &= (samples > taken[0][:, None]) & (samples < len(samples) - PERIOD)
+        is_free &= (samples > taken[0][:, None] + _MUTED * PERIOD) & (
+            samples < len(samples) - PERIOD
+        )
         is_boundary = (distance[1:] <= 1).any(axis=0)
         pieces = []
         for signed in image, -image:

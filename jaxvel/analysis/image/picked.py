@@ -58,7 +58,8 @@ def with_picks(model: MacroModel, picks: Sequence[DepthPicks], wavelength: float
             f"a depth pick at {deepest:g} m lies below all that the records can reach, about "
             f"{bottom:.0f} m; give depths in metres below the datum of layers.csv"
         )
-    knots, curves = np.asarray(model.knots.x, float), []
+    knots = np.asarray(model.knots.x, float)
+    curves: list[np.ndarray] = []
     for each in sorted(picks, key=lambda each: np.mean(each.depth)):
         depth = np.interp(knots, each.x, each.depth)
         for above in curves[-1:]:

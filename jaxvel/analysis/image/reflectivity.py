@@ -13,6 +13,7 @@ PERIOD = FINER * ROWS_PER_PERIOD  # samples of an analytic image
 LOUD = 2.0  # reflectivity that thin beds seldom reach
 _NEARBY = 32, 8 * PERIOD  # columns and samples over which the background is taken
 _QUIET = 0.25  # share of the whole image's rms that is added to it, for noise is no reflection
+_SHALLOW = 0.3  # the least share of that, near the surface
 _RISE = 0.05  # step in log velocity that is assumed at a boundary, since most rock compacts
 
 
@@ -30,7 +31,9 @@ def reflectivity(
     """
     envelope = np.abs(stack)
     background = ndimage.uniform_filter(np.sqrt(envelope), _NEARBY, mode="reflect") ** 2
-    scaled = stack / (background + _QUIET * np.sqrt(np.mean(envelope**2)) + 1e-30)
+    # Down to the middle of the records, the Fresnel zone and the fold make the image louder.
+    growth = np.minimum(np.linspace(0, 2, len(depths)), 1).clip(_SHALLOW)
+    scaled = stack / (background + _QUIET * growth * np.sqrt(np.mean(envelope**2)) + 1e-30)
     peaks = scaled[envelope == ndimage.maximum_filter1d(envelope, PERIOD, axis=1)]
     turned = (scaled * np.exp(-0.5j * np.angle((peaks**2 * np.abs(peaks) ** 2).sum()))).real
     along = on_curves(turned, depths, boundaries_at(model, x))

@@ -17,6 +17,7 @@ _MOST = 11  # boundaries
 _FLOODS = 3  # in one revision, at most: the top of a body, its base, and one more
 _NEW = 0.1  # share of the line along which a boundary must differ from those that were scanned
 _BENEATH = 1.5, 10.0  # periods below a boundary in which events show whether its velocity is near
+_FASTER = 0.1  # energy of far faster events over that of the flat ones, which may then be multiples
 _FOCUSED = 0.4  # flat events there for each column of depth points, with which it needs no scan
 
 
@@ -38,6 +39,7 @@ def revised(
         view: The image of the present model.
         window: Two-way times, s. Boundaries are added down to the second one. The rock is scanned
             below those that are new or later than the first one, unless its events are flat.
+            The last revision, down to infinity, also scans all rock that has faster events.
         picks: The user's boundaries, below which a fixed velocity is not scanned.
         has_floor: Whether the first boundary is a sea floor, which no other may cross.
         may_add: Whether boundaries may be added at all.
@@ -45,18 +47,22 @@ def revised(
     model, knots = view.model, np.asarray(view.model.knots.x)
     x = field_of(model).axes[0]
     x = x[(x >= line.grid.covered[0]) & (x <= line.grid.covered[1])]
-    scanned = [t for t in _times(model, x, boundaries_at(model, x)) if np.median(t) < window[0]]
+    scanned: list[np.ndarray] = []
+    known = [t for t in _times(model, x, boundaries_at(model, x)) if np.median(t) < window[0]]
     for _ in range(_FLOODS):
         for depth in candidates(view, model, may_add * (_MOST - model.layers)):
             if np.percentile(_times(model, x, np.interp(x, knots, depth)[None]), 25) < window[1]:
                 model = with_boundary(model, np.maximum(depth, has_floor * model.depth[0]))
         for k, time in enumerate(_times(model, x, boundaries_at(model, x))):
-            apart = np.abs(np.reshape(scanned, (-1, len(x))) - time).min(axis=0, initial=np.inf)
-            if np.mean(apart > line.grid.period) < _NEW or np.median(time) > window[1]:
+            is_new, is_first = (
+                _differs(time, others, line.grid.period) for others in (known, scanned)
+            )
+            is_fixed = np.isfinite(fixed_velocities(model, picks)[k + 1]).any()
+            if is_fixed or not is_first or np.median(time) > window[1]:
                 continue
             scanned.append(time)
-            is_fixed = np.isfinite(fixed_velocities(model, picks)[k + 1]).any()
-            if is_fixed or _is_focused(view, model, k):
+            is_flat, has_faster = _events_below(view, model, k)
+            if not ((is_new and not is_flat) or (has_faster and (is_new or np.isinf(window[1])))):
                 continue
             flood = best_flood(line, view, model, k)
             if flood is not None and len((after := observe(flood)).time) >= FEWEST_POINTS:
@@ -65,6 +71,11 @@ def revised(
         else:
             break
     return model, view
+
+
+def _differs(time: Float[np.ndarray, " x"], others: list[np.ndarray], period: float) -> bool:
+    apart = np.abs(np.reshape(others, (-1, len(time))) - time).min(axis=0, initial=np.inf)
+    return bool(np.mean(apart > period) > _NEW)
 
 
 def _times(
@@ -76,12 +87,17 @@ def _times(
     return np.array([np.interp(at, z, times) for at, times in columns]).T
 
 
-def _is_focused(view: ImageView, model: MacroModel, k: int) -> bool:
-    """Whether flat events lie in the layer below a boundary or at its base, or it is too thin."""
+def _events_below(view: ImageView, model: MacroModel, k: int) -> tuple[bool, bool]:
+    """Whether the events in the layer below a boundary are flat, and whether some are far faster.
+
+    A layer that is too thin to be scanned counts as flat.
+    """
     below = np.vstack([view.below(model), np.full(len(view.time), -np.inf)])
     inside = (below[k] > _BENEATH[0]) & (below[k] < _BENEATH[1]) & (below[k + 1] < 1)
     energy = view.strength**2 * inside * view.picks.coherence
     flat, x = energy @ (view.moveout < FLAT), np.unique(view.points.x)
     depths = np.vstack([boundaries_at(model, x), np.inf + x])
     columns = (depths[k + 1] - depths[k] > view.grid.wavelength).sum()
-    return bool(flat >= max(_FOCUSED * columns, energy.sum() / 2) or columns < 3)
+    faster = energy @ (view.is_faster & (view.moveout > FLAT))
+    is_flat = flat >= max(_FOCUSED * columns, energy.sum() / 2) or columns < 3
+    return bool(is_flat), bool(faster > _FASTER * max(flat, columns) and columns >= 3)

@@ -24,6 +24,10 @@ _RATIOS = np.geomspace(0.5, 3, 14)  # to the velocity above; steps of 15 % miss 
 _WINDOW = 1.5, 5.0, 12.0  # periods below a boundary: the start, and the least and greatest end
 _DECISIVE = 1.3  # times the present focus, which a flood must reach
 _NOISE = 0.12  # semblance that a flood must reach too
+NO_MULTIPLE = (
+    3.0  # factor on a separate focus in faster rock, since multiples are the slower events
+)
+_LEAST_PEAK = 0.2  # share of the present focus, below which a peak is only a ripple
 _SWITCH = 1.5  # columns' worth of the best focus that a change of flood along the line costs
 _SIMILAR = 0.12  # difference in log velocity that a fit makes up for by itself
 _AGAINST = 0.2  # share of its focus that a slower flood keeps with no loud fall above it
@@ -113,7 +117,15 @@ def best_flood(
     scan(range(0, len(trials), 2))
     gains = np.maximum(focus - kept / 2, 0).sum(axis=1)
     is_promising = gains > max(gains.max() / 2, kept.sum() / 10)
+    is_promising[::2] |= np.r_[
+        False, np.diff(focus[::2].sum(axis=1)) > _LEAST_PEAK * kept.sum() / 2
+    ]
     scan(np.flatnonzero(ndimage.binary_dilation(is_promising) & ~is_promising))
+    total = focus.sum(axis=1)
+    is_peak = (total == ndimage.maximum_filter1d(total, 3)) & (total > _LEAST_PEAK * kept.sum())
+    is_peak &= ndimage.minimum_filter1d(total != 0, 3)
+    is_peak &= trials > np.median(own[lit]) * np.exp(2 * _SIMILAR)
+    focus[ndimage.binary_dilation(is_peak)] *= NO_MULTIPLE
     best = np.maximum(focus.max(axis=0), kept)
     switch = _SWITCH * (best @ best) / (best.sum() + 1e-30)
     choice, velocity = _steady_choice(np.vstack([kept, focus]), switch) - 1, np.nan + x

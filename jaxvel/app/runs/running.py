@@ -150,7 +150,7 @@ def _write_results(
         "expected_error": appraisal
         and {"velocity": float(appraisal.velocity_error), "depth": float(appraisal.depth_error)},
         "solved": appraisal and appraisal.solved,
-        "explained": _explained(appraisal and appraisal.explained),
+        "explained": _explained(appraisal.explained if appraisal else None),
         "checks": {k: float(v) for k, v in appraisal.checks.items()} if appraisal else {},
         "warnings": list(result.warnings),
         "data_warnings": list(inputs.warnings),

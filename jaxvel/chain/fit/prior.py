@@ -39,13 +39,15 @@ _WATER_STD = 8e-4  # of the water's log velocity about the direct wave's
 _SURFACE_STD = 0.02  # of the log velocity at the surface about the first arrival's, in each column
 _ALONG, _CURVED = 80.0, 0.4  # a at the middle depth, and the weight of a bend along the dip
 _LEVEL, _STRAIGHT = 7.5, 9.0  # weights of vertical slope and bend
-_STEP = 15.0  # weight of a step with no reflection; a `LOUD` one has a fifth of that
+_STEP, _LOUD_STEP = 15.0, 1.0  # weights of a step with no reflection, and with the loudest one
+_FAINT = 0.45 * LOUD  # reflectivity halfway between them, which any thin bed may have
+_RISE = 0.12  # step in log velocity that a `LOUD` reflection of that sign suggests
 _THIN, _APART = 0.5, 0.02  # wavelengths below which a layer pinches out, and its weight on a there
 _MIDDLE, _SHALLOW = 8.0, 2.0  # depths at which b is 1, and above which a and b stay constant
 _WIDER, _DEEPER = 1.0, 1.0  # powers of the depth in a and in b; rays spread in proportion to depth
 _BLIND = 60.0  # weight of a vertical bend at the top of the rock, where no reflection is above
 _BLIND_DEPTH = 2.0  # how far below the first reflections that zone reaches
-_TREND = 0.9  # share of a layer's mean gradient that costs nothing; all of it could run away
+_TREND = 0.75  # share of a layer's mean gradient that costs nothing; all of it could run away
 _GENTLE = 0.03  # change of log velocity over a wavelength, beyond which ρ grows linearly
 _FALLING = (
     2.0  # times the weight, while approaching, where velocity falls as multiples would have it
@@ -273,15 +275,16 @@ def _roughness(
 def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) -> list[tuple]:
     """The terms of the steps in velocity across the boundaries.
 
-    A step is expected to be 0, except at a loud fall beneath a rise with no beds between them. That
-    is the base of a body, and the rock under it is expected to be like that above the body. A fall
-    that no reflection announces costs more, since multiples ask for one.
+    A rise is expected to grow with its reflection. A fall is expected only at a loud trough beneath
+    a rise, with no beds between them. That is the base of a body, and the rock under it is expected
+    to be like that above the body. A fall with no trough costs more, since multiples ask for one.
     """
     model, grid, values = unknowns.start, view.grid, np.asarray(unknowns.values)
     x, tops, terms = field_of(model).axes[0], layer_tops(model), []
     is_body = (np.diff(tops, axis=0) > _THIN * grid.wavelength / 2) & ~_is_bedded(view, model)[
         :, None
     ]
+    is_present = np.diff(tops, axis=0) > 0.05 * grid.wavelength
     rises = np.log(
         velocities_at(model, x, tops[:-1].T + 0.1 * grid.wavelength)
         / velocities_at(model, x, tops[:-1].T - 0.1 * grid.wavelength)
@@ -291,18 +294,15 @@ def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) ->
             (1, _at_depths(unknowns, k + 1, base)), (-1, _at_depths(unknowns, k, base))
         )
         is_used = unknowns.is_used[k + 1] and (k > 0 or top.water is None)
-        weight = (
-            is_used
-            * np.sqrt((x[1] - x[0]) / grid.wavelength)
-            * _STEP
-            / (1 + 4 * (loud / LOUD) ** 2)
-        )
+        weight = _LOUD_STEP + (_STEP - _LOUD_STEP) / (1 + np.abs(loud / _FAINT) ** 3)
+        weight *= is_used * np.sqrt((x[1] - x[0]) / grid.wavelength)
         target = -np.maximum(rises[k], 0) * is_body[k] * ramp(-loud / LOUD)
+        target += _RISE * np.clip(loud / LOUD, 0, 1.5) * is_present[k + 1]
         if latest < np.inf:
             # Until the points beneath are admitted, the rock there keeps its start velocity.
             time = np.interp(base, view.depths, np.linspace(0, grid.duration, len(view.depths)))
             weight *= np.maximum(ramp((latest - time) / (4 * grid.period)), _APART)
-            target = np.maximum(jump(values), 0) * ramp(loud / LOUD) + target
+            target += np.maximum(jump(values) - target, 0) * ramp(loud / LOUD)
         denied = 1 + (_FALLING**2 - 1) * ramp(1 + loud / LOUD)
         number = k if is_used else -1
         terms.append(_terms(jump, weight, target, gentle=_GENTLE, falling=denied, boundary=number))

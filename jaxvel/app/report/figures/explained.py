@@ -24,7 +24,7 @@ def explained_figure(explained: Explained) -> Figure:
     offsets, times = ((np.arange(n) + 0.5) / n for n in explained.shares.shape)
     at = offsets * explained.offset * length.factor, time[0] + times * np.ptp(time)
     style = {"cmap": "viridis", "vmin": 0, "vmax": 100, "interpolation": "nearest"}
-    image = show(axes[0, 3], 100 * explained.shares, *at, **style)
+    image = show(axes[0, 3], 100 * explained.shares, at[0], at[1], **style)
     label(axes[0, 3], f"offset ({length.symbol})", "", "energy explained (%)", ticks=4)
     bar = figure.colorbar(image, cax=axes[0, 3].inset_axes((1.04, 0, 0.07, 1)))
     bar.ax.tick_params(labelsize=FONT - 1)

@@ -1,0 +1,50 @@
+"""The checks of a model that do not rest on its own fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from jaxvel.appraisal.agreement import silent_steps, smooth_reflections
+from jaxvel.appraisal.explained import explain
+from jaxvel.appraisal.rivals import find_rivals
+from jaxvel.model import nodes
+
+
+def in_the_middle(model, values, top, base):
+    x, z = model.field.axes
+    return values[np.ix_(np.abs(x - 900) < 400, (z > top) & (z < base))]
+
+
+@pytest.fixture(scope="module")
+def slow(true):
+    """A model that is as slow as multiples below its first boundary."""
+    values = np.array(true.model.field.values)
+    values[1:] += np.log(0.8)
+    return nodes.with_values(true.model, values)
+
+
+def test_a_faster_rival_denies_a_slow_model_and_none_the_true_one(bedded, true, slow):
+    right, wrong = (find_rivals(bedded._line, model, False) for model in (true.model, slow))
+    assert in_the_middle(slow, right.distance, 100, 700).max() < 0.03
+    assert in_the_middle(slow, wrong.distance, 400, 650).mean() > 0.1
+    assert in_the_middle(slow, right.recorded, 0, 750).all()
+    assert in_the_middle(slow, wrong.recorded, 0, 550).all()
+
+
+def test_the_true_model_explains_the_reflections_and_a_slow_one_does_not(bedded, true, slow):
+    right, wrong = (explain(bedded._line, model) for model in (true.model, slow))
+    assert right.share > 0.6
+    assert wrong.share < right.share - 0.15
+    assert np.nanmax(right.shares) > 0.8
+
+
+def test_a_step_needs_a_reflection_and_a_towering_reflection_a_step(true):
+    assert silent_steps(true).max() < 0.01
+    split = nodes.with_boundary(true.model, 1150 + 0 * true.model.depth[0])
+    stepped = replace(true, model=nodes.flooded(split, 3, 5000.0))
+    assert in_the_middle(split, silent_steps(stepped), 1200, 1300).mean() > 0.1
+    lone = replace(true, stack=true.stack * np.exp(-(((true.depths - 780) / 60) ** 2)))
+    assert in_the_middle(split, smooth_reflections(lone), 750, 810).min() > 0.05
+    fast = replace(lone, model=nodes.flooded(true.model, 2, 3500.0))
+    assert in_the_middle(split, smooth_reflections(fast), 750, 810).max() < 0.01

@@ -1,0 +1,148 @@
+"""Boundaries from the image, the scan beneath them, the user's picks, and sparse shots."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import jaxvel
+from jaxvel.analysis.image.candidates import candidates
+from jaxvel.analysis.image.picked import fixed_velocities, with_picks
+from jaxvel.analysis.image.scan import best_flood
+from jaxvel.appraisal.result import FieldProgress
+from jaxvel.chain.fit.held_out import idle_boundaries
+from jaxvel.model import nodes
+from jaxvel.solvers.loop import _field_rounds
+
+X, Z = np.linspace(500, 1300, 5), np.linspace(200, 750, 12)
+
+
+def drawn(view, *reflectors):
+    """The view with only its top boundary, and an image of these (depth by column, size)."""
+    length = view.grid.wavelength / 2
+    stack = 0.02 * np.random.default_rng(0).normal(size=view.stack.shape) + 0j
+    for depth, size in reflectors:
+        cosine = 1 / np.hypot(1, np.gradient(depth, view.grid.dx))
+        lag = (view.depths - depth[:, None]) * cosine[:, None] / length
+        stack += np.reshape(size, (-1, 1)) * np.exp(2j * np.pi * lag - (lag / 0.55) ** 2)
+    return replace(view, stack=stack, model=nodes.without_boundary(view.model, 1))
+
+
+def with_candidates(view):
+    model = view.model
+    for depth in candidates(view, model, 5):
+        model = nodes.with_boundary(model, depth)
+    return model
+
+
+def test_a_body_gets_a_top_and_a_base_that_pinch_out(true):
+    x = true.grid.x
+    half = 130 * np.clip(1 - ((x - 900) / 500) ** 2, 0, 1)
+    inside = np.minimum(half / 30, 1)
+    view = drawn(true, (300 + 0 * x, 1), (650 - half, inside), (650 + half, -inside))
+    model = with_candidates(view)
+    depths = nodes.boundaries_at(model, np.array([250.0, 900, 1550]))
+    assert model.layers == 3
+    np.testing.assert_allclose(depths[1:, 1], [520, 780], atol=12)
+    assert (depths[2, ::2] - depths[1, ::2] < 15).all()
+    assert view.along(model)[1:, len(model.field.axes[0]) // 2] @ [1, -1] > 4
+
+
+def test_a_channel_with_steep_banks_cuts_down_from_a_boundary(true):
+    x = true.grid.x
+    floor = 300 + np.clip(420 - 1.2 * np.abs(x - 900), 0, 330)
+    model = with_candidates(drawn(true, (300 + 0 * x, 1), (floor, 1.0 * (floor > 310))))
+    at = np.array([300.0, 700, 900, 1100, 1500])
+    np.testing.assert_allclose(nodes.boundaries_at(model, at)[-1], np.interp(at, x, floor), atol=35)
+
+
+def test_noise_gives_no_boundary(true):
+    assert with_candidates(drawn(true, (300 + 0 * true.grid.x, 1))).layers == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_boundary_that_crosses_others_changes_no_velocity(true, seed):
+    rng, knots = np.random.default_rng(seed), np.asarray(true.model.knots.x)
+    model = nodes.flooded(true.model, 1, 3500.0)
+    depth = 600 + 450 * np.sin(knots / rng.uniform(400, 800) + rng.uniform(0, 6))
+    new = nodes.with_boundary(model, depth)
+    x, z = model.field.axes[0][3:-3], rng.uniform(0, 1200, 60)
+    np.testing.assert_allclose(nodes.boundaries_at(new, x), new.depths(x), atol=0.01)
+    np.testing.assert_allclose(nodes.velocities_at(new, x, z), new.sample(x, z), rtol=1e-4)
+    ratio = nodes.velocities_at(new, x, z) / nodes.velocities_at(model, x, z)
+    assert np.mean(np.abs(ratio - 1) < 1e-4) > 0.98  # all but the slivers at the crossings
+
+
+def test_a_scan_finds_a_velocity_that_is_far_off_and_leaves_a_right_one(beds, bedded, true):
+    assert best_flood(bedded._line, true, true.model, 0) is None
+    found = best_flood(bedded._line, true, nodes.flooded(true.model, 1, 4500.0), 0)
+    mean = np.mean(beds.model.sample(X, np.linspace(300, 780, 9)))
+    np.testing.assert_allclose(found.sample(X, np.array([450.0])), mean, rtol=0.075)  # half a trial
+
+
+@pytest.mark.slow
+def test_held_out_gathers_do_not_need_a_boundary_with_no_step(bedded, true):
+    view = replace(true, model=nodes.with_boundary(true.model, 470 + 0 * true.model.depth[0]))
+    fit = _field_rounds(bedded).fit(view, FieldProgress(None, 0, False))
+    assert idle_boundaries(fit, view, {0, 2}) == [1]
+
+
+TOP = jaxvel.DepthPicks(x=[500, 900, 1300], depth=[600, 450, 600], velocity=4480)
+BASE = jaxvel.DepthPicks(x=[500, 900, 1300], depth=[610, 680, 610])
+
+
+def test_picks_make_a_body_of_their_velocity_and_leave_the_rock_around_it(beds, true):
+    model = with_picks(true.model, [TOP, BASE], true.grid.wavelength)
+    x, z = np.array([200.0, 900, 1600]), np.array([380.0, 600, 730])
+    expected = np.array(beds.model.sample(x, z))
+    expected[1, 1] = 4480
+    np.testing.assert_allclose(model.sample(x, z), expected, rtol=0.01)
+    fixed = np.isfinite(fixed_velocities(model, [TOP, BASE]))
+    assert fixed.any(axis=1).sum() == 1
+    assert np.abs(model.field.axes[0][fixed.any(axis=0)] - 900).max() < 400
+
+
+def test_bad_picks_are_refused_with_their_cause(beds, true):
+    with pytest.raises(jaxvel.InputError, match="below all that the records can reach"):
+        with_picks(true.model, [replace(TOP, depth=[6000, 4500, 6000])], 100)
+    with pytest.raises(jaxvel.InputError, match="two share an x"):
+        replace(TOP, x=[500, 900, 900])
+    for options, words in (
+        ({"uniform_layers": True}, "drop uniform_layers"),
+        ({"layers": 2}, "other options fix their number"),
+        ({"depth_picks": [replace(TOP, x=[5e4, 6e4, 7e4])]}, "outside the line"),
+    ):
+        with pytest.raises(jaxvel.InputError, match=words):
+            jaxvel.Problem.from_survey(
+                beds.survey, **{"depth_picks": [TOP], "processing": "none"} | options
+            )
+
+
+@pytest.mark.slow
+def test_a_run_carries_on_from_a_result_and_holds_a_picked_velocity(beds, true):
+    picks = [jaxvel.DepthPicks(x=[100, 1700], depth=[660, 660], velocity=2520)]
+    start = nodes.with_laws(true.model, (0, 1800))
+    options = {"start": start, "depth_picks": picks, "processing": "none"}
+    problem = jaxvel.Problem.from_survey(beds.survey, **options)
+    result = jaxvel.invert(problem, jaxvel.GaussNewtonUpdate())
+    assert all(entry.stage > result.history[0].stage - 1 for entry in result.history)
+    assert len(result.history) <= 7  # and so none of the approach
+    np.testing.assert_allclose(result.model.sample(X, np.array([720.0])), 2520, rtol=2e-3)
+    assert np.abs(np.asarray(result.model.depths(X)) - 650).min(axis=0).max() < 15
+    above = Z[Z < 600]
+    np.testing.assert_allclose(
+        result.model.sample(X, above), beds.model.sample(X, above), rtol=0.03
+    )
+
+
+@pytest.mark.slow
+def test_sparse_shots_give_flat_gathers_without_false_dips(beds, true):
+    survey = beds.survey
+    live = np.asarray(survey.live) & (np.arange(len(survey.live)) % 3 == 0)[:, None]
+    problem = jaxvel.Problem.from_survey(replace(survey, live=live), layers=2, processing="none")
+    view = problem._image(true.model)
+    middle = (view.points.x > 500) & (view.points.x < 1300) & (view.strength > 0.8)
+    assert problem._line.classes.blend is not None
+    assert view.is_usable
+    assert np.median(view.moveout[middle]) < 0.02
+    assert np.percentile(np.abs(view.points.slope[middle]), 90) < 0.05
