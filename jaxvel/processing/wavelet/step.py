@@ -10,7 +10,7 @@ from jaxvel.errors import InputError
 from jaxvel.processing.base import AbstractStep, Finding, Processed
 from jaxvel.processing.corrections import Filter
 from jaxvel.processing.multiples.step import Match, Multiples
-from jaxvel.processing.multiples.water import modelled_water
+from jaxvel.processing.multiples.water import is_water, modelled_water
 from jaxvel.processing.wavelet import shaping
 from jaxvel.processing.wavelet.arrivals import (
     FirstEvents,
@@ -98,7 +98,9 @@ class Wavelet(AbstractStep):
         surface = _free_surface(survey, speed * period) if is_marine else None
         figures = {"delay": float(found.delay), "time_zero_std": float(found.std)}
         message = f"by {found.source}, the wavelet peaks {found.delay:.3g} s after time zero"
-        if is_marine:
+        # The base of a weathering ghosts deep shots too, but stations in water lie on one level.
+        is_level = np.ptp(np.asarray(survey.stations)[:, -1]) < speed * period / 2
+        if is_marine and (is_level or is_water(speed)):
             figures["free_surface"] = True
         is_late = abs(found.delay) > max(_NEGLIGIBLE * period, 2 * found.std)
         if not (is_late or is_given or self.forced or surface is not None):
