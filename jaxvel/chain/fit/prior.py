@@ -228,7 +228,10 @@ def _roughness(
     has_left, has_right = has_left * to_left, has_right * to_right
     first_event, last_event = np.percentile(view.points.z, [3, 90])  # and not a stray point
     # Above the first reflectors only wide angles constrain vertical changes, and they are biased.
-    blind = layer == int(top.water is not None)
+    is_exposed = (thickness > _THIN) & (np.arange(len(thickness)) >= (top.water is not None))[
+        :, None
+    ]
+    blind = is_rock & (layer <= is_exposed.argmax(axis=0)[column])
     blind &= z[row] < first_event + _BLIND_DEPTH * view.grid.wavelength
     straight = np.where(blind, cell * _BLIND, across * _STRAIGHT)
     across = np.where(blind, np.maximum(across, cell), across)
@@ -270,8 +273,9 @@ def _roughness(
 def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) -> list[tuple]:
     """The terms of the steps in velocity across the boundaries.
 
-    A step is expected to be 0, except at a loud fall beneath a rise, with no beds between. That is
-    the base of a body, and the rock under it is expected to be like that above the body.
+    A step is expected to be 0, except at a loud fall beneath a rise with no beds between them. That
+    is the base of a body, and the rock under it is expected to be like that above the body. A fall
+    that no reflection announces costs more, since multiples ask for one.
     """
     model, grid, values = unknowns.start, view.grid, np.asarray(unknowns.values)
     x, tops, terms = field_of(model).axes[0], layer_tops(model), []
@@ -299,7 +303,7 @@ def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) ->
             time = np.interp(base, view.depths, np.linspace(0, grid.duration, len(view.depths)))
             weight *= np.maximum(ramp((latest - time) / (4 * grid.period)), _APART)
             target = np.maximum(jump(values), 0) * ramp(loud / LOUD) + target
-        denied = 1 + (_FALLING - 1) * ramp(loud / LOUD)
+        denied = 1 + (_FALLING**2 - 1) * ramp(1 + loud / LOUD)
         number = k if is_used else -1
         terms.append(_terms(jump, weight, target, gentle=_GENTLE, falling=denied, boundary=number))
     return terms
