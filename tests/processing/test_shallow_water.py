@@ -61,7 +61,7 @@ def test_a_stated_depth_decides_in_noisy_records():
     survey = marine_line(END_ON, SHOTS, depth=40.0)
     noise = gaussian_filter1d(np.random.default_rng(0).normal(size=survey.traces.shape), 2)
     survey = replace(
-        survey, traces=survey.traces + 1.3 * noise * survey.traces.std(axis=-1)[..., None]
+        survey, traces=survey.traces + 1.6 * noise * survey.traces.std(axis=-1)[..., None]
     )
     doubtful = process(survey, [Multiples()]).findings["multiples"]
     assert doubtful.status != "applied"

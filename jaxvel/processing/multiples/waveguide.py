@@ -296,15 +296,14 @@ def fit_waveguide(survey: Survey, scales: Scales) -> Waveguide | None:
     good = np.flatnonzero(fits[:, 0] >= explained)
     medium = Medium(*map(float, np.median(fits[good, 2:], axis=0)))
     agrees = np.mean(np.abs(fits[good, 1] - stated[good]) < _STATED * wavelength) > 0.5
-    is_better = agrees or 1 - explained < _BETTER * (1 - plain)
-    if explained < _PROMISING or not is_better or medium.below < medium.velocity:
+    if explained < max(_PROMISING, 0 if agrees else plain) or medium.below < medium.velocity:
         return None
     if np.median(fits[good, 1]) > _DEEPEST * wavelength:
         return None
     model = [arrivals.modelled(gathers[k], Medium(*fits[k, 2:]), fits[k, 1]) for k in good]
     source = _wavelet(np.concatenate(model), np.concatenate([gathers[k].spectra for k in good]))[0]
     x, depths = _depths(arrivals, medium, source, fits[:, 1], is_point)
-    is_certain = bool(agrees or explained >= _EXPLAINED)
+    is_certain = bool(agrees or explained >= max(_EXPLAINED, 1 - _BETTER * (1 - plain)))
     return Waveguide(medium, x, depths, explained, is_point, source, arrivals, is_certain)
 
 
