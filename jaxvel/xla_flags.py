@@ -23,11 +23,11 @@ def add_flag(name: str, value: str) -> bool:
     bridge = sys.modules.get(_BRIDGE)
     if bridge is not None and bridge.backends_are_initialized():
         return False
-    if not _added and bridge is not None:
+    is_first, _added[name] = not _added, value
+    if is_first and bridge is not None:
         _hand_over_at_start(bridge)
-    elif not _added:
+    elif is_first:
         sys.meta_path.insert(0, _BridgeFinder())
-    _added[name] = value
     return True
 
 
@@ -38,7 +38,10 @@ def all_flags() -> str:
 
 
 def _hand_over_at_start(bridge: Any) -> None:
-    start = bridge._init_backend
+    start = getattr(bridge, "_init_backend", None)
+    if start is None:  # another JAX starts in another way, and reads the flags from the variable
+        os.environ["XLA_FLAGS"] = all_flags()
+        return
 
     def start_with_flags(platform: str) -> Any:
         given = os.environ.get("XLA_FLAGS")

@@ -67,7 +67,8 @@ def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
     semblance = focus / (most + 1e-30)
     clarity = ramp((semblance - _COHERENT[0]) / np.diff(_COHERENT))
     ratio = focus[1:] / np.maximum(focus[0], _COHERENT[0] * most[0] + 1e-30)
-    ratio[-1] *= np.where(focus[-1] > focus[-2], NO_MULTIPLE, 1)
+    is_separate = focus[-2] < _AS_GOOD[0] * np.minimum(focus[0], focus[-1])
+    ratio[-1] *= np.where(is_separate, NO_MULTIPLE, 1)
     # Clear events are timed far more finely than a focus shows, so their rival must be better.
     least = np.interp(semblance[0], _PRECISE, _AS_GOOD)
     counts = clarity[1:] * ramp((ratio - least) / np.diff(_AS_GOOD))

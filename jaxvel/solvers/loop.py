@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxvel.analysis.diagnosis import diagnose
 from jaxvel.analysis.horizons.retracking import retrack
+from jaxvel.analysis.image.revision import flat_events
 from jaxvel.analysis.image.scan import best_flood
 from jaxvel.analysis.image.view import FEWEST_POINTS, FLAT, ImageView
 from jaxvel.appraisal.checks import is_bedded, is_blocky
@@ -41,6 +42,7 @@ _INSIGNIFICANT = 0.43  # standard deviations; a smaller change also ends the fin
 _LIKE_WATER = 0.03  # by which a layer of water may differ from the direct wave
 _SURFACE = 0.6, 1.05  # range of the surface's velocity over the first stacking velocity
 _STATIC_POINTS = 256  # of an image, the clearest, from which statics are fitted
+_ENOUGH_EVENTS = 1.0  # flat ones for each column, that show beds below the last boundary
 _RUNAWAY = 10.0  # times, or a tenth of, the stacking velocities
 
 
@@ -166,9 +168,13 @@ def _beneath(problem: Problem, image: ImageView) -> ImageView | None:
     """The image of beds that the layers have missed, because the rock under them is far faster."""
     if not (problem.sharp_boundaries and image.is_wide) or (image.is_usable and is_bedded(image)):
         return None
-    model = best_flood(problem._line, image, image.model, image.model.layers - 1, faster=True)
-    view = None if model is None else problem._line.observe(model)
-    return view if view is not None and view.is_usable else None
+    last = image.model.layers - 1
+    if flat_events(image, image.model, last) > _ENOUGH_EVENTS:
+        return None
+    model = best_flood(problem._line, image, image.model, last, faster=True)
+    if model is None or not (view := problem._line.observe(model)).is_usable:
+        return None
+    return view if flat_events(view, model, last) > _ENOUGH_EVENTS else None
 
 
 def _field_rounds(problem: Problem) -> FieldRounds:

@@ -18,6 +18,7 @@ _FLOODS = 3  # in one revision, at most: the top of a body, its base, and one mo
 _NEW = 0.1  # share of the line along which a boundary must differ from those that were scanned
 _BENEATH = 1.5, 10.0  # periods below a boundary in which events show whether its velocity is near
 _FASTER = 0.1  # energy of far faster events over that of the flat ones, which may then be multiples
+_KEPT = 0.5  # share of the flat events that a flood must keep; it may rightly lose the multiples
 _FOCUSED = 0.4  # flat events there for each column of depth points, with which it needs no scan
 
 
@@ -65,12 +66,21 @@ def revised(
             if not ((is_new and not is_flat) or (has_faster and (is_new or np.isinf(window[1])))):
                 continue
             flood = best_flood(line, view, model, k)
-            if flood is not None and len((after := observe(flood)).time) >= FEWEST_POINTS:
+            if flood is None or len((after := observe(flood)).time) < FEWEST_POINTS:
+                continue
+            if flat_events(after, flood, k) >= _KEPT * flat_events(view, model, k):
                 model, view = flood, after
                 break
         else:
             break
     return model, view
+
+
+def flat_events(view: ImageView, model: MacroModel, k: int) -> float:
+    """How many flat events lie closely below a boundary, for each column of depth points."""
+    below = view.below(model)[k]
+    is_flat = (below > _BENEATH[0]) & (below < _BENEATH[1]) & (view.moveout < FLAT)
+    return float(is_flat.sum() / len(np.unique(view.points.x)))
 
 
 def _differs(time: Float[np.ndarray, " x"], others: list[np.ndarray], period: float) -> bool:

@@ -123,7 +123,7 @@ def best_flood(
     scan(np.flatnonzero(ndimage.binary_dilation(is_promising) & ~is_promising))
     total = focus.sum(axis=1)
     is_peak = (total == ndimage.maximum_filter1d(total, 3)) & (total > _LEAST_PEAK * kept.sum())
-    is_peak &= ndimage.minimum_filter1d(total != 0, 3)
+    is_peak &= ndimage.minimum_filter1d(total != 0, 3, mode="constant")
     is_peak &= trials > np.median(own[lit]) * np.exp(2 * _SIMILAR)
     focus[ndimage.binary_dilation(is_peak)] *= NO_MULTIPLE
     best = np.maximum(focus.max(axis=0), kept)
