@@ -47,6 +47,8 @@ def explain(line: Line, model: MacroModel) -> Explained:
         ends = x[survey.source_station[shot]], x[np.ravel(survey.receiver_station)[rows]]
         primaries = _primaries(line, tables, image, depth, *ends, time)
         primaries *= time > np.asarray(reflections.mute)[shot, channels, None] - grid.period / 2
+        level = ndimage.gaussian_filter1d((primaries**2).mean(axis=0), window[1])
+        primaries /= np.sqrt(level + _SMALL**3 * level.max() + 1e-30)  # a gain, as the records have
         match, power = (ndimage.uniform_filter(primaries * v, window) for v in (records, primaries))
         primaries *= match / (power + _SMALL * power.mean() + 1e-30)
         bins = (
