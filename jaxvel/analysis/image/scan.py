@@ -125,7 +125,8 @@ def best_flood(
     is_peak = (total == ndimage.maximum_filter1d(total, 3)) & (total > _LEAST_PEAK * kept.sum())
     is_peak &= ndimage.minimum_filter1d(total != 0, 3, mode="constant")
     is_peak &= trials > np.median(own[lit]) * np.exp(2 * _SIMILAR)
-    focus[ndimage.binary_dilation(is_peak)] *= NO_MULTIPLE
+    if total.max() < kept.sum():  # the present focus is the best, but may be that of multiples
+        focus[ndimage.binary_dilation(is_peak)] *= NO_MULTIPLE
     best = np.maximum(focus.max(axis=0), kept)
     switch = _SWITCH * (best @ best) / (best.sum() + 1e-30)
     choice, velocity = _steady_choice(np.vstack([kept, focus]), switch) - 1, np.nan + x
