@@ -39,7 +39,7 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
     """Up to `most` new boundaries for a model with the view's velocities, the loudest first."""
     grid, samples, z = view.grid, np.arange(len(view.depths)), np.asarray(view.tables.z)
     columns = np.flatnonzero((grid.x >= grid.covered[0]) & (grid.x <= grid.covered[1]))
-    x, image = grid.x[columns].astype(np.float32), view.reflectivity[columns]
+    x, image = grid.x[columns].astype(np.float32), view.reflectivity[columns].real
     height = np.interp(samples / FINER, np.arange(grid.rows), np.gradient(z)) / FINER
     slope, planarity = (v[columns] for v in dips(view.stack, grid, z, _DIP_WINDOW))
     slope *= planarity > _PLANAR

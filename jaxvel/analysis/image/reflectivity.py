@@ -1,7 +1,7 @@
 """How loud each reflection of a depth image is, and whether velocity rises or falls across it."""
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 from scipy import ndimage
 
 from jaxvel.model import MacroModel
@@ -22,30 +22,28 @@ def reflectivity(
     depths: Float[np.ndarray, " fine"],
     x: Float[np.ndarray, " column"],
     model: MacroModel,
-) -> Float[np.ndarray, "column fine"]:
+) -> Complex[np.ndarray, "column fine"]:
     """The image, turned to zero phase and divided by its background.
 
     The background is the squared mean root of the envelope, which a few loud events hardly raise.
-    The wavelet's phase is half that of the squares of the loud peaks. Its sign is that which agrees
-    best with the steps of the imaged model.
+    The wavelet's phase is the mean of those on the model's boundaries, weighted by their steps. Thin
+    beds would give another, since their top and base interfere.
     """
     envelope = np.abs(stack)
     background = ndimage.uniform_filter(np.sqrt(envelope), _NEARBY, mode="reflect") ** 2
     # Down to the middle of the records, the Fresnel zone and the fold make the image louder.
     growth = np.minimum(np.linspace(0, 2, len(depths)), 1).clip(_SHALLOW)
     scaled = stack / (background + _QUIET * growth * np.sqrt(np.mean(envelope**2)) + 1e-30)
-    peaks = scaled[envelope == ndimage.maximum_filter1d(envelope, PERIOD, axis=1)]
-    turned = (scaled * np.exp(-0.5j * np.angle((peaks**2 * np.abs(peaks) ** 2).sum()))).real
-    along = on_curves(turned, depths, boundaries_at(model, x))
-    return turned * (-1 if (along * (steps(model, x) + _RISE)).sum() < 0 else 1)
+    along = on_curves(scaled, depths, boundaries_at(model, x))
+    return scaled * np.exp(-1j * np.angle((along * (steps(model, x) + _RISE)).sum()))
 
 
 def on_curves(
-    image: Float[np.ndarray, "column fine"],
+    image: Inexact[np.ndarray, "column fine"],
     depths: Float[np.ndarray, " fine"],
     curves: Float[np.ndarray, "curve column"],
-) -> Float[np.ndarray, "curve column"]:
-    """The peak or trough within half a period of each curve; 0 beyond the image."""
+) -> Inexact[np.ndarray, "curve column"]:
+    """The value of greatest size within half a period of each curve; 0 beyond the image."""
     at = np.rint(np.interp(curves, depths, np.arange(len(depths)))).astype(int)
     around = np.clip(at[..., None] + np.arange(PERIOD) - PERIOD // 2, 0, len(depths) - 1)
     values = image[np.arange(len(image))[:, None], around]

@@ -1,16 +1,26 @@
 """Boundaries from the image, from the top down: pick a top, flood, pick the base, flood again."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxvel.analysis.image.candidates import candidates
 from jaxvel.analysis.image.picked import fixed_velocities
-from jaxvel.analysis.image.scan import best_flood
+from jaxvel.analysis.image.reflectivity import LOUD
+from jaxvel.analysis.image.scan import best_flood, flooded_below
 from jaxvel.analysis.image.view import FEWEST_POINTS, FLAT, ImageView, Line
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import boundaries_at, field_of, node_times, with_boundary
+from jaxvel.model.nodes import (
+    boundaries_at,
+    field_of,
+    layer_tops,
+    node_times,
+    velocities_at,
+    with_boundary,
+    without_boundary,
+)
 from jaxvel.model.priors import DepthPicks
 
 _MOST = 11  # boundaries
@@ -19,6 +29,7 @@ _NEW = 0.1  # share of the line along which a boundary must differ from those th
 _BENEATH = 1.5, 10.0  # periods below a boundary in which events show whether its velocity is near
 _FASTER = 0.1  # energy of far faster events over that of the flat ones, which may then be multiples
 _KEPT = 0.5  # share of the flat events that a flood must keep; it may rightly lose the multiples
+_FAST = 0.3  # step in log velocity at the top of a body such as salt
 _FOCUSED = 0.4  # flat events there for each column of depth points, with which it needs no scan
 
 
@@ -54,6 +65,7 @@ def revised(
         for depth in candidates(view, model, may_add * (_MOST - model.layers)):
             if np.percentile(_times(model, x, np.interp(x, knots, depth)[None]), 25) < window[1]:
                 model = with_boundary(model, np.maximum(depth, has_floor * model.depth[0]))
+        model = _without_slivers(model, x, line.grid.wavelength) if may_add else model
         for k, time in enumerate(_times(model, x, boundaries_at(model, x))):
             is_new, is_first = (
                 _differs(time, others, line.grid.period) for others in (known, scanned)
@@ -62,6 +74,9 @@ def revised(
             if is_fixed or not is_first or np.median(time) > window[1]:
                 continue
             scanned.append(time)
+            flood = _below_a_body(view, model, k) if is_new else None
+            if flood is not None and len((after := observe(flood)).time) >= FEWEST_POINTS:
+                model, view = flood, after
             is_flat, has_faster = _events_below(view, model, k)
             if not ((is_new and not is_flat) or (has_faster and (is_new or np.isinf(window[1])))):
                 continue
@@ -74,6 +89,49 @@ def revised(
         else:
             break
     return model, view
+
+
+def _without_slivers(
+    model: MacroModel, x: Float[np.ndarray, " x"], wavelength: float
+) -> MacroModel:
+    """The model without the boundaries that have moved onto the one above, all along the line."""
+    thickness = np.diff(boundaries_at(model, x), axis=0)
+    for k in np.flatnonzero((thickness > wavelength / 3).sum(axis=1) < 2)[::-1]:
+        model = without_boundary(model, k + 1)
+    return model
+
+
+def _below_a_body(view: ImageView, model: MacroModel, k: int) -> MacroModel | None:
+    """The model with the rock from above a body also below it, if boundary `k` is its base.
+
+    That is a trough under fast rock without beds, whose velocity still fills the ground beneath.
+    The body is also closed at its ends.
+    """
+    x, depths, margin = field_of(model).axes[0], layer_tops(model), view.grid.wavelength / 2
+    # The body's top is the last boundary that lies well above its base.
+    top = np.where(depths[: k + 1] < depths[k + 1] - margin, depths[: k + 1], depths[0]).max(axis=0)
+    around = np.c_[top - margin, (top + depths[k + 1]) / 2, depths[k + 1] + margin]
+    above, inside, below = np.log(velocities_at(model, x, around)).T
+    is_body = (inside - above > _FAST) & (below > (above + inside) / 2)
+    is_body &= (x >= view.points.x.min()) & (x <= view.points.x.max())
+    if (is_body & (view.along(model)[k] < -LOUD / 2)).sum() < max(is_body.sum() / 3, 3):
+        return None
+    beds = (view.points.z > np.interp(view.points.x, x, top + margin)) & (view.below(model)[k] < -1)
+    if (beds & (view.moveout < FLAT) & (view.strength > 1)).sum() > is_body.sum():
+        return None
+    velocity = np.exp(np.median(above[is_body]))
+    model = flooded_below(
+        model, k, np.where(below > np.log(velocity) + _FAST / 2, velocity, np.nan)
+    )
+    # The body ends where its top and its base both do; their tracks only go on along the beds.
+    loud, is_top = view.along(model)[: k + 1], np.abs(depths[1 : k + 2] - top) < margin
+    heard = x[(loud[k] < -LOUD / 2) | ((loud > LOUD / 2) & is_top).any(axis=0)]
+    knots, depth = np.asarray(model.knots.x), np.array(model.depth)
+    beyond = (knots < heard[0] - margin) | (knots > heard[-1] + margin)
+    depth[: k + 1] = np.where(
+        beyond, np.minimum(depth[: k + 1], np.interp(knots, x, top)), depth[: k + 1]
+    )
+    return replace(model, depth=depth)  # type: ignore[arg-type]
 
 
 def flat_events(view: ImageView, model: MacroModel, k: int) -> float:

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from jaxvel.analysis.image.reflectivity import LOUD
+from jaxvel.analysis.image.reflectivity import LOUD, steps
 from jaxvel.analysis.image.view import ImageView, Line
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import field_of, flooded, layer_tops, velocities_at
+from jaxvel.model.nodes import field_of, layer_tops, level_of, velocities_at, with_values
 from jaxvel.redatuming.offsets.image import PANEL_STRIDE, offset_images
 from jaxvel.redatuming.offsets.reflectors import FINER, analytic_images
 from jaxvel.redatuming.offsets.tables import Tables
@@ -110,7 +110,7 @@ def best_flood(
 
     def scan(numbers: Iterable[int]) -> None:
         for n in numbers:
-            panel = focus_panel(line, flooded(model, k + 1, trials[n]), present)
+            panel = focus_panel(line, flooded_below(model, k, trials[n]), present)
             focus[n] = belief[n] * (panel.stacked * window).sum(axis=1)
 
     # Every other trial shows whether there is a focus, and where the rest are needed.
@@ -135,7 +135,19 @@ def best_flood(
     velocity = velocity[np.abs(nodes[:, None] - x).argmin(axis=1)]
     is_seen = np.isfinite(velocity) & (np.interp(nodes, x, window.any(axis=1)) > 0)
     is_far = is_seen & (np.abs(np.log(velocity / own)) > _SIMILAR)
-    return flooded(model, k + 1, velocity) if is_far.sum() > is_seen.sum() / 4 else None
+    return flooded_below(model, k, velocity) if is_far.sum() > is_seen.sum() / 4 else None
+
+
+def flooded_below(
+    model: MacroModel, k: int, velocity: Float[np.ndarray, " x"] | float
+) -> MacroModel:
+    """The model flooded below a boundary, down to the next one at which velocity steps."""
+    x, values = field_of(model).axes[0], np.array(field_of(model).values)
+    is_smooth = np.percentile(np.abs(steps(model, x))[k + 1 :], 75, axis=1) < _SIMILAR / 2
+    layers = slice(k + 1, k + 2 + np.cumprod(is_smooth).sum())
+    level = np.reshape(np.log(velocity) - level_of(model), (-1, 1))
+    values[layers] = np.where(np.isnan(level), values[layers], level)
+    return with_values(model, values)
 
 
 def _window(

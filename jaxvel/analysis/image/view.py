@@ -132,14 +132,14 @@ class ImageView:
         return np.interp(np.arange(self.stack.shape[1]) / FINER, np.arange(len(z)), z)
 
     @cached_property
-    def reflectivity(self) -> Float[np.ndarray, "column fine"]:
-        """The image at zero phase, over its background. It is positive where velocity rises."""
+    def reflectivity(self) -> Complex[np.ndarray, "column fine"]:
+        """The image at zero phase, over its background. Its real part is positive where velocity rises."""
         return reflectivity(self.stack, self.depths, self.grid.x, self.model)
 
     def along(self, model: MacroModel) -> Float[np.ndarray, "boundary x"]:
         """The `reflectivity` on each boundary of a model, in each column of its field."""
         x, nodes = self.grid.x, field_of(model).axes[0]
-        values = on_curves(self.reflectivity, self.depths, boundaries_at(model, x))
+        values = on_curves(self.reflectivity, self.depths, boundaries_at(model, x)).real
         values = ndimage.gaussian_filter1d(values, _NODE_COLUMNS / 2, axis=1)
         lit = (x >= self.grid.covered[0]) & (x <= self.grid.covered[1])
         return np.array([np.interp(nodes, x[lit], row[lit]) for row in values])

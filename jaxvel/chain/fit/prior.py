@@ -41,7 +41,6 @@ _ALONG, _CURVED = 80.0, 0.4  # a at the middle depth, and the weight of a bend a
 _LEVEL, _STRAIGHT = 7.5, 9.0  # weights of vertical slope and bend
 _STEP, _LOUD_STEP = 15.0, 1.0  # weights of a step with no reflection, and with the loudest one
 _FAINT = 0.45 * LOUD  # reflectivity halfway between them, which any thin bed may have
-_RISE = 0.12  # step in log velocity that a `LOUD` reflection of that sign suggests
 _THIN, _APART = 0.5, 0.02  # wavelengths below which a layer pinches out, and its weight on a there
 _MIDDLE, _SHALLOW = 8.0, 2.0  # depths at which b is 1, and above which a and b stay constant
 _WIDER, _DEEPER = 1.0, 1.0  # powers of the depth in a and in b; rays spread in proportion to depth
@@ -275,16 +274,15 @@ def _roughness(
 def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) -> list[tuple]:
     """The terms of the steps in velocity across the boundaries.
 
-    A rise is expected to grow with its reflection. A fall is expected only at a loud trough beneath
-    a rise, with no beds between them. That is the base of a body, and the rock under it is expected
-    to be like that above the body. A fall with no trough costs more, since multiples ask for one.
+    A step is expected to be 0, except at a loud trough beneath a rise, with no beds between them.
+    That is the base of a body, and the rock under it is expected to be like that above the body. A
+    fall with no trough costs more, since multiples ask for one.
     """
     model, grid, values = unknowns.start, view.grid, np.asarray(unknowns.values)
     x, tops, terms = field_of(model).axes[0], layer_tops(model), []
     is_body = (np.diff(tops, axis=0) > _THIN * grid.wavelength / 2) & ~_is_bedded(view, model)[
         :, None
     ]
-    is_present = np.diff(tops, axis=0) > 0.05 * grid.wavelength
     rises = np.log(
         velocities_at(model, x, tops[:-1].T + 0.1 * grid.wavelength)
         / velocities_at(model, x, tops[:-1].T - 0.1 * grid.wavelength)
@@ -297,12 +295,11 @@ def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) ->
         weight = _LOUD_STEP + (_STEP - _LOUD_STEP) / (1 + np.abs(loud / _FAINT) ** 3)
         weight *= is_used * np.sqrt((x[1] - x[0]) / grid.wavelength)
         target = -np.maximum(rises[k], 0) * is_body[k] * ramp(-loud / LOUD)
-        target += _RISE * np.clip(loud / LOUD, 0, 1.5) * is_present[k + 1]
         if latest < np.inf:
             # Until the points beneath are admitted, the rock there keeps its start velocity.
             time = np.interp(base, view.depths, np.linspace(0, grid.duration, len(view.depths)))
             weight *= np.maximum(ramp((latest - time) / (4 * grid.period)), _APART)
-            target += np.maximum(jump(values) - target, 0) * ramp(loud / LOUD)
+            target += np.maximum(jump(values), 0) * ramp(loud / LOUD)
         denied = 1 + (_FALLING**2 - 1) * ramp(1 + loud / LOUD)
         number = k if is_used else -1
         terms.append(_terms(jump, weight, target, gentle=_GENTLE, falling=denied, boundary=number))
