@@ -26,8 +26,8 @@ def reflectivity(
     """The image, turned to zero phase and divided by its background.
 
     The background is the squared mean root of the envelope, which a few loud events hardly raise.
-    The wavelet's phase is the mean of those on the model's boundaries, weighted by their steps. Thin
-    beds would give another, since their top and base interfere.
+    The wavelet's phase is the mean of those on the model's boundaries, weighted by their steps.
+    Thin beds would give another, since their top and base interfere.
     """
     envelope = np.abs(stack)
     background = ndimage.uniform_filter(np.sqrt(envelope), _NEARBY, mode="reflect") ** 2

@@ -133,7 +133,7 @@ class ImageView:
 
     @cached_property
     def reflectivity(self) -> Complex[np.ndarray, "column fine"]:
-        """The image at zero phase, over its background. Its real part is positive where velocity rises."""
+        """The zero-phase image over its background; positive where velocity rises."""
         return reflectivity(self.stack, self.depths, self.grid.x, self.model)
 
     def along(self, model: MacroModel) -> Float[np.ndarray, "boundary x"]:
