@@ -38,7 +38,7 @@ class Panel:
     """How well a model focuses the records, on columns two wavelengths apart.
 
     Attributes:
-        stacked: |Σ a|² - Σ |a|², for the analytic images a of the classes of offset.
+        stacked: The power of the stack over the classes of offset, less that which noise would have.
         most: The value of `stacked` if all classes were alike; their ratio is a semblance.
         depth: Where each two-way vertical time lies, m.
     """
@@ -68,9 +68,9 @@ def focus_panel(line: Line, model: MacroModel, like: Panel | None = None) -> Pan
     traces = images[:, np.arange(len(x))[:, None], np.rint(sample).astype(int)] * inside
     depth = np.interp(sample, np.arange(len(z)), z)
     weight = stack_weights(line, (depth if like is None else like.depth) - ground, PANEL_STRIDE)
-    power = (np.abs(weight * traces) ** 2).sum(axis=0)
-    fold = weight.sum(axis=0) ** 2 / ((weight**2).sum(axis=0) + 1e-30)
-    return Panel(np.abs((weight * traces).sum(axis=0)) ** 2 - power, (fold - 1) * power, depth)
+    power = (np.abs(weight * traces) ** 2).sum(axis=0) / ((weight**2).sum(axis=0) + 1e-30)
+    noise, stack = line.classes.chance(weight) * power, np.abs((weight * traces).sum(axis=0)) ** 2
+    return Panel(stack - noise, weight.sum(axis=0) ** 2 * power - noise, depth)
 
 
 def stack_weights(

@@ -238,6 +238,11 @@ class Line:
         reflectors = find_reflectors(stack, grid, z)
         points = point_gathers(images, reflectors, tables, self.classes, grid, self.max_angle)
         picks = pick_moveout(points, phase_blind=phase_blind)
+        if self.classes.blend is not None:  # blended classes agree even where they hold only noise
+            trust = np.asarray(points.gathers.phase_trust).T
+            least, most = np.linalg.norm(trust, axis=0), trust.sum(axis=0)
+            shared = (np.sqrt(self.classes.chance(trust)) - least) / (most - least + 1e-3)
+            picks = replace(picks, coherence=(picks.coherence - shared) / (1 - shared))
         usable = (picks.coherence > COHERENT) & (picks.weight.sum(axis=1) > LEAST_FOLD)
         energy = reflectors.strength**2 * (points.gathers.phase_trust.sum(axis=1) > 2 * LEAST_FOLD)
         explained = float(energy @ usable / (energy.sum() + 1e-30))

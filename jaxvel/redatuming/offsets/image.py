@@ -57,6 +57,13 @@ class OffsetClasses:
     blend: Float[np.ndarray, "class sorted"] | None = None
     independent: float = CLASSES
 
+    def chance(self, weight: Float[np.ndarray, "class *shape"]) -> Float[np.ndarray, "*shape"]:
+        """The power of a weighted stack of noise, if each class has a power of 1."""
+        if self.blend is None:
+            return (weight**2).sum(axis=0)
+        unit = self.blend / np.linalg.norm(self.blend, axis=1, keepdims=True)
+        return (np.tensordot(unit.T, weight, 1) ** 2).sum(axis=0)
+
     @staticmethod
     def of(chunks: Chunks, scales: Scales, grid: Grid) -> "OffsetClasses":
         """The classes of these records."""
@@ -138,14 +145,14 @@ def offset_images(
         each = [next(own) for _ in batch.numbers]
         images = batch.run(_migrate_chunk, each, tables, classes.origins, margin, stride)
         for image, (_, first) in zip(images, each, strict=True):
-            total = _with_chunk(total, image, 2 * first // stride)
+            total = _with_chunk(total, image, first, stride)
     sorted_images = np.asarray(total)[:, margin // stride : -margin // stride]
     return sorted_images if classes.blend is None else np.tensordot(classes.blend, sorted_images, 1)
 
 
-@jax.jit(donate_argnums=0)
-def _with_chunk(total: Array, image: Array, column: Array) -> Array:
-    return _added(total, image, (0, column, 0))
+@jax.jit(donate_argnums=0, static_argnums=3)
+def _with_chunk(total: Array, image: Array, origin: Array, stride: int) -> Array:
+    return _added(total, image, (0, 2 * origin // stride, 0))
 
 
 def _added(image: Array, piece: Array, at: tuple) -> Array:
