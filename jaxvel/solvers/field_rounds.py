@@ -21,7 +21,7 @@ from jaxvel.analysis.image.reflectivity import steps
 from jaxvel.analysis.image.revision import revised
 from jaxvel.analysis.image.view import FEWEST_POINTS, ImageView, Line, gather_rms
 from jaxvel.appraisal.result import Checkpoint, FieldProgress, Round
-from jaxvel.chain.fit.field import FieldFit
+from jaxvel.chain.fit.field import LEAST_MOVEOUT, FieldFit
 from jaxvel.chain.fit.held_out import EVIDENT, idle_boundaries
 from jaxvel.chain.fit.knowledge import Priors, TopLayer
 from jaxvel.chain.setup import Setup
@@ -194,4 +194,4 @@ def _effect(fit: FieldFit, model: MacroModel) -> tuple[Array, Array, Array]:
     lit = jnp.sqrt(fit.illumination(weight))[fit.unknowns.index] + 1e-30
     change = field_of(model).values - field_of(fit.unknowns.start).values
     effect, left = (fit.typical(gather_rms(v, weight)) for v in (delays, fit.lag - delays))
-    return effect, left, jnp.sqrt(jnp.average(change**2, weights=lit))
+    return effect - LEAST_MOVEOUT, left, jnp.sqrt(jnp.average(change**2, weights=lit))

@@ -38,7 +38,7 @@ class Panel:
     """How well a model focuses the records, on columns two wavelengths apart.
 
     Attributes:
-        stacked: The power of the stack over the classes of offset, less that which noise would have.
+        stacked: The power of the stack over the classes of offset, less that of noise.
         most: The value of `stacked` if all classes were alike; their ratio is a semblance.
         depth: Where each two-way vertical time lies, m.
     """

@@ -39,6 +39,7 @@ _EXPLAINED = 0.4  # least share of the reflections that are coherent; noise has 
 _NARROWEST = 12.0
 _SAME = 0.05  # rows, by which no event may move between two images that count as one
 COHERENT = 0.5  # least mean correlation between the traces of a usable gather
+_BLENDED = 0.7  # the same for a clear gather of blended classes, whose few offsets align any noise
 LEAST_FOLD = 1.5  # least sum of its traces' weights, for one trace has no moveout
 
 _DIP_WINDOW = 1.5  # wavelengths over which the dip that guides the smoothing is averaged
@@ -245,7 +246,8 @@ class Line:
             picks = replace(picks, coherence=(picks.coherence - shared) / (1 - shared))
         usable = (picks.coherence > COHERENT) & (picks.weight.sum(axis=1) > LEAST_FOLD)
         energy = reflectors.strength**2 * (points.gathers.phase_trust.sum(axis=1) > 2 * LEAST_FOLD)
-        explained = float(energy @ usable / (energy.sum() + 1e-30))
+        is_clear = usable & (picks.coherence > _BLENDED * (self.classes.blend is not None))
+        explained = float(energy @ is_clear / (energy.sum() + 1e-30))
         time = (reflectors.row + 1) * grid.duration / grid.rows
         parts = stack, points, picks, time, reflectors.strength, explained
         view = ImageView(model, grid, tables.rays_only(), *parts)

@@ -45,7 +45,7 @@ _LOUD = 2.0  # envelope over the rms nearby, beyond which a reflection is no bet
 _NOISE_FLOOR = 0.03  # share of a gather's energy that even clean records do not stack
 _FOLD_POWER = 0.75
 _USUAL = 0.03  # periods of typical moveout, at which `_PRECISION` holds
-_LEAST_MOVEOUT = 0.0025  # periods that no pick resolves
+LEAST_MOVEOUT = 0.0025  # periods that no pick resolves
 _OUTLIER = 2.0  # typical moveouts at which a point keeps a quarter of its weight
 _FASTER = 1.5  # times that, for an event that is faster than the model and so is no multiple
 _EARLY = 0.45  # of the records; before that, multiples are few, and outliers are given more room
@@ -170,7 +170,7 @@ class FieldFit(eqx.Module):
         """The median of the points that take part, periods."""
         order = jnp.argsort(moveout)
         share = jnp.cumsum(self.presence[order])
-        return jnp.interp(share[-1] / 2, share, moveout[order]) + _LEAST_MOVEOUT
+        return jnp.interp(share[-1] / 2, share, moveout[order]) + LEAST_MOVEOUT
 
     def weights(self, step: Vector) -> Weights:
         """The weights, with outliers and large changes played down as they are after a step."""

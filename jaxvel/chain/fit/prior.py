@@ -46,7 +46,7 @@ _MIDDLE, _SHALLOW = 8.0, 2.0  # depths at which b is 1, and above which a and b 
 _WIDER, _DEEPER = 1.0, 1.0  # powers of the depth in a and in b; rays spread in proportion to depth
 _BLIND = 60.0  # weight of a vertical bend at the top of the rock, where no reflection is above
 _BLIND_DEPTH = 2.0  # how far below the first reflections that zone reaches
-_TREND = 0.75  # share of a layer's mean gradient that costs nothing; all of it could run away
+_TREND = 0.9  # share of a layer's mean gradient that costs nothing; all of it could run away
 _GENTLE = 0.03  # change of log velocity over a wavelength, beyond which ρ grows linearly
 _FALLING = (
     2.0  # times the weight, while approaching, where velocity falls as multiples would have it

@@ -27,7 +27,7 @@ CLASSES = 16
 _STEEPEST = math.radians(70)  # from a midpoint to its image
 _BUNDLE = 4  # traces of one shot and class that are migrated together
 PANEL_STRIDE = 8  # columns between those of a focus panel, which is two wavelengths
-_GAP = 1.0  # wavelengths between shots, or receivers, beyond which a class's image has gaps
+_GAP = 1.5  # wavelengths between shots, or receivers, beyond which a class's image has gaps
 _WIDENING = 1.25  # the edges of the classes grow as this power, for shallow events have few offsets
 
 
