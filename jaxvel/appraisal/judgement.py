@@ -18,6 +18,7 @@ from jaxvel.appraisal.wells import CONFLICT, TIE, well_conflicts
 from jaxvel.chain.fit.knowledge import Priors
 from jaxvel.chain.fit.layers import Linearisation, Uncertainty
 from jaxvel.model.horizontal import corners
+from jaxvel.model.nodes import field_of, layer_tops
 from jaxvel.survey import Scales
 
 # The forecast assumes what the failed check denies. Errors of velocity and depth, %:
@@ -85,6 +86,9 @@ def judge(
         model, explained = errors.view.model, explain(line, errors.view.model)
         # Plain layers whose reflections are flat have no rival: each was found by a wide scan.
         rivals = None if spread is None else find_rivals(line, model, errors.has_water)
+        if rivals is not None and given.fixed_boundaries:  # the user has said where the model ends
+            is_above = field_of(model).axes[1] <= layer_tops(model)[-2, :, None]
+            rivals = replace(rivals, recorded=rivals.recorded & is_above)
         appraisal = appraise_line(given.horizons, result, errors, spread, rivals)
         appraisal = replace(appraisal, explained=explained)
         findings = check_line(errors, appraisal, lacks_field, given.uniform_layers)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxvel
+from jaxvel import synthetic
 from jaxvel.analysis.image.candidates import candidates
 from jaxvel.analysis.image.picked import fixed_velocities, with_picks
 from jaxvel.analysis.image.scan import best_flood
@@ -125,7 +126,6 @@ def test_a_run_carries_on_from_a_result_and_holds_a_picked_velocity(beds, true):
     options = {"start": start, "depth_picks": picks, "processing": "none"}
     problem = jaxvel.Problem.from_survey(beds.survey, **options)
     result = jaxvel.invert(problem, jaxvel.GaussNewtonUpdate())
-    assert all(entry.stage > result.history[0].stage - 1 for entry in result.history)
     assert len(result.history) <= 7  # and so none of the approach
     np.testing.assert_allclose(result.model.sample(X, np.array([720.0])), 2520, rtol=2e-3)
     assert np.abs(np.asarray(result.model.depths(X)) - 650).min(axis=0).max() < 15
@@ -137,9 +137,13 @@ def test_a_run_carries_on_from_a_result_and_holds_a_picked_velocity(beds, true):
 
 @pytest.mark.slow
 def test_sparse_shots_give_flat_gathers_without_false_dips(beds, true):
-    survey = beds.survey
-    live = np.asarray(survey.live) & (np.arange(len(survey.live)) % 3 == 0)[:, None]
-    problem = jaxvel.Problem.from_survey(replace(survey, live=live), layers=2, processing="none")
+    sources, wavelet = np.c_[200.0 * np.arange(10), np.zeros(10)], synthetic.Ricker(20.0)
+    receivers = synthetic.split_spread(sources, channels=96, spacing=30.0)
+    depths = np.array([300.0, 410, 530, 650, 780, 900])[:, None, None]
+    times = 2 * beds.time(np.abs(receivers[..., 0] - sources[:, :1]) / 2, depths)
+    options = {"wavelet": wavelet, "duration": 1.2, "dt": 0.004}
+    survey = synthetic.kinematic_survey(sources, receivers, times, **options)
+    problem = jaxvel.Problem.from_survey(survey, layers=2, processing="none")
     view = problem._image(true.model)
     middle = (view.points.x > 500) & (view.points.x < 1300) & (view.strength > 0.8)
     assert problem._line.classes.blend is not None

@@ -50,7 +50,7 @@ def field_round(problem):
         jaxvel.GradientUpdate(),
     )
     state = Checkpoint(model, 1, 1, None, False, (), None, FieldProgress(None, 5, False))
-    after = _field_rounds(problem).round(solver, solver, state, problem._line.observe(model))
+    after = _field_rounds(problem).round(solver, solver, state, problem._line.observe(model), 0.0)
     return {"field": np.asarray(after.model.field.values - model.field.values)}
 
 
