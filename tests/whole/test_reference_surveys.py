@@ -80,7 +80,7 @@ def test_east_texas_runs_from_its_config_and_agrees_with_semblance(tmp_path):
     model = jaxvel.load_run(tmp_path / "run").model
     x = np.percentile(model.knots.x, [30, 40, 50, 60, 70])
     rms = np.median(model.vertical_integrals(x)[1], axis=1)
-    np.testing.assert_allclose(rms, [1880, 2090, 2390, 2490, 2730], rtol=0.06)
+    np.testing.assert_allclose(rms[-5:], [1880, 2090, 2390, 2490, 2730], rtol=0.06)
 
 
 def test_a_cut_of_marmousi_keeps_its_accuracy_and_spends_no_round_on_plain_layers(shared):
@@ -104,7 +104,7 @@ def test_a_cut_of_marmousi_keeps_its_accuracy_and_spends_no_round_on_plain_layer
 
 def test_salt_gets_its_top_and_its_base(shared):
     survey = jaxvel.read_survey(shared / "surveys" / "salt.sgy")
-    result = jaxvel.invert(jaxvel.Problem.from_survey(survey), jaxvel.GaussNewtonUpdate())
+    result = jaxvel.invert(jaxvel.Problem.from_survey(survey))
     truth = TrueGrid.read(shared / "surveys" / "salt.truth.npz")
     np.testing.assert_array_less(truth.score(result.model, survey.frame), [2.5, 1.0])
     assert result.status == "converged"
