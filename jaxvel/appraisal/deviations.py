@@ -20,7 +20,7 @@ from jaxvel.analysis.image.view import ImageView, without_depth
 from jaxvel.chain.fit.field import PASSES, FieldFit, Outcome
 from jaxvel.chain.fit.held_out import blocks, held_out
 from jaxvel.chain.fit.prior import DAMPING, DELTA_STD
-from jaxvel.model.nodes import field_of, layer_tops
+from jaxvel.model.nodes import field_of, layer_tops, level_of
 from jaxvel.redatuming.offsets.precision import single
 
 BOX = 3.3  # wavelengths over which a velocity is averaged
@@ -59,7 +59,7 @@ class Deviations:
             np.asarray(self._fit.unknowns.index), self._layer[None], 0
         )[0]
         values = np.asarray(self._fit.unknowns.values, float)[self._index]
-        self._slowness = np.exp(-values - float(model.log_velocity[0, 0]))
+        self._slowness = np.exp(-values - level_of(model))
         self.below = z - np.interp(x, grid.origins, grid.surface)[:, None]
         self._dz = z[1] - z[0]
         self._box = [2 * round(BOX * grid.wavelength / 2 / (v[1] - v[0])) + 1 for v in (x, z)]

@@ -61,7 +61,8 @@ def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
         below = is_rock * ramp((times - top) / grid.period + 0.5)
         for rival, factor in zip(panels[1:], _FACTORS, strict=True):
             changed = with_values(model, np.asarray(field.values) + np.log(factor) * below)
-            rival[..., band == k] = sums(focus_panel(line, changed, present))[..., band == k]
+            panel = focus_panel(line, changed, present, band == k)
+            rival[..., band == k] = sums(panel)[..., band == k]
 
     focus, most = (panels @ (band[:, None] == np.arange(count))).swapaxes(0, 1)
     semblance = focus / (most + 1e-30)

@@ -309,10 +309,13 @@ def require_isotropic(model: MacroModel, work: str, cure: str = "use rays") -> N
 
 @jax.jit
 def _uncrossed(depth: Float[Array, "boundary knot"]) -> Float[Array, "boundary+1 knot"]:
-    tops = [jnp.zeros_like(depth[0])]
-    for row in depth:
-        tops.append(jnp.where(row >= tops[-1], row, tops[-1]))
-    return jnp.stack(tops)
+    """Each row or the deepest one above it. A loop over rows would take long to compile."""
+    tops = jnp.pad(depth, ((1, 0), (0, 0)))
+    number = np.arange(len(tops), dtype=np.int32)[:, None]
+    is_above, fixed = (number.T <= number)[..., None], jax.lax.stop_gradient(tops)
+    is_deepest = ~(is_above & (fixed > fixed[:, None])).any(axis=1)
+    source = jnp.where(is_above & is_deepest, number, 0).max(axis=1)
+    return jnp.where(source[:, None] == number, tops, 0).sum(axis=1)
 
 
 def _rows(rows: Sequence, x: np.ndarray, name: str) -> Float[np.ndarray, "row point"]:

@@ -174,14 +174,16 @@ def with_boundary(model: MacroModel, depth: Float[np.ndarray, " knot"]) -> Macro
     return replace(new, field=replace(field, values=np.asarray(field.values)[source, columns]))
 
 
-def flooded(model: MacroModel, layer: int, velocity: Float[np.ndarray, " x"] | float) -> MacroModel:
-    """The model with a layer at this velocity in each column, m/s; a NaN keeps that column.
+def flooded(
+    model: MacroModel, layers: int | slice, velocity: Float[np.ndarray, " x"] | float
+) -> MacroModel:
+    """The model with some layers at this velocity in each column, m/s; a NaN keeps that column.
 
     The boundaries beneath keep their vertical times.
     """
     values = np.array(field_of(model).values)
     level = np.reshape(np.log(velocity) - level_of(model), (-1, 1))
-    values[layer] = np.where(np.isnan(level), values[layer], level)
+    values[layers] = np.where(np.isnan(level), values[layers], level)
     return with_values(model, values)
 
 

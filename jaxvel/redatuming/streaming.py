@@ -1,7 +1,7 @@
 """The conditioned shots in chunks, read as they are needed and spread over devices."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
@@ -43,6 +43,14 @@ class Batch:
     _chunks: Chunk
     _mesh: Mesh | None
     _kept: bool
+    _mapped: dict[Callable, "Batch"] = field(default_factory=dict)
+
+    def mapped(self, function: Callable[[Chunk], Chunk]) -> "Batch":
+        """The batch with a compiled `function` applied to each chunk, once for records in memory."""
+        if function not in self._mapped:
+            chunks = (function if self._mesh is None else jax.vmap(function))(self._chunks)
+            self._mapped[function] = Batch(self.numbers, chunks, self._mesh, self._kept)
+        return self._mapped[function]
 
     def run(self, function: Callable, each: Sequence[PyTree], *common: PyTree) -> list[PyTree]:
         """`function(chunk, each[k], *common)` for every chunk, on each process's first device."""

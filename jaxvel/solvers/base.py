@@ -99,11 +99,8 @@ class AbstractSolver(eqx.Module):
         `free` marks the lateral modes (`problem.modes`) of each layer's velocity that may change.
         """
 
-    def _field_solver(self, closing: bool = False) -> "AbstractFieldSolver | None":
-        """The solver that fits a field after this one's stages; None to keep plain layers.
-
-        The last of all rounds is the `closing` one.
-        """
+    def _field_solver(self) -> "AbstractFieldSolver | None":
+        """The solver that fits a field after this one's stages; None to keep plain layers."""
         return None
 
     def final_placement(self, problem: Problem) -> Placement:
@@ -132,7 +129,7 @@ class AbstractSolver(eqx.Module):
 class AbstractFieldSolver(AbstractSolver):
     """A solver that can also update a field, from the depth points all over an image."""
 
-    def _field_solver(self, closing: bool = False) -> "AbstractFieldSolver":
+    def _field_solver(self) -> "AbstractFieldSolver":
         return self
 
     @property

@@ -41,6 +41,9 @@ from jaxvel.solvers.base import AbstractSolver
 APPROACH = 6  # rounds over which depth points are admitted
 _PRUNED = APPROACH + 2  # rounds after which idle boundaries are dropped
 FEWEST_ROUNDS = _PRUNED + 3  # of a model that settles at once
+# Each round picks afresh, so its step holds new noise. Late rounds take only a share of their
+# steps, which averages that noise out.
+_AVERAGED, _LATE_SHARE = _PRUNED + 1, 0.5
 _CONTINUOUS = 0.6  # share of the line along which a boundary of the start has its reflection
 _SETTLED = 0.35  # a step's moveout over that which is left
 
@@ -141,8 +144,8 @@ class FieldRounds:
     ) -> Checkpoint:
         """From the `view` of the state's model: revise the boundaries, plan, and update.
 
-        The `first` solver makes the approach and the `last` one the other rounds. A closing round
-        follows the one in which the model settles. The imaging `began` at that `perf_counter`.
+        The `first` solver makes the approach and the `last` one the other rounds. The imaging
+        `began` at that `perf_counter`.
         """
         progress, picks = state.refinement, self.priors.depth_picks
         assert progress is not None
@@ -154,19 +157,16 @@ class FieldRounds:
                 miss = each.depth - boundaries_at(model, np.array(each.x))[k]
                 shift[k] = np.interp(np.asarray(model.knots.x), each.x, miss)
         latest = max(self._front(progress.rounds), np.sort(view.time)[FEWEST_POINTS - 1])
-        fit = self.fit(view, progress, model=model, shift=shift, latest=latest)
-        closing = final + 1 >= last.max_rounds or (
-            state.settled and progress.rounds + 1 >= FEWEST_ROUNDS
-        )
-        solver = first._field_solver(closing) if final < 0 else None
-        solver = solver or last._field_solver(closing)
+        share = 1.0 if progress.rounds < _AVERAGED else _LATE_SHARE
+        fit = self.fit(view, progress, model=model, shift=shift, latest=latest, share=share)
+        solver = (first._field_solver() if final < 0 else None) or last._field_solver()
         assert solver is not None
         update = solver._update_field(fit, view, self.setup)
         effect, left, change = map(float, jax.device_get(_effect(fit, update.model)))
 
         new = with_layer_count(update.model, model.layers)
         settled = effect < _SETTLED * left and model.layers == state.model.layers
-        settled |= closing and state.settled
+        is_last = final + 1 >= last.max_rounds or (settled and progress.rounds + 1 >= FEWEST_ROUNDS)
         thickness, one_way = interval_sizes(update.model, np.linspace(*self.line.grid.covered, 16))
         entry = Round(
             state.stages + (final >= 0),
@@ -180,7 +180,7 @@ class FieldRounds:
             view.boundaries_worth + update.passes,
             time.perf_counter() - began,
         )
-        progress = replace(progress, rounds=progress.rounds + 1, finished=closing)
+        progress = replace(progress, rounds=progress.rounds + 1, finished=is_last)
         new = replace(new, thomsen=None) if model.thomsen is None else new
         history = (*state.history, entry)
         return replace(state, model=new, settled=settled, history=history, refinement=progress)

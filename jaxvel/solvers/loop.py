@@ -58,7 +58,7 @@ def invert(
     Args:
         problem: The records, horizons, start model and priors.
         solver: How to update the model; by default `GradientUpdate()` on plain layers and
-            `GaussNewtonUpdate()` on a field, with one closing round of descent.
+            `GaussNewtonUpdate()` on a field.
         on_round: Called after every round, to show progress or to store the checkpoint.
         resume: A checkpoint of the same problem and solver to carry on from.
     """
@@ -232,9 +232,9 @@ def _statics(problem: Problem, model: MacroModel, image: ImageView | None = None
 
 def _substitutes(problem: Problem, solver: AbstractSolver) -> list[str]:
     """What took the place of the user's choices in the rounds on a field."""
-    method, notes = solver._field_solver(closing=True), []
+    method, notes = solver._field_solver(), []
     assert method is not None
-    if method is not solver:
+    if method is not solver and not isinstance(solver, Automatic):
         notes.append(
             f"the {solver.name} solver's equations are for plain layers, so {method.name} fitted "
             "the field; --uniform-layers keeps to plain layers"

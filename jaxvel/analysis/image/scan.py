@@ -13,7 +13,8 @@ from scipy import ndimage
 from jaxvel.analysis.image.reflectivity import LOUD, steps
 from jaxvel.analysis.image.view import ImageView, Line
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import field_of, layer_tops, level_of, velocities_at, with_values
+from jaxvel.model.nodes import field_of, flooded, layer_tops, velocities_at
+from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD
 from jaxvel.redatuming.offsets.image import PANEL_STRIDE, offset_images
 from jaxvel.redatuming.offsets.reflectors import FINER, analytic_images
 from jaxvel.redatuming.offsets.tables import Tables
@@ -24,9 +25,7 @@ _RATIOS = np.geomspace(0.5, 3, 14)  # to the velocity above; steps of 15 % miss 
 _WINDOW = 1.5, 5.0, 12.0  # periods below a boundary: the start, and the least and greatest end
 _DECISIVE = 1.3  # times the present focus, which a flood must reach
 _NOISE = 0.12  # semblance that a flood must reach too
-NO_MULTIPLE = (
-    3.0  # factor on a separate focus in faster rock, since multiples are the slower events
-)
+NO_MULTIPLE = 3.0  # factor on a separate focus in faster rock, since multiples are slower
 _LEAST_PEAK = 0.2  # share of the present focus, below which a peak is only a ripple
 _SWITCH = 1.5  # columns' worth of the best focus that a change of flood along the line costs
 _SIMILAR = 0.12  # difference in log velocity that a fit makes up for by itself
@@ -54,18 +53,31 @@ def panel_axes(line: Line) -> tuple[Float[np.ndarray, " column"], Float[np.ndarr
     return grid.x[::PANEL_STRIDE], grid.duration * np.arange(1, grid.rows + 1) / grid.rows
 
 
-def focus_panel(line: Line, model: MacroModel, like: Panel | None = None) -> Panel:
-    """The panel of a model on nodes. It stacks the same offsets as the panel that it is `like`."""
+def focus_panel(
+    line: Line,
+    model: MacroModel,
+    like: Panel | None = None,
+    wanted: Bool[np.ndarray, "*#column time"] | bool = True,
+) -> Panel:
+    """The panel of a model on nodes, which holds only at the times that are `wanted`.
+
+    It stacks the same offsets as the panel that it is `like`.
+    """
     (x, time), grid = panel_axes(line), line.grid
     tables = Tables.of(model, grid)
-    images = analytic_images(offset_images(line.chunks, line.classes, tables, grid, PANEL_STRIDE))
-    z = np.interp(np.arange(images.shape[-1]) / FINER, np.arange(grid.rows), np.asarray(tables.z))
+    z = np.interp(np.arange(FINER * grid.rows) / FINER, np.arange(grid.rows), np.asarray(tables.z))
     ground = np.interp(x, grid.origins, grid.surface)[:, None]
     slowness = 1 / velocities_at(model, x, z)
     vertical = 2 * np.cumsum(slowness * np.diff(np.maximum(z, ground), prepend=ground), axis=1)
     sample = np.array([np.interp(time, column, np.arange(len(z))) for column in vertical])
     inside = time < vertical[:, -1:]
-    traces = images[:, np.arange(len(x))[:, None], np.rint(sample).astype(int)] * inside
+    is_covered = ((x >= grid.covered[0]) & (x <= grid.covered[1]))[:, None]
+    used = sample[inside & wanted & is_covered] / FINER
+    first = max(int(used.min(initial=grid.rows)) - ROWS_PER_PERIOD, 0)
+    rows = range(first, max(int(used.max(initial=0)), first) + ROWS_PER_PERIOD)
+    images = offset_images(line.chunks, line.classes, tables, grid, PANEL_STRIDE, rows)
+    traces = analytic_images(images)[:, np.arange(len(x))[:, None], np.rint(sample).astype(int)]
+    traces *= inside
     depth = np.interp(sample, np.arange(len(z)), z)
     weight = stack_weights(line, (depth if like is None else like.depth) - ground, PANEL_STRIDE)
     power = (np.abs(weight * traces) ** 2).sum(axis=0) / ((weight**2).sum(axis=0) + 1e-30)
@@ -110,7 +122,7 @@ def best_flood(
 
     def scan(numbers: Iterable[int]) -> None:
         for n in numbers:
-            panel = focus_panel(line, flooded_below(model, k, trials[n]), present)
+            panel = focus_panel(line, flooded_below(model, k, trials[n]), present, window)
             focus[n] = belief[n] * (panel.stacked * window).sum(axis=1)
 
     # Every other trial shows whether there is a focus, and where the rest are needed.
@@ -142,12 +154,9 @@ def flooded_below(
     model: MacroModel, k: int, velocity: Float[np.ndarray, " x"] | float
 ) -> MacroModel:
     """The model flooded below a boundary, down to the next one at which velocity steps."""
-    x, values = field_of(model).axes[0], np.array(field_of(model).values)
-    is_smooth = np.percentile(np.abs(steps(model, x))[k + 1 :], 75, axis=1) < _SIMILAR / 2
-    layers = slice(k + 1, k + 2 + np.cumprod(is_smooth).sum())
-    level = np.reshape(np.log(velocity) - level_of(model), (-1, 1))
-    values[layers] = np.where(np.isnan(level), values[layers], level)
-    return with_values(model, values)
+    sizes = np.abs(steps(model, field_of(model).axes[0]))[k + 1 :]
+    is_smooth = np.percentile(sizes, 75, axis=1) < _SIMILAR / 2
+    return flooded(model, slice(k + 1, k + 2 + np.cumprod(is_smooth).sum()), velocity)
 
 
 def _window(

@@ -42,6 +42,7 @@ COHERENT = 0.5  # least mean correlation between the traces of a usable gather
 _BLENDED = 0.7  # the same for a clear gather of blended classes, whose few offsets align any noise
 LEAST_FOLD = 1.5  # least sum of its traces' weights, for one trace has no moveout
 
+_DENSEST = 0.4  # depth points for each wavelength along the line and each period of the records
 _DIP_WINDOW = 1.5  # wavelengths over which the dip that guides the smoothing is averaged
 _CHAOTIC, _PLANAR = 0.3, 0.7  # coherence of that dip at which it counts not at all, and fully
 _FEWEST_CLASSES = 2.5  # independent ones; fewer show no curve of moveout
@@ -105,6 +106,13 @@ class ImageView:
         """Whether the typical gather spans enough angle to tell velocity between reflectors."""
         widest = (self.points.gathers.angle * (self.picks.weight > 0.2)).max(axis=1)
         return bool(len(widest) and np.median(widest) > math.sin(math.radians(_NARROWEST)))
+
+    @property
+    def room(self) -> int:
+        """How many depth points a good image of this line may have, whatever this one has."""
+        grid = self.grid
+        cells = np.ptp(grid.covered) / grid.wavelength * grid.duration / grid.period
+        return round(_DENSEST * cells)
 
     @property
     def boundaries_worth(self) -> float:

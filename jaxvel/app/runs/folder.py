@@ -88,7 +88,8 @@ class OutputFolder:
 
     def save(self, state: Any) -> None:
         """Store JSON-able state for `--resume`. Floats come back exactly."""
-        _write_json(self.path / CHECKPOINT, {**self._header("checkpoint"), "state": state})
+        content = {**self._header("checkpoint"), "state": state}
+        write_text(self.path / CHECKPOINT, json.dumps(content) + "\n")  # an indent is far slower
 
     @contextlib.contextmanager
     def staging(self) -> Iterator[Path]:

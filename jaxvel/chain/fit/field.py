@@ -82,6 +82,7 @@ class FieldFit(eqx.Module):
         angle: The sine of each trace's reflection angle.
         approach: Whether the model may still be far off. Events that are faster than it then lose
             less weight, since multiples are slower than the primaries around them.
+        share: How much of the least-squares step the round is to take.
     """
 
     unknowns: Unknowns
@@ -94,6 +95,7 @@ class FieldFit(eqx.Module):
     leniency: Float[Array, " point"]
     angle: Times
     approach: Bool[Array, ""]
+    share: Float[Array, ""]
 
     @staticmethod
     @single
@@ -105,6 +107,7 @@ class FieldFit(eqx.Module):
         model: MacroModel | None = None,
         shift: Float[np.ndarray, "boundary knot"] | float = 0.0,
         latest: float = np.inf,
+        share: float = 1.0,
     ) -> "FieldFit":
         """Plan the fit; on the host.
 
@@ -115,6 +118,7 @@ class FieldFit(eqx.Module):
             model: The view's velocities between revised boundaries; by default its own model.
             shift: A change of those boundaries' depths that is made as well, m.
             latest: The two-way time, s, down to which points take part, while approaching.
+            share: That of the least-squares step which is to be taken.
         """
         imaged, picks, grid = model or view.model, view.picks, view.grid
         anisotropy, count = imaged.thomsen is not None, imaged.layers + 1
@@ -124,7 +128,7 @@ class FieldFit(eqx.Module):
         is_rock = (layer < count) & ((layer > 0) | (top.water is None))
         unknowns = Unknowns.of(start, is_rock & anisotropy, count)
         imaged = replace(unknowns.start, depth=imaged.depth)
-        spare = standard_size(len(view.time), _POINTS) - len(view.time)
+        spare = standard_size(max(len(view.time), view.room), _POINTS) - len(view.time)
 
         def padded(values: Array | np.ndarray) -> np.ndarray:
             widths = [(0, spare), (0, 0)][: values.ndim]
@@ -153,6 +157,7 @@ class FieldFit(eqx.Module):
             priors,
             *arrays,
             np.array(np.isfinite(latest)),
+            np.array(share, np.float32),
         )
         arrays, rest = eqx.partition(FieldFit(*fields), eqx.is_array)
         return eqx.combine(jax.device_put(arrays), rest)

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import jax
@@ -27,6 +27,7 @@ CLASSES = 16
 _STEEPEST = math.radians(70)  # from a midpoint to its image
 _BUNDLE = 4  # traces of one shot and class that are migrated together
 PANEL_STRIDE = 8  # columns between those of a focus panel, which is two wavelengths
+_STRIP = 3 / 8  # share of the rows that is migrated at a time, where not all are wanted
 _GAP = 1.5  # wavelengths between shots, or receivers, beyond which a class's image has gaps
 _WIDENING = 1.25  # the edges of the classes grow as this power, for shallow events have few offsets
 
@@ -136,55 +137,97 @@ def _bundles(key: Int[np.ndarray, "shot channel"], size: int) -> Int[np.ndarray,
 
 
 def offset_images(
-    chunks: Chunks, classes: OffsetClasses, tables: Tables, grid: Grid, stride: int = 1
+    chunks: Chunks,
+    classes: OffsetClasses,
+    tables: Tables,
+    grid: Grid,
+    stride: int = 1,
+    rows: range | None = None,
 ) -> Float[np.ndarray, "class column row"]:
-    """Migrate the gained records, in one pass over them, to every column or `PANEL_STRIDE`-th."""
+    """Migrate the gained records, in one pass over them, to every column or `PANEL_STRIDE`-th.
+
+    If only some `rows` are wanted, the others may be left at 0.
+    """
     own, margin = devices.rows(jax.device_put((classes.bundles, classes.first))), grid.aperture
-    total = jnp.zeros((CLASSES, (len(grid.x) + 2 * margin) // stride, grid.rows), np.float32)
+    tops, height = _strips(rows or range(grid.rows), grid.rows)
+    shape = CLASSES, (len(grid.x) + 2 * margin) // stride, grid.rows
+    total, sizes = jnp.zeros(shape, np.float32), (classes.origins, margin, stride, height)
     for batch in chunks:
         each = [next(own) for _ in batch.numbers]
-        images = batch.run(_migrate_chunk, each, tables, classes.origins, margin, stride)
-        for image, (_, first) in zip(images, each, strict=True):
-            total = _with_chunk(total, image, first, stride)
+        for top in devices.rows(jax.device_put(tops)):
+            images = batch.mapped(_filtered).run(_migrate_chunk, each, tables, top, *sizes)
+            for image, (_, first) in zip(images, each, strict=True):
+                total = _with_chunk(total, image, first, top, stride)
     sorted_images = np.asarray(total)[:, margin // stride : -margin // stride]
     return sorted_images if classes.blend is None else np.tensordot(classes.blend, sorted_images, 1)
 
 
-@jax.jit(donate_argnums=0, static_argnums=3)
-def _with_chunk(total: Array, image: Array, origin: Array, stride: int) -> Array:
-    return _added(total, image, (0, 2 * origin // stride, 0))
+def _strips(rows: range, count: int) -> tuple[Int[np.ndarray, " strip"], int]:
+    """The first rows of strips that cover these, and their height; two heights are compiled."""
+    height = int(_STRIP * count)
+    strips = -(-len(rows) // height)
+    if strips * height >= count:
+        return np.zeros(1, np.int32), count
+    first = min(rows.start, count - strips * height)
+    return first + height * np.arange(strips, dtype=np.int32), height
+
+
+@jax.jit(donate_argnums=0, static_argnums=4)
+def _with_chunk(total: Array, image: Array, origin: Array, top: Array, stride: int) -> Array:
+    return _added(total, image, (0 * top, 2 * origin // stride, top))
 
 
 def _added(image: Array, piece: Array, at: tuple) -> Array:
     return lax.dynamic_update_slice(image, piece + lax.dynamic_slice(image, at, piece.shape), at)
 
 
+@jax.jit
+def _filtered(chunk: Chunk) -> Chunk:
+    """The chunk with its gained traces as migration needs them, after a half derivative."""
+    traces = cast(chunk.reflections.gained()).traces
+    traces = filtered(traces, lambda f: jnp.sqrt(-1j * f), padding=traces.shape[-1] // 5)
+    survey = replace(chunk.reflections.survey, traces=traces[..., :0])
+    bare = replace(chunk.reflections, survey=survey, gain=survey.traces)
+    return cast(Chunk(bare, PaddedTraces(traces, 1)))
+
+
 def _migrate_chunk(
-    chunk: Chunk, own: tuple, tables: Tables, origins: int, aperture: int, stride: int
+    chunk: Chunk,
+    own: tuple,
+    tables: Tables,
+    top: Array,
+    origins: int,
+    aperture: int,
+    stride: int,
+    height: int,
 ) -> Array:
-    """The images below so many `origins` from the chunk's first, and an `aperture` to each side."""
-    survey = cast(chunk.reflections.gained())
-    lanes, *common = single(_prepared)(survey, *own, tables, origins)
+    """The images below so many `origins` from the chunk's first, and an `aperture` to each side.
+
+    They have `height` rows, from the row `top`.
+    """
+    lanes, *common = single(_prepared)(*own, tables, top, origins, height)
+    records = chunk.reflections.survey, chunk.padded
     images = in_threads(
-        lambda bundles: single(_migrate)(bundles, *common, aperture, stride),
+        lambda bundles: single(_migrate)(bundles, *records, *common, aperture, stride),
         lanes,
         alone=devices.is_traced(common),
     )
     return reduce(operator.add, images)
 
 
-@jax.jit(static_argnums=4)
-def _prepared(survey: Survey, bundles: Array, first: Array, tables: Tables, origins: int) -> tuple:
-    """The bundles in `LANES`, and the other arguments of `_migrate`."""
-    tables, samples = tables.window(first, origins), survey.traces.shape[-1]
-    traces = filtered(survey.traces, lambda f: jnp.sqrt(-1j * f), padding=samples // 5)
-    coarse = tables.mean_slowness.swapaxes(1, 2)
-    fine = jnp.stack([coarse[:, :-1], (coarse[:, :-1] + coarse[:, 1:]) / 2], axis=2)
+@jax.jit(static_argnums=(4, 5))
+def _prepared(
+    bundles: Array, first: Array, tables: Tables, top: Array, origins: int, height: int
+) -> tuple:
+    """The bundles in `LANES`, and the tables as `_migrate` takes them."""
+    tables = tables.window(first, origins)
     below = tables.row(tables.surface).astype(int) + 1
-    top = tables.mean_slowness[np.arange(origins), below, tables.reach]
-    slowness = fine.reshape(origins, -1, len(tables.z)), top
+    at_surface = tables.mean_slowness[np.arange(origins), below, tables.reach]
+    coarse = lax.dynamic_slice_in_dim(tables.mean_slowness, top, height, 1).swapaxes(1, 2)
+    fine = jnp.stack([coarse[:, :-1], (coarse[:, :-1] + coarse[:, 1:]) / 2], axis=2)
+    strip = replace(tables.rays_only(), z=lax.dynamic_slice_in_dim(tables.z, top, height))
     lanes = [bundles[k::LANES] for k in range(LANES)]
-    return lanes, survey, PaddedTraces(traces, 1), tables.rays_only(), *slowness
+    return lanes, strip, fine.reshape(origins, -1, height), at_surface
 
 
 @jax.jit(static_argnums=(6, 7))

@@ -43,7 +43,7 @@ class FocusingUpdate(AbstractSolver):
     def final_placement(self, problem: Problem) -> Placement:
         return "keep" if problem.boundaries == "auto" else super().final_placement(problem)
 
-    def _field_solver(self, closing: bool = False) -> GaussNewtonUpdate:
+    def _field_solver(self) -> GaussNewtonUpdate:
         """Cox's equations are for one layer's velocity, and have no form for a field."""
         return GaussNewtonUpdate(max_rounds=self.max_rounds)
 

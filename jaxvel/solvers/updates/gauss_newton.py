@@ -62,7 +62,7 @@ class GaussNewtonUpdate(AbstractFieldSolver):
 @eqx.filter_jit
 def model_after(fit: FieldFit, step: Float[Array, " unknown"]) -> MacroModel:
     """The model after a step in a field's unknowns, as far as the round's rays hold."""
-    return fit.unknowns.physical(limited(step))
+    return fit.unknowns.physical(fit.share * limited(step))
 
 
 @eqx.filter_jit

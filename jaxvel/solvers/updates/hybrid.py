@@ -38,11 +38,10 @@ class Hybrid(AbstractSolver):
 
 
 class Automatic(GradientUpdate):
-    """The default: descent on plain layers; on a field, Gauss-Newton steps and one closing descent.
+    """The default: descent on plain layers, and Gauss-Newton steps on a field.
 
-    Picks reach further from a poor start. The closing descent lowered the errors of most reference
-    lines a little.
+    On a field, picks reach further from a poor start, and their fit compiles faster.
     """
 
-    def _field_solver(self, closing: bool = False) -> AbstractFieldSolver:
-        return self if closing else GaussNewtonUpdate(max_rounds=self.max_rounds)
+    def _field_solver(self) -> AbstractFieldSolver:
+        return GaussNewtonUpdate(max_rounds=self.max_rounds)

@@ -46,7 +46,7 @@ class ImageGatherUpdate(AbstractSolver):
     def name(self) -> str:
         return "image-gather"
 
-    def _field_solver(self, closing: bool = False) -> GaussNewtonUpdate:
+    def _field_solver(self) -> GaussNewtonUpdate:
         """Cox's equations are for one layer's velocity, and have no form for a field."""
         return GaussNewtonUpdate(max_rounds=self.max_rounds)
 
