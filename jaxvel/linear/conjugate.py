@@ -12,43 +12,44 @@ Vector = Float[Array, " unknown"]
 _EXHAUSTED = 1e-8  # share of a direction's curvature that is left when it holds nothing new
 
 
-def normal_operator(jacobian: Callable[[Vector], PyTree], like: Vector) -> Callable:
-    """v ↦ Jᵀ J v, for a linear function J."""
-    transposed = jax.linear_transpose(jacobian, like)
-    return lambda vector: transposed(jacobian(vector))[0]
-
-
 def conjugate_directions(
-    normal: Callable[[Vector], Vector],
+    jacobian: Callable[[Vector], PyTree],
     precondition: Callable[[Vector], Vector],
-    right: Vector,
+    slope: Vector,
+    misses: PyTree,
     count: int | Array,
     room: int | None = None,
-) -> Float[Array, "direction unknown"]:
-    """The rows P that preconditioned conjugate gradients would take to solve H x = `right`.
+) -> tuple[Float[Array, "direction unknown"], Vector]:
+    """The rows P that preconditioned conjugate gradients take to solve Jᵀ J x = b; and b.
 
-    They are scaled so that P H Pᵀ = I, which makes Pᵀ P `right` the solution. Each is made
-    conjugate to all earlier ones, and their number is fixed. The result is therefore a smooth
-    function of the inputs, which it would not be with a test of convergence in single precision.
-    If `count` is traced, give the `room` for the rows; spare ones are zero.
+    The `jacobian` J is a linear function, and b = -(`slope` + Jᵀ `misses`). The rows are scaled so
+    that P Jᵀ J Pᵀ = I, which makes Pᵀ P b the solution. Each is made conjugate to all earlier ones,
+    and their number is fixed. The result is therefore a smooth function of the inputs, which it
+    would not be with a test of convergence in single precision. If `count` is traced, give the
+    `room` for the rows; spare ones are zero.
     """
+    transposed = jax.linear_transpose(jacobian, slope)
 
+    # Pass -1 computes b, so that the transpose is compiled only once.
     def add(number: Array, state: tuple) -> tuple:
-        directions, images, residual = state
+        directions, images, residual, right = state
         trial = precondition(residual)
         trial /= jnp.abs(trial).max() + 1e-30
         overlap = matmul(images, trial)
         direction = trial - matmul(overlap, directions)
-        image = normal(direction)
+        pairs = misses, jacobian(direction)
+        image = transposed(jax.tree.map(lambda a, b: jnp.where(number < 0, a, b), *pairs))[0]
+        right = jnp.where(number < 0, right - image, right)
         curvature = matmul(direction, image)
-        is_new = curvature > _EXHAUSTED * matmul(overlap, overlap)
+        is_new = (curvature > _EXHAUSTED * matmul(overlap, overlap)) & (number >= 0)
         scale = jnp.where(is_new, jax.lax.rsqrt(jnp.where(is_new, curvature, 1)), 0)
         direction, image = scale * direction, scale * image
-        residual -= matmul(direction, residual) * image
-        return directions.at[number].set(direction), images.at[number].set(image), residual
+        residual = jnp.where(number < 0, right, residual - matmul(direction, residual) * image)
+        return directions.at[number].set(direction), images.at[number].set(image), residual, right
 
-    empty = jnp.zeros((room or int(count), len(right)), right.dtype)
-    return jax.lax.fori_loop(0, count, add, (empty, empty, right))[0]
+    empty = jnp.zeros((room or int(count), len(slope)), slope.dtype)
+    directions, _, _, right = jax.lax.fori_loop(-1, count, add, (empty, empty, 0 * slope, -slope))
+    return directions, right
 
 
 def least_squares(
@@ -59,10 +60,8 @@ def least_squares(
     room: int | None = None,
 ) -> Vector:
     """The Gauss-Newton step's end, from `start`, for the least sum of squared `residuals`."""
-    values, jacobian = jax.linearize(residuals, start)
-    right = -jax.linear_transpose(jacobian, start)(values)[0]
-    normal = normal_operator(jacobian, start)
-    directions = conjugate_directions(normal, precondition, right, count, room)
+    misses, jacobian = jax.linearize(residuals, start)
+    directions, right = conjugate_directions(jacobian, precondition, 0 * start, misses, count, room)
     return start + matmul(matmul(directions, right), directions)
 
 

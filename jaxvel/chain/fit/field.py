@@ -226,7 +226,9 @@ class FieldFit(eqx.Module):
     def at(self, step: Vector) -> "Outcome":
         """What a step would leave."""
         weights = self.weights(step)
-        residuals, before = (self.residuals(v, weights) for v in (step, self.zero))
+        residuals = self.residuals(step, weights)
+        misses = jnp.sqrt(weights.traces) * (self.delays(self.unknowns.start) - self.lag)
+        before = misses, *self.penalties(self.zero, self.unknowns.start, weights)
         zeros = jax.tree.map(jnp.zeros_like, residuals)
         return Outcome(step, weights, self.left(step), residuals, before, zeros)
 

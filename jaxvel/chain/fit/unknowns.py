@@ -12,7 +12,7 @@ from jaxvel.model.nodes import field_of, layer_rows, with_field
 
 _LEAST_ETA = 0.02  # by which ε may fall short of δ; thin beds and shales never do
 _THOMSEN_RANGE = -0.2, 0.6  # of ε and δ in sedimentary rock
-_SHARED = 40  # rows that the layers of a column usually share, at most; room keeps one size
+_SHARED = 32  # rows that the layers of a column usually share, at most; room keeps one size
 _LARGEST_STEP = 0.25  # in log velocity, over which fixed rays hold
 
 

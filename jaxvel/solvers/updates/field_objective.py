@@ -29,7 +29,7 @@ from jaxvel.chain.loss import misalignment
 from jaxvel.chain.plan import Plan, plan_in_image
 from jaxvel.chain.setup import Setup
 from jaxvel.devices import matmul
-from jaxvel.linear.conjugate import Vector, conjugate_directions, normal_operator
+from jaxvel.linear.conjugate import Vector, conjugate_directions
 from jaxvel.linear.descent import descend
 from jaxvel.model import MacroModel
 from jaxvel.redatuming.frequency.spectra import in_memory
@@ -150,9 +150,9 @@ def descend_field(
     fit, weights, gauge = objective.fit, objective.weights, objective.gauge()
     cost = jax.jit(lambda step: objective.cost(step, gauge))
     slope = jax.grad(cost)(fit.zero)
-    jacobian = jax.linearize(lambda step: fit.residuals(step, weights), fit.zero)[1]
-    normal, precondition = normal_operator(jacobian, fit.zero), fit.preconditioner(weights)
-    directions = conjugate_directions(normal, precondition, -slope, SUBSPACE)
+    misses, jacobian = jax.linearize(lambda step: fit.residuals(step, weights), fit.zero)
+    none, precondition = jax.tree.map(jnp.zeros_like, misses), fit.preconditioner(weights)
+    directions = conjugate_directions(jacobian, precondition, slope, none, SUBSPACE)[0]
     unit = jnp.linalg.norm(matmul(directions, slope)) / 2 + 1e-12
 
     def step_of(parameters: Array) -> Vector:
