@@ -84,7 +84,8 @@ def judge(
         appraisal = appraise_layers(given.horizons, result, given.duration)
     else:
         model, explained = errors.view.model, explain(line, errors.view.model)
-        # Plain layers whose reflections are flat have no rival: each was found by a wide scan.
+        # Plain layers whose reflections are flat are not scanned here. The loop has looked for
+        # boundaries that they lack, and has scanned the rock beneath them.
         rivals = None if spread is None else find_rivals(line, model, errors.has_water)
         if rivals is not None and given.fixed_boundaries:  # the user has said where the model ends
             is_above = field_of(model).axes[1] <= layer_tops(model)[-2, :, None]

@@ -312,7 +312,7 @@ def _uncrossed(depth: Float[Array, "boundary knot"]) -> Float[Array, "boundary+1
     """Each row or the deepest one above it. A loop over rows would take long to compile."""
     tops = jnp.pad(depth, ((1, 0), (0, 0)))
     number = np.arange(len(tops), dtype=np.int32)[:, None]
-    is_above, fixed = (number.T <= number)[..., None], jax.lax.stop_gradient(tops)
+    is_above, fixed = (number >= number.T)[..., None], jax.lax.stop_gradient(tops)
     is_deepest = ~(is_above & (fixed > fixed[:, None])).any(axis=1)
     source = jnp.where(is_above & is_deepest, number, 0).max(axis=1)
     return jnp.where(source[:, None] == number, tops, 0).sum(axis=1)

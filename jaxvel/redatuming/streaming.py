@@ -46,7 +46,7 @@ class Batch:
     _mapped: dict[Callable, "Batch"] = field(default_factory=dict)
 
     def mapped(self, function: Callable[[Chunk], Chunk]) -> "Batch":
-        """The batch with a compiled `function` applied to each chunk, once for records in memory."""
+        """The batch with a compiled `function` applied to each chunk; once, if it is in memory."""
         if function not in self._mapped:
             chunks = (function if self._mesh is None else jax.vmap(function))(self._chunks)
             self._mapped[function] = Batch(self.numbers, chunks, self._mesh, self._kept)

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxvel.analysis.diagnosis import diagnose
 from jaxvel.analysis.horizons.retracking import retrack
+from jaxvel.analysis.image.candidates import has_hidden_boundary
 from jaxvel.analysis.image.revision import flat_events
 from jaxvel.analysis.image.scan import best_flood
 from jaxvel.analysis.image.view import FEWEST_POINTS, FLAT, ImageView
@@ -139,7 +140,8 @@ def _inverted(
             if image is None or not may_have_field:
                 break
             # Where polarity may reverse, the picked moveout of the boundaries says nothing.
-            if not needs and (not is_bedded(image) if blind else is_blocky(image)):
+            is_plain = not is_bedded(image) if blind else is_blocky(image)
+            if is_plain and not needs and (blind or not _lacks_a_boundary(problem, image)):
                 break
             state = _to_field(problem, state, image)
             continue
@@ -162,6 +164,12 @@ def _may_skip_layers(problem: Problem, stages: Sequence[Stage]) -> bool:
     """
     serve = all(isinstance(stage.solver, AbstractFieldSolver) for stage in stages)
     return serve and problem.boundaries == "auto"
+
+
+def _lacks_a_boundary(problem: Problem, image: ImageView) -> bool:
+    """Whether the layers hide a loud reflection, which the rounds on a field would add."""
+    may_add = problem.sharp_boundaries and not problem.fixed_boundaries
+    return may_add and has_hidden_boundary(image)
 
 
 def _beneath(problem: Problem, image: ImageView) -> ImageView | None:

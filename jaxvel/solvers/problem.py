@@ -32,6 +32,7 @@ from jaxvel.processing import Processed, SurfaceWaves, process
 from jaxvel.processing.chain import Steps
 from jaxvel.processing.multiples.water import find_sea_floor, is_water
 from jaxvel.processing.near_surface.residual import advanced
+from jaxvel.processing.thinning import thinning
 from jaxvel.redatuming.kirchhoff.aperture import shots_per_gather
 from jaxvel.redatuming.kirchhoff.depth_points import outline
 from jaxvel.redatuming.streaming import Chunks
@@ -116,6 +117,7 @@ class Problem:
         anisotropy: bool = False,
         depth_picks: Sequence[DepthPicks] = (),
         sharp_boundaries: bool = True,
+        all_traces: bool = False,
     ) -> "Problem":
         """Process and condition the records, track their horizons and make a start model.
 
@@ -148,6 +150,8 @@ class Problem:
             anisotropy: Give each layer of a line Thomsen's ε and δ. Only wells can fix δ.
             depth_picks: Boundaries in depth that the model must have, from the top down.
             sharp_boundaries: Whether a field's boundaries are sought in the depth image.
+            all_traces: Keep every trace of a large streamer line. Otherwise it is thinned, after
+                its processing, to the shots and channels that the image needs.
         """
         is_model = isinstance(start, MacroModel)  # whose layers may include a weathering
         count = layer_count(layers, horizon_times, picks, None if is_model else start, gradients)
@@ -179,6 +183,11 @@ class Problem:
         picks = None if picks is None else [local_picks(own, survey) for own in picks]
         processed = process(survey, processing)
         survey, scales = processed.survey, processed.scales
+        if not all_traces and (finding := thinning(processed)) and finding.correction:
+            survey = finding.correction(survey)
+            spacing = scales.receiver_spacing * finding.figures["channel_step"]
+            scales = replace(scales, receiver_spacing=spacing)
+            processed = replace(processed, findings={**processed.findings, "thinning": finding})
         if isinstance(start, MacroModel):
             start = without_weathering(start, processed.weathering)
             count = layer_count(layers, horizon_times, picks, start, gradients)

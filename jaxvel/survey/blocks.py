@@ -1,6 +1,7 @@
 """Passes over a survey's shots, the same whether they are held, streamed or shared."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -107,6 +108,22 @@ def kept_like(survey: Survey, traces: Any) -> Any:
     if isinstance(survey.traces, SharedTraces):
         return SharedTraces(traces)
     return traces if isinstance(traces, StoredTraces) else jnp.asarray(traces)
+
+
+def filled(like: Survey, layout: Survey, record: Callable[[int], np.ndarray]) -> Survey:
+    """The `layout` with `record(shot)` for traces: held, on disk or shared, as those of `like` are.
+
+    Every process computes every record, because `record` may read the others' traces.
+    """
+    shape: Any = layout.traces.shape
+    is_stored = isinstance(like.traces, StoredTraces)
+    traces: Any = (ScratchTraces if is_stored else np.zeros)(shape, like.traces.dtype)
+    kept = own_shots(shape[0]) if isinstance(like.traces, SharedTraces) else range(shape[0])
+    for shot, live in enumerate(np.asarray(layout.live)):
+        values = record(shot) * live[:, None]
+        if shot in kept:
+            traces[shot : shot + 1] = values[None]
+    return replace(layout, traces=kept_like(like, traces))
 
 
 def equal_runs(count: int, most: float) -> Int[np.ndarray, "run size"]:

@@ -7,7 +7,7 @@ import pytest
 
 import jaxvel
 from jaxvel import synthetic
-from jaxvel.analysis.image.candidates import candidates
+from jaxvel.analysis.image.candidates import candidates, has_hidden_boundary
 from jaxvel.analysis.image.picked import fixed_velocities, with_picks
 from jaxvel.analysis.image.scan import best_flood
 from jaxvel.appraisal.result import FieldProgress
@@ -47,6 +47,26 @@ def test_a_body_gets_a_top_and_a_base_that_pinch_out(true):
     np.testing.assert_allclose(depths[1:, 1], [520, 780], atol=12)
     assert (depths[2, ::2] - depths[1, ::2] < 15).all()
     assert view.along(model)[1:, len(model.field.axes[0]) // 2] @ [1, -1] > 4
+
+
+@pytest.mark.parametrize(("sign", "layers"), [(-1, 3), (1, 2)])
+def test_a_trough_closely_below_a_loud_top_is_a_base_and_a_peak_is_not(true, sign, layers):
+    level, gap = 0 * true.grid.x, 0.75 * true.grid.wavelength  # 1.5 periods
+    view = drawn(true, (300 + level, 1), (600 + level, 1.5), (600 + gap + level, 0.7 * sign))
+    model = with_candidates(view)
+    expected = [600, 600 + gap][: layers - 1]
+    np.testing.assert_allclose(nodes.boundaries_at(model, X[2:3])[1:, 0], expected, atol=12)
+
+
+def test_layers_that_hide_a_loud_reflection_lack_a_boundary_but_one_below_them_is_ignored(true):
+    level, last = 0 * true.grid.x, nodes.boundaries_at(true.model, true.grid.x)
+
+    def with_extra(depth):
+        view = drawn(true, (last[0], 1), (last[1], 1), (depth + level, 1))
+        return replace(view, model=true.model)
+
+    assert has_hidden_boundary(with_extra(last.mean()))
+    assert not has_hidden_boundary(with_extra(last.max() + 2 * true.grid.wavelength))
 
 
 def test_a_channel_with_steep_banks_cuts_down_from_a_boundary(true):

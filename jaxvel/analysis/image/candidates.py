@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from jaxvel.analysis.image.reflectivity import LOUD, PERIOD
+from jaxvel.analysis.image.reflectivity import LOUD, PERIOD, on_curves
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
 from jaxvel.model.nodes import boundaries_at
@@ -20,6 +20,10 @@ from jaxvel.survey.signals import ramp
 
 _STEEPEST = math.radians(70)  # the migration's own limit
 _APART = 2.0  # periods from a boundary, within which a parallel reflection makes no layer
+_TOP = 1.4 * LOUD  # reflectivity of a boundary that may be the top of a thin, fast body
+_BASE = 0.9, 4.0  # periods below it, in which a trough may be that body's base
+_OWN_PEAK = 0.9  # share of the greatest envelope within half a period; a side lobe has less
+_SHADED = 0.65  # share of `_FAINTEST` for such a base, since the loud top raises its background
 _MUTED = 3.5  # periods below the ground, within which the image is the edge of the mute
 _DISCORDANT = math.radians(20)  # angle to a boundary, from which a reflection is not parallel
 _FAINTEST = 0.8 * LOUD  # reflectivity of a candidate
@@ -50,26 +54,33 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
     ground = np.interp(x, grid.origins, grid.surface)
     taken = list(np.interp([ground, *boundaries_at(model, x)], view.depths, samples))
     least = _SHORTEST * grid.wavelength / grid.dx * _CLEAR
+    envelope = np.abs(view.reflectivity[columns])
+    is_event = envelope > _OWN_PEAK * ndimage.maximum_filter1d(envelope, PERIOD)
     found: list[np.ndarray] = []
     while len(found) < most:
         distance = np.abs(samples - np.array(taken)[..., None])
         dip = np.arctan(np.gradient(np.interp(taken, samples, view.depths), grid.dx, axis=1))
         is_discordant = (np.abs(np.arctan(slope) - dip[..., None]) > _DISCORDANT) & (slope != 0)
-        is_free = (distance > np.where(is_discordant, 0.3, _APART) * PERIOD).all(axis=0)
-        is_free &= (samples > taken[0][:, None] + _MUTED * PERIOD) & (
-            samples < len(samples) - PERIOD
-        )
+        is_apart = distance > np.where(is_discordant, 0.3, _APART) * PERIOD
+        is_inside = (samples > taken[0][:, None] + _MUTED * PERIOD) & (samples < samples[-PERIOD])
         is_boundary = (distance[1:] <= 1).any(axis=0)
+        below = (samples - np.array(taken)[..., None]) / PERIOD
+        is_top = on_curves(image, view.depths, np.interp(taken, samples, view.depths)) > _TOP
+        is_beneath = is_top[..., None] & (below > _BASE[0]) & (below < _BASE[1]) & is_event
         pieces = []
-        for signed in image, -image:
-            aside = np.where(signed > _FAINTEST, _ON_EVENT * _ASIDE, crossing)
-            excess = is_free * signed - _FAINTEST
+        for sign in 1, -1:
+            is_base = is_beneath & (sign < 0)
+            is_free = is_inside & (is_apart | is_base).all(axis=0)
+            faintest = _FAINTEST * np.where(is_base.any(axis=0), _SHADED, 1)
+            signed = sign * image * is_free
+            aside = np.where(sign * image > faintest, _ON_EVENT * _ASIDE, crossing)
+            excess = signed - faintest
             gain = np.clip(excess, -_GAP, _CLEAR) + 0.1 * np.maximum(excess, 0)
             pieces.append((*_best_path(gain, bedding, aside, reach, whole=False), signed, aside))
         score, piece, signed, aside = max(pieces, key=lambda each: each[0])
         if score < least:
             break
-        gain = _BLANK * (np.clip(is_free * signed / LOUD, -1, 1) * 1.5 - 1)
+        gain = _BLANK * (np.clip(signed / LOUD, -1, 1) * 1.5 - 1)
         gain = np.where(is_boundary, 0, gain)
         gain[piece >= 0] = np.where(samples == piece[piece >= 0, None], 0, -1e4)
         path = _best_path(gain, bedding, aside * ~is_boundary, reach, whole=True)[1]
@@ -77,6 +88,12 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
         depth = ndimage.gaussian_filter1d(view.depths[path], 1.0, mode="nearest")
         found.append(np.interp(np.asarray(model.knots.x), x, depth))
     return found
+
+
+def has_hidden_boundary(view: ImageView) -> bool:
+    """Whether a candidate lies above the last boundary of the view's model; below are multiples."""
+    base = np.asarray(view.model.depth)[-1]
+    return any(np.mean(depth < base) > 0.5 for depth in candidates(view, view.model, 2))
 
 
 def _best_path(

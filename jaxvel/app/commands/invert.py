@@ -33,7 +33,8 @@ _WELLS = (
     "as in log.las,x=2500,reference=875."
 )
 _HELD_OUT = "The same for a well that stays out of the fit, and only has its misfit reported."
-_NO_SHARP_BOUNDARIES = "Seek no further boundaries in the depth image."
+_ALL_TRACES = "Keep every trace of a large streamer line, and do not thin it."
+_NO_SHARP_BOUNDARIES = "Seek no further boundaries in the depth image, and flood no layer."
 
 
 def _switch(key: str) -> Any:
@@ -57,6 +58,7 @@ def invert(
     poisson_ratio: Annotated[str | None, option(ProblemConfig, "poisson_ratio", "R")] = None,
     gradients: Annotated[str | None, option(ProblemConfig, "gradients", "G1,G2,...")] = None,
     uniform_layers: Annotated[bool, _switch("uniform_layers")] = False,
+    all_traces: Annotated[bool, typer.Option("--all-traces", help=_ALL_TRACES)] = False,
     no_sharp_boundaries: Annotated[
         bool, typer.Option("--no-sharp-boundaries", help=_NO_SHARP_BOUNDARIES)
     ] = False,
@@ -94,6 +96,7 @@ def invert(
             "poisson_ratio": ratios,
             "gradients": numbers(gradients, "--gradients"),
             "uniform_layers": uniform_layers or None,
+            "all_traces": all_traces or None,
             "sharp_boundaries": False if no_sharp_boundaries else None,
             "anisotropy": anisotropy or None,
             "well_files": [

@@ -143,7 +143,7 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     with clock.timing("horizons"), step("Processing, and tracking the horizons"):
         options = {key: getattr(own, key) for key in _PASSED_ON.split()}
         options |= {"uniform_layers": bool(own.uniform_layers), "anisotropy": bool(own.anisotropy)}
-        options |= {"depth_picks": depth_picks}
+        options |= {"depth_picks": depth_picks, "all_traces": bool(own.all_traces)}
         options |= {"sharp_boundaries": own.sharp_boundaries is not False}
         options |= {"memory": compute.bytes, "devices": compute.devices, "processing": steps}
         problem = Problem.from_survey(survey, picks=picks, start=start, priors=priors, **options)

@@ -249,6 +249,7 @@ class ProblemConfig(Table):
         "Slope of the direct-wave mute, m/s, or inf for none. By default the first arrival's."
     )
     uniform_layers: bool | None = _key("Keep plain layers, with no smooth field inside them.")
+    all_traces: bool | None = _key("Keep every trace of a large streamer line, and do not thin it.")
     sharp_boundaries: bool | None = _key(
         "Whether further boundaries are sought in the depth image, as they are by default."
     )

@@ -32,9 +32,7 @@ from jaxvel.survey.signals import ramp
 
 DELTA_STD = 0.05  # of Thomsen's δ about 0 in sediments
 _ETA_STD = 0.15  # likewise of ε - δ
-_FIXED_STD = (
-    1e-3  # of what is held: changes in the water, given velocities, and δ where no well can fix it
-)
+_FIXED_STD = 1e-3  # of what is held: the water, given velocities, and δ where no well can fix it
 _WATER_STD = 8e-4  # of the water's log velocity about the direct wave's
 _SURFACE_STD = 0.02  # of the log velocity at the surface about the first arrival's, in each column
 _ALONG, _CURVED = 80.0, 0.4  # a at the middle depth, and the weight of a bend along the dip
@@ -48,9 +46,7 @@ _BLIND = 60.0  # weight of a vertical bend at the top of the rock, where no refl
 _BLIND_DEPTH = 2.0  # how far below the first reflections that zone reaches
 _TREND = 0.9  # share of a layer's mean gradient that costs nothing; all of it could run away
 _GENTLE = 0.03  # change of log velocity over a wavelength, beyond which ρ grows linearly
-_FALLING = (
-    2.0  # times the weight, while approaching, where velocity falls as multiples would have it
-)
+_FALLING = 2.0  # times the weight, while approaching, where velocity falls as multiples ask
 DAMPING = 0.03  # weight of each unknown's squared step, which holds what nothing else does
 _ROUNDING = 3e-6  # share of its diagonal that keeps a Cholesky factor positive in single precision
 _SWITCH = 10.0  # over a tenth of a gentle change, a rise turns into a fall
@@ -229,9 +225,8 @@ def _roughness(
     has_left, has_right = has_left * to_left, has_right * to_right
     first_event, last_event = np.percentile(view.points.z, [3, 90])  # and not a stray point
     # Above the first reflectors only wide angles constrain vertical changes, and they are biased.
-    is_exposed = (thickness > _THIN) & (np.arange(len(thickness)) >= (top.water is not None))[
-        :, None
-    ]
+    is_exposed = thickness > _THIN
+    is_exposed[0] &= top.water is None
     blind = is_rock & (layer <= is_exposed.argmax(axis=0)[column])
     blind &= z[row] < first_event + _BLIND_DEPTH * view.grid.wavelength
     straight = np.where(blind, cell * _BLIND, across * _STRAIGHT)
@@ -280,9 +275,8 @@ def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) ->
     """
     model, grid, values = unknowns.start, view.grid, np.asarray(unknowns.values)
     x, tops, terms = field_of(model).axes[0], layer_tops(model), []
-    is_body = (np.diff(tops, axis=0) > _THIN * grid.wavelength / 2) & ~_is_bedded(view, model)[
-        :, None
-    ]
+    is_body = np.diff(tops, axis=0) > _THIN * grid.wavelength / 2
+    is_body &= ~_is_bedded(view, model)[:, None]
     rises = np.log(
         velocities_at(model, x, tops[:-1].T + 0.1 * grid.wavelength)
         / velocities_at(model, x, tops[:-1].T - 0.1 * grid.wavelength)

@@ -1,6 +1,5 @@
 """Receiver gathers, and what their direct waves say about the water."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +9,10 @@ from scipy import stats
 
 from jaxvel.processing.multiples.water import WATER_SPEEDS, is_water
 from jaxvel.survey import Survey
-from jaxvel.survey.blocks import host_offsets, kept_like, read_shots, spread_shots
-from jaxvel.survey.processes import SharedTraces, own_shots
+from jaxvel.survey.blocks import filled, host_offsets, read_shots, spread_shots
 from jaxvel.survey.scales import analytic_band, default_band
 from jaxvel.survey.signals import between_samples
-from jaxvel.survey.storage import ScratchTraces, StoredTraces, take
+from jaxvel.survey.storage import StoredTraces, take
 
 _TRIAL_NODES = 12
 _STEEP = 1.0  # offset over depth, within which the direct wave is the loudest and comes first
@@ -37,22 +35,6 @@ class DirectWave:
     delay: float
     std: float
     reflection: float
-
-
-def filled(like: Survey, layout: Survey, record: Callable[[int], np.ndarray]) -> Survey:
-    """The `layout` with `record(shot)` for traces: held, on disk or shared, as those of `like` are.
-
-    Every process computes every record, because `record` may read the others' traces.
-    """
-    shape: Any = layout.traces.shape
-    is_stored = isinstance(like.traces, StoredTraces)
-    traces: Any = (ScratchTraces if is_stored else np.zeros)(shape, like.traces.dtype)
-    kept = own_shots(shape[0]) if isinstance(like.traces, SharedTraces) else range(shape[0])
-    for shot, live in enumerate(np.asarray(layout.live)):
-        values = record(shot) * live[:, None]
-        if shot in kept:
-            traces[shot : shot + 1] = values[None]
-    return replace(layout, traces=kept_like(like, traces))
 
 
 def receiver_gathers(survey: Survey) -> Survey:

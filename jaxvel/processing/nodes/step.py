@@ -15,10 +15,10 @@ from jaxvel.processing.editing.steady import Hum, Swell
 from jaxvel.processing.multiples.prediction import moved
 from jaxvel.processing.multiples.water import WATER_SPEEDS, ModelledWater, SeaFloor, Water
 from jaxvel.processing.nodes.datum import Raising
-from jaxvel.processing.nodes.gathers import DirectWave, direct_wave, filled, receiver_gathers
+from jaxvel.processing.nodes.gathers import DirectWave, direct_wave, receiver_gathers
 from jaxvel.processing.nodes.separation import Gather, Separation
 from jaxvel.survey import Survey, measure_scales
-from jaxvel.survey.blocks import host_offsets, read_shots
+from jaxvel.survey.blocks import filled, host_offsets, read_shots
 from jaxvel.survey.processes import shared
 from jaxvel.survey.records import stored_survey
 from jaxvel.survey.signals import ramp

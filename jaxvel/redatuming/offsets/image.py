@@ -152,9 +152,10 @@ def offset_images(
     tops, height = _strips(rows or range(grid.rows), grid.rows)
     shape = CLASSES, (len(grid.x) + 2 * margin) // stride, grid.rows
     total, sizes = jnp.zeros(shape, np.float32), (classes.origins, margin, stride, height)
+    strips = list(devices.rows(jax.device_put(tops)))
     for batch in chunks:
         each = [next(own) for _ in batch.numbers]
-        for top in devices.rows(jax.device_put(tops)):
+        for top in strips:
             images = batch.mapped(_filtered).run(_migrate_chunk, each, tables, top, *sizes)
             for image, (_, first) in zip(images, each, strict=True):
                 total = _with_chunk(total, image, first, top, stride)
