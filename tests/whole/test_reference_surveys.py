@@ -1,7 +1,6 @@
 """Whole inversions of the reference surveys, held to the figures of docs/accuracy.md."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -83,23 +82,13 @@ def test_east_texas_runs_from_its_config_and_agrees_with_semblance(tmp_path):
     np.testing.assert_allclose(rms[-5:], [1880, 2090, 2390, 2490, 2730], rtol=0.06)
 
 
-def test_a_cut_of_marmousi_keeps_its_accuracy_and_spends_no_round_on_plain_layers(shared):
-    survey = jaxvel.read_survey(shared / "surveys" / "marmousi.sgy")
-    x = np.asarray(survey.sources)[:, 0] + survey.frame.line_origin
-    kept = np.flatnonzero((x > 3000) & (x < 6500))
-    arrays = {
-        key: getattr(survey, key)[kept] for key in ("source_station", "receiver_station", "live")
-    }
-    cut = replace(survey, traces=np.asarray(survey.traces)[kept, :, :560], **arrays)
-    states = []
-    result = jaxvel.invert(jaxvel.Problem.from_survey(cut), on_round=states.append)
+def test_marmousi_keeps_its_accuracy_and_spends_no_round_on_plain_layers(shared):
+    survey, states = jaxvel.read_survey(shared / "surveys" / "marmousi.sgy"), []
+    result = jaxvel.invert(jaxvel.Problem.from_survey(survey), on_round=states.append)
     assert all(state.model.field is not None for state in states)
-    whole = TrueGrid.read(shared / "surveys" / "marmousi.truth.npz")
-    along, down = (whole.x > 3000) & (whole.x < 5300), whole.elevation > -1800
-    truth = TrueGrid(whole.x[along], whole.elevation[down], whole.velocity[along][:, down])
-    np.testing.assert_array_less(
-        truth.score(result.model, survey.frame), [3.4, 1.8]
-    )  # 2.9 and 1.4 here
+    truth = TrueGrid.read(shared / "surveys" / "marmousi.truth.npz")
+    # The scoreboard's figures, and room for another machine's rounding. The start is over 8 % off.
+    np.testing.assert_array_less(truth.score(result.model, survey.frame), [5.3, 2.4])
 
 
 def test_salt_gets_its_top_and_its_base(shared):
