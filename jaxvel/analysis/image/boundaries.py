@@ -14,6 +14,7 @@ from jaxvel.survey.signals import ramp
 _EVERY = 2  # columns of the image between those on which events are followed
 _HALF = 3 * PERIOD  # samples of a strip to each side of its boundary
 _THINNEST = 0.3  # periods, under which a layer counts as pinched out
+_FIRST, _OWN = 1.0, 0.75  # percentile of the first depth points, and periods to a boundary's own
 _FEWEST = 8  # columns in which a reflection must be seen
 _CLEAR = 1.2  # a reflection's envelope over the rms nearby
 
@@ -40,7 +41,10 @@ def misplacement(model: MacroModel, view: ImageView) -> Float[np.ndarray, "bound
     above, below = (velocities_at(model, x, depth.T + way).T for way in (-margin, margin))
     shifts = np.zeros(model.depth.shape)
     is_present = np.diff(depth, axis=0, prepend=-np.inf) > _THINNEST * period / 2 * above
-    for k in range(model.layers):
+    # A boundary above the first depth points lies in the mute, as the floor of shallow water does.
+    # The nearest event is then not its own, and would draw it down.
+    is_muted = np.percentile(view.below(model), _FIRST, axis=1) > _OWN
+    for k in np.flatnonzero(~is_muted):
         # In vertical time the wavelet is not stretched below the boundary.
         z = depth[k, :, None] + lags * period / 2 * np.where(
             lags < 0, above[k, :, None], below[k, :, None]
