@@ -7,6 +7,7 @@ import pytest
 
 import jaxvel
 from jaxvel import synthetic
+from jaxvel.analysis.image.boundaries import misplacement
 from jaxvel.analysis.image.candidates import candidates, has_hidden_boundary
 from jaxvel.analysis.image.picked import fixed_velocities, with_picks
 from jaxvel.analysis.image.scan import best_flood
@@ -75,6 +76,15 @@ def test_a_channel_with_steep_banks_cuts_down_from_a_boundary(true):
     model = with_candidates(drawn(true, (300 + 0 * x, 1), (floor, 1.0 * (floor > 310))))
     at = np.array([300.0, 700, 900, 1100, 1500])
     np.testing.assert_allclose(nodes.boundaries_at(model, at)[-1], np.interp(at, x, floor), atol=35)
+
+
+def test_a_boundary_above_all_depth_points_is_not_drawn_to_the_first_event(true):
+    depth = np.asarray(true.model.depth)
+    raised = replace(true.model, depth=depth - np.float32(0.5 * true.grid.wavelength))
+    deep = true.only(true.below(true.model)[0] > -0.5)  # as if the mute hid all above the first
+    shift = np.median(misplacement(raised, deep), axis=1) / true.grid.wavelength
+    assert shift[0] == 0
+    assert shift[1] == pytest.approx(0.5, abs=0.1)
 
 
 def test_noise_gives_no_boundary(true):

@@ -56,6 +56,8 @@ def test_a_problem_is_thinned_unless_all_traces_are_asked_for(monkeypatch):
     receivers = synthetic.split_spread(sources, channels=32, spacing=20.0)
     wavelet = synthetic.Ricker(20.0)
     times = synthetic.plane_layer_times(sources, receivers, depths=[400.0], velocities=[1500.0])
+    direct = np.abs(receivers - sources[:, None])[None, ..., 0] / 1500
+    times = np.concatenate([direct, times])
     survey = synthetic.kinematic_survey(
         sources, receivers, times, wavelet=wavelet, duration=0.8, dt=0.004
     )
