@@ -1,4 +1,4 @@
-"""A run's velocity and boundaries beside the true grid, as in docs/figures/salt.png.
+"""A run's velocity and boundaries beside the true grid, as in docs/gallery.md.
 
 python experiments/model_figure.py RUN TRUTH.npz OUT.png
 """
@@ -16,9 +16,10 @@ run, truth = jaxvel.load_run(sys.argv[1]), TrueGrid.read(Path(sys.argv[2]))
 x, z = truth.x - run.frame.line_origin, run.frame.datum - truth.elevation
 figure, axes = grid(1, 2, 3.8, gaps=(0.6, 0), right=0.91)
 panels = {"truth": truth.velocity, "jaxvel": np.asarray(run.model.sample(x, z))}
-style = {"cmap": "viridis", "vmin": truth.velocity.min(), "vmax": truth.velocity.max()}
+is_ground = truth.velocity > 0
+style = {"cmap": "viridis", "vmin": truth.velocity[is_ground].min(), "vmax": truth.velocity.max()}
 for cell, (title, velocity) in zip(axes[0], panels.items(), strict=True):
-    image = show(cell, velocity, truth.x, z, **style)
+    image = show(cell, np.where(is_ground, velocity, np.nan), truth.x, z, **style)
     label(cell, "x (m)", "depth (m)" * (title == "truth"), title)
 axes[0, 1].plot(truth.x, np.asarray(run.model.depths(x)).T, "k", linewidth=0.8, scaley=False)
 figure.colorbar(image, cax=axes[0, 1].inset_axes((1.03, 0, 0.04, 1)), label="velocity (m/s)")
