@@ -13,7 +13,7 @@ from jaxvel.appraisal.field import field_result, layer_deviations
 from jaxvel.appraisal.layers import layered_result
 from jaxvel.appraisal.maps import appraise_layers, appraise_line, deviations, wants_field
 from jaxvel.appraisal.result import Checkpoint, Result, Status
-from jaxvel.appraisal.rivals import find_rivals
+from jaxvel.appraisal.rivals import find_rivals, with_floods
 from jaxvel.appraisal.wells import CONFLICT, TIE, well_conflicts
 from jaxvel.chain.fit.knowledge import Priors
 from jaxvel.chain.fit.layers import Linearisation, Uncertainty
@@ -38,6 +38,7 @@ class Given:
         faults: Those of the records themselves.
         uniform_layers: Whether the user asked for plain layers.
         fixed_boundaries: Whether the user named or counted the boundaries.
+        sharp_boundaries: Whether the rounds sought boundaries in the image.
     """
 
     horizons: Horizons
@@ -47,6 +48,7 @@ class Given:
     faults: list[str]
     uniform_layers: bool
     fixed_boundaries: bool
+    sharp_boundaries: bool
 
 
 def judge(
@@ -87,6 +89,9 @@ def judge(
         # Plain layers whose reflections are flat are not scanned here. The loop has looked for
         # boundaries that they lack, and has scanned the rock beneath them.
         rivals = None if spread is None else find_rivals(line, model, errors.has_water)
+        if rivals is not None and not given.sharp_boundaries:
+            picks = given.priors.depth_picks
+            rivals = with_floods(rivals, line, errors.view, picks, errors.has_water)
         if rivals is not None and given.fixed_boundaries:  # the user has said where the model ends
             is_above = field_of(model).axes[1] <= layer_tops(model)[-2, :, None]
             rivals = replace(rivals, recorded=rivals.recorded & is_above)

@@ -5,16 +5,19 @@ believed the wrong events, or none, shows only when the records are migrated in 
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from jaxvel.analysis.image.revision import revised
 from jaxvel.analysis.image.scan import NO_MULTIPLE, Panel, focus_panel, panel_axes
-from jaxvel.analysis.image.view import Line
+from jaxvel.analysis.image.view import ImageView, Line
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import field_of, node_times, with_values
+from jaxvel.model.nodes import field_of, node_times, velocities_at, with_values
+from jaxvel.model.priors import DepthPicks
 from jaxvel.survey.signals import ramp
 
 _FACTORS = np.array([0.65, 0.82, 1.22, 1.5])  # on the velocity below the top of a band of time
@@ -85,3 +88,18 @@ def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
     column = np.abs(field.axes[0][:, None] - x).argmin(axis=1)[:, None]
     recorded = times < np.quantile(last, 1 - _COMMON) - _LAG * grid.period
     return Rivals(distance[column, np.digitize(times, edges[1:-1])], recorded)
+
+
+def with_floods(
+    rivals: Rivals, line: Line, view: ImageView, picks: Sequence[DepthPicks], has_water: bool
+) -> Rivals:
+    """The rivals, and the model that the search for sharp boundaries would make of the view's.
+
+    Its floods reach three times the velocity, far beyond the panels above. Where the rounds have
+    made that search, the view's model is already its result.
+    """
+    options = {"has_floor": has_water, "may_add": True}
+    flooded = revised(line, line.observe, view, (0.0, np.inf), picks, **options)[0]
+    x, z = field_of(view.model).axes
+    distance = np.abs(np.log(velocities_at(flooded, x, z) / velocities_at(view.model, x, z)))
+    return replace(rivals, distance=np.maximum(rivals.distance, distance))

@@ -266,7 +266,7 @@ def _judged(
 ) -> Result:
     """The result of a finished run; `image` is that of its model, if it has one."""
     faults = diagnose(problem.reflections, problem.section, problem.processing)
-    options = problem.uniform_layers, problem.fixed_boundaries
+    options = problem.uniform_layers, problem.fixed_boundaries, problem.sharp_boundaries
     given = Given(
         problem.horizons,
         problem.scales,
