@@ -16,7 +16,7 @@ from jaxvel.analysis.image.revision import revised
 from jaxvel.analysis.image.scan import NO_MULTIPLE, Panel, focus_panel, panel_axes
 from jaxvel.analysis.image.view import ImageView, Line
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import field_of, node_times, velocities_at, with_values
+from jaxvel.model.nodes import field_of, layer_tops, node_times, velocities_at, with_values
 from jaxvel.model.priors import DepthPicks
 from jaxvel.survey.signals import ramp
 
@@ -27,6 +27,7 @@ _ALONG = 2.0  # columns of a panel, over which its focus is averaged
 _COHERENT = 0.1, 0.35  # semblance that noise does not reach, and that of strong reflections
 _PRECISE = 0.25, 0.6  # semblances between which picks become far more precise than a focus
 _AS_GOOD = 0.8, 1.15  # a rival's focus over the model's, from which it counts at those two
+_FOLD = 1.4, 2.0  # independent classes of offset in a stack: too few for a focus, and enough
 _COMMON = 0.4  # share of the line that must have strong reflections, for the ground above to count
 UNKNOWN = 0.15  # deviation of log velocity where no model focuses anything beneath
 
@@ -53,9 +54,11 @@ def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
     edges = np.linspace(0, grid.duration - _LAG * grid.period, count + 1)
     band = np.digitize(time - _LAG * grid.period, edges[1:-1])
     is_rock = np.arange(model.layers + 1)[:, None, None] >= has_water
+    resolves = ramp((present.fold - _FOLD[0]) / np.diff(_FOLD))
 
     def sums(panel: Panel) -> Float[np.ndarray, "2 column time"]:
-        return ndimage.gaussian_filter1d([panel.stacked, panel.most], _ALONG, 1, mode="constant")
+        both = resolves * np.stack([panel.stacked, panel.most])
+        return ndimage.gaussian_filter1d(both, _ALONG, 1, mode="constant")
 
     # For the model and then each rival: the focus, and that of equal classes. A rival's times come
     # from the panel in which their own band is the first to change.
@@ -67,7 +70,24 @@ def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
             panel = focus_panel(line, changed, present, band == k)
             rival[..., band == k] = sums(panel)[..., band == k]
 
-    focus, most = (panels @ (band[:, None] == np.arange(count))).swapaxes(0, 1)
+    rows = round(2 * _LAG * grid.period / time[0])
+    focus, most = ndimage.uniform_filter1d(panels[np.r_[True, _FACTORS > 1]], rows).swapaxes(0, 1)
+    is_strong = (focus > _COHERENT[1] * (most + 0.01 * most.mean())).any(axis=0)
+    last = (is_strong * time).max(axis=1)[(x >= grid.covered[0]) & (x <= grid.covered[1])]
+    end = np.quantile(last, 1 - _COMMON)
+
+    # The noise after the last reflections says nothing about the ground above them.
+    distance = _distances(panels @ ((band[:, None] == np.arange(count)) & (time <= end)[:, None]))
+    column = np.abs(field.axes[0][:, None] - x).argmin(axis=1)[:, None]
+    distance = distance[column, np.digitize(times, edges[1:-1])]
+    if has_water:
+        distance *= field.axes[1] > layer_tops(model)[1, :, None]
+    return Rivals(distance, times < end - _LAG * grid.period)
+
+
+def _distances(sums: Float[np.ndarray, "model 2 column band"]) -> Float[np.ndarray, "column band"]:
+    """`Rivals.distance`, from the focus and its greatest value in the model and in each rival."""
+    focus, most = sums.swapaxes(0, 1)
     semblance = focus / (most + 1e-30)
     clarity = ramp((semblance - _COHERENT[0]) / np.diff(_COHERENT))
     ratio = focus[1:] / np.maximum(focus[0], _COHERENT[0] * most[0] + 1e-30)
@@ -77,17 +97,10 @@ def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
     least = np.interp(semblance[0], _PRECISE, _AS_GOOD)
     counts = clarity[1:] * ramp((ratio - least) / np.diff(_AS_GOOD))
     distance = (counts * np.abs(np.log(_FACTORS))[:, None, None]).max(axis=0)
-    beneath = np.full(len(x), UNKNOWN)
-    for k in reversed(range(count)):  # a band with no reflections is known as well as the next
+    beneath = np.full(len(distance), UNKNOWN)
+    for k in reversed(range(distance.shape[1])):  # with no reflections, it is known as the next is
         distance[:, k] = beneath = np.maximum(distance[:, k], (1 - clarity[0, :, k]) * beneath)
-
-    rows = round(2 * _LAG * grid.period / time[0])
-    focus, most = ndimage.uniform_filter1d(panels[np.r_[True, _FACTORS > 1]], rows).swapaxes(0, 1)
-    is_strong = (focus > _COHERENT[1] * (most + 0.01 * most.mean())).any(axis=0)
-    last = (is_strong * time).max(axis=1)[(x >= grid.covered[0]) & (x <= grid.covered[1])]
-    column = np.abs(field.axes[0][:, None] - x).argmin(axis=1)[:, None]
-    recorded = times < np.quantile(last, 1 - _COMMON) - _LAG * grid.period
-    return Rivals(distance[column, np.digitize(times, edges[1:-1])], recorded)
+    return distance
 
 
 def with_floods(

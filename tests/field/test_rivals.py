@@ -7,7 +7,7 @@ import pytest
 
 from jaxvel.appraisal.agreement import silent_steps, smooth_reflections
 from jaxvel.appraisal.explained import explain
-from jaxvel.appraisal.rivals import find_rivals
+from jaxvel.appraisal.rivals import Rivals, find_rivals, with_floods
 from jaxvel.model import nodes
 
 
@@ -30,6 +30,20 @@ def test_a_faster_rival_denies_a_slow_model_and_none_the_true_one(bedded, true, 
     assert in_the_middle(slow, wrong.distance, 400, 650).mean() > 0.1
     assert in_the_middle(slow, right.recorded, 0, 750).all()
     assert in_the_middle(slow, wrong.recorded, 0, 550).all()
+
+
+def test_water_has_no_rival_since_no_rival_changes_it(bedded, true):
+    distance = find_rivals(bedded._line, true.model, True).distance
+    assert in_the_middle(true.model, distance, -1, 280).max() == 0
+
+
+def test_a_flood_denies_a_layer_that_is_far_too_fast_and_leaves_the_true_one(bedded, true):
+    shape = true.model.field.values.shape[1:]
+    none = Rivals(np.zeros(shape), np.ones(shape, bool))
+    fast = bedded._line.observe(nodes.flooded(true.model, 1, 4500.0))
+    right, wrong = (with_floods(none, bedded._line, view, (), False) for view in (true, fast))
+    assert in_the_middle(true.model, right.distance, 100, 700).max() < 0.05
+    assert in_the_middle(true.model, wrong.distance, 400, 650).mean() > 0.3
 
 
 def test_the_true_model_explains_the_reflections_and_a_slow_one_does_not(bedded, true, slow):

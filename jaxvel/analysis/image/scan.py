@@ -40,11 +40,13 @@ class Panel:
         stacked: The power of the stack over the classes of offset, less that of noise.
         most: The value of `stacked` if all classes were alike; their ratio is a semblance.
         depth: Where each two-way vertical time lies, m.
+        fold: How many independent classes of offset the stack holds.
     """
 
     stacked: Float[np.ndarray, "column time"]
     most: Float[np.ndarray, "column time"]
     depth: Float[np.ndarray, "column time"]
+    fold: Float[np.ndarray, "column time"]
 
 
 def panel_axes(line: Line) -> tuple[Float[np.ndarray, " column"], Float[np.ndarray, " time"]]:
@@ -81,8 +83,10 @@ def focus_panel(
     depth = np.interp(sample, np.arange(len(z)), z)
     weight = stack_weights(line, (depth if like is None else like.depth) - ground, PANEL_STRIDE)
     power = (np.abs(weight * traces) ** 2).sum(axis=0) / ((weight**2).sum(axis=0) + 1e-30)
-    noise, stack = line.classes.chance(weight) * power, np.abs((weight * traces).sum(axis=0)) ** 2
-    return Panel(stack - noise, weight.sum(axis=0) ** 2 * power - noise, depth)
+    stack, alike = np.abs((weight * traces).sum(axis=0)) ** 2, weight.sum(axis=0) ** 2
+    chance = line.classes.chance(weight)
+    noise = chance * power
+    return Panel(stack - noise, alike * power - noise, depth, alike / (chance + 1e-30))
 
 
 def stack_weights(
