@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxvel.cmp.sampling import advanced
 from jaxvel.cmp.sorting import CmpGathers
+from jaxvel.devices import matmul
 from jaxvel.model import MacroModel
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
 from jaxvel.survey.signals import filtered, ramp
@@ -137,5 +138,5 @@ def _phase_shift(
     weights = jnp.maximum(1 - jnp.abs(wanted[:, None] - known) / start.spacing, 0)
     extra = jnp.interp(wanted, known, start.z.sum(axis=0)) - end.z.sum(axis=0) - 2 * rise
     slant = jnp.sign(rise) * (jnp.hypot(rise, end.x - start.x) - jnp.abs(rise))
-    mixed = jnp.matmul(weights.astype(moved.dtype), moved, precision="highest")
+    mixed = matmul(weights.astype(moved.dtype), moved)
     return advanced(mixed, -(extra + 2 * slant) / step)

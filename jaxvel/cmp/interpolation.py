@@ -10,6 +10,7 @@ from jaxvel.cmp.moveout import per_gather
 from jaxvel.cmp.picking import event_times
 from jaxvel.cmp.sampling import advanced
 from jaxvel.cmp.sorting import CmpGathers
+from jaxvel.devices import matmul
 from jaxvel.errors import InputError
 
 
@@ -92,9 +93,7 @@ def _interpolate(
 ) -> CmpGathers:
     def one_gather(inputs: tuple) -> Array:
         traces, weights, before, after = inputs
-        mixed = jnp.matmul(
-            weights.astype(traces.dtype), advanced(traces, before), precision="highest"
-        )
+        mixed = matmul(weights.astype(traces.dtype), advanced(traces, before))
         return advanced(mixed, -after)
 
     time = time[:, None]

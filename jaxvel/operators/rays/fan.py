@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from jaxvel.devices import matmul
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import dot, horizontal, join, parts, position, square
 from jaxvel.operators.base import AbstractOperator, Arrivals
@@ -196,9 +197,7 @@ class _Fan(eqx.Module):
             middle, scale = self.narrowing
             along, secants = (jnp.stack(along) - middle) / scale, list(jnp.stack(secants) * scale)
         interpolating = jnp.asarray(_interpolation_matrix(self.knots.shape), values.dtype)
-        coefficients = jnp.matmul(
-            values.reshape(-1, values.shape[-1]), interpolating, precision="highest"
-        )
+        coefficients = matmul(values.reshape(-1, values.shape[-1]), interpolating)
         curve = np.arange(len(coefficients)).reshape(*values.shape[:-1], 1)
         value, slope, _ = self.knots.evaluate(coefficients, curve, join(*along))
         slopes = zip(parts(slope), secants, strict=True)

@@ -24,6 +24,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from jaxvel.devices import matmul
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import dot, horizontal, parts, square
 from jaxvel.operators.rays.shooting import Emergence, shoot
@@ -71,10 +72,7 @@ class Beams(AbstractWaves):
             wave = phasor(omega * (time[:, None] + dot(px, along) + pz * below))
             factors = jnp.stack([weight, -2j * omega * pz[:, 0] * weight])
             factors = jnp.concatenate([factors.real, factors.imag])
-            real, imaginary = (
-                jnp.matmul(factors, fall * part, precision="highest")
-                for part in (wave.real, wave.imag)
-            )
+            real, imaginary = (matmul(factors, fall * part) for part in (wave.real, wave.imag))
             return lax.complex(real[:2] - imaginary[2:], real[2:] + imaginary[:2])
 
         fans = self.x, self.time, self.slowness, self.decay, self.weight

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 from scipy.linalg import circulant
 
+from jaxvel.devices import matmul
 from jaxvel.operators.waves.hankel import phasor
 from jaxvel.operators.waves.stepping import (
     GRAZING,
@@ -56,7 +57,7 @@ class EigenOperator(AbstractSteppingOperator):
         thickness: Float[Array, ""],
     ) -> Complex[Array, "field node"]:
         matrix = step_matrix(_helmholtz(wavenumber), thickness, _least_square(wavenumber), GRAZING)
-        return jnp.matmul(field, matrix, precision="highest")
+        return matmul(field, matrix)
 
 
 class LocalOperator(AbstractSteppingOperator):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
+from jaxvel.devices import matmul
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import require_line
@@ -136,7 +137,7 @@ def deblurred(
     shift: Float[ArrayLike, ""],
 ) -> Complex[Array, "node target"]:
     """(M W + εI)⁻¹ M, for any matched filter M of the matrix W."""
-    resolution = jnp.matmul(matched, forward, precision="highest")
+    resolution = matmul(matched, forward)
     return jnp.linalg.solve(
         resolution + shift * jnp.eye(len(matched), dtype=matched.dtype), matched
     )

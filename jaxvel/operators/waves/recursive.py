@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxvel.devices import matmul
 from jaxvel.model import MacroModel
 from jaxvel.operators.rays.paths import leg_time
 from jaxvel.operators.waves.base import AbstractWaveOperator, AbstractWaves, Green
@@ -148,4 +149,4 @@ def decaying_root(value: Float[Array, "*shape"], loss: Array) -> Complex[Array, 
 
 
 def _product(field: Array, matrix: Array) -> Array:
-    return jnp.matmul(field, matrix.T, precision="highest")
+    return matmul(field, matrix.T)

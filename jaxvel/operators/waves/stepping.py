@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxvel.devices import matmul
 from jaxvel.model import MacroModel
 from jaxvel.model.layers import require_isotropic
 from jaxvel.operators.waves.base import AbstractWaveOperator, AbstractWaves, Green
@@ -173,7 +174,7 @@ class Slabs(AbstractWaves):
         x, z = self.stations.T
         end, vertical = grid.plane_waves(x, top - z, model.velocity_law(0, x, z)[0])
         pressure, dipole = (
-            jnp.matmul(field, (end * factor).T, precision="highest")
+            matmul(field, (end * factor).T)
             for factor in (1 / jnp.sqrt(vertical), 2j * jnp.sqrt(vertical))
         )
         return Green(pressure, dipole)

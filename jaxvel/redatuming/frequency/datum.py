@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxvel.devices import matmul
 from jaxvel.errors import InputError
 from jaxvel.operators import OperatorTable
 from jaxvel.redatuming.frequency.inverse import Inverse, InverseOperator
@@ -230,7 +231,7 @@ def _shot_by_shot(
 
     def add(total: Array, shot: tuple[Array, Array, Array]) -> tuple[Array, None]:
         record, receivers, source = shot
-        received = jnp.matmul(record, rows[receivers], precision="highest")  # 17a
+        received = matmul(record, rows[receivers])  # 17a
         return total + (source[:, None] if prestack else source) * received, None  # 17c, 17d
 
     zero = jnp.zeros((rows.shape[1],) * (1 + prestack), rows.dtype)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxvel.devices import matmul
 from jaxvel.errors import InputError
 from jaxvel.operators import Arrivals
 from jaxvel.operators.waves.hankel import phasor
@@ -92,13 +93,9 @@ def band_taper(frequencies: Float[Any, "*shape"], low: float, high: float) -> Fl
 
 def product(left: Parts, right: Parts) -> Parts:
     """A complex matrix product from three real ones (Gauss), which a CPU does much faster."""
-
-    def dot(a: Array, b: Array) -> Array:
-        return jnp.matmul(a, b, precision="highest")
-
     (a, b), (c, d) = left, right
-    shared = dot(a + b, c)
-    return shared - dot(b, c + d), shared + dot(a, d - c)
+    shared = matmul(a + b, c)
+    return shared - matmul(b, c + d), shared + matmul(a, d - c)
 
 
 def joined(parts: Parts | Float[Array, "2 *shape"]) -> Complex[Array, "*shape"]:

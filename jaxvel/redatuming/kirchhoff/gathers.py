@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree
 
+from jaxvel.devices import matmul
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import horizontal, position
 from jaxvel.operators import AbstractOperator, AbstractWaveOperator, RayOperator
@@ -263,7 +264,7 @@ def sum_receivers(
 
     def spectra(*terms: Array) -> Array:
         traces = sum_windows(padded, survey, *terms)
-        return jnp.matmul(traces, transform.astype(traces.dtype), precision="highest")
+        return matmul(traces, transform.astype(traces.dtype))
 
     terms = aperture.rows, aperture.weight, time
     if field is None:
@@ -283,9 +284,9 @@ def in_time(
     offsets = np.arange(lags) - lags // 2
     transform = np.exp(2j * np.pi * np.outer(_FREQUENCIES, offsets)).astype(spectra.dtype)
     if advance is None:
-        return jnp.matmul(spectra, transform, precision="highest")
+        return matmul(spectra, transform)
     turn = advance[..., None] * (2 * np.pi * _FREQUENCIES).astype(advance.dtype)
     turned = spectra * jax.lax.complex(jnp.cos(turn), jnp.sin(turn))
     # The transform is periodic, and the traces are not.
     inside = ramp(LONG_LAGS / 2 - jnp.abs(advance[..., None] + offsets.astype(advance.dtype)))
-    return jnp.matmul(turned, transform, precision="highest") * inside
+    return matmul(turned, transform) * inside
