@@ -162,7 +162,8 @@ class Beds:
             held[:count] = 4 / (3 * _STEP**2 + values[:count] ** 2)
             normal = (slopes @ slopes.T).astype(float)
             normal += np.diag(held + 1e-5 * np.diag(normal))
-            change = linalg.solve(normal, slopes @ left - held * (values - mean), assume_a="sym")
+            unit, pull = np.diag(normal) ** -0.5, slopes @ left - held * (values - mean)
+            change = unit * linalg.solve(unit * normal * unit[:, None], unit * pull, assume_a="sym")
             for length in 1, 0.4, 0.1:
                 with np.errstate(all="ignore"):
                     trial = tried(values + length * change)
