@@ -55,15 +55,16 @@ def ground(setting: Setting, z: np.ndarray, rng: np.random.Generator) -> Float[n
     for top in 170 + np.cumsum(rng.uniform(50, 110, setting.stringers)):
         velocity[(level > top) & (level < top + rng.uniform(14, 24))] = rng.uniform(3800, 4600)
     density = 0.31 * velocity**0.25  # Gardner's rule
-    return np.where(below > 0, [velocity, density], np.reshape([1500, 1.0], (2, 1, 1)))
+    rock = (below > 0) | (setting.water == 0)
+    return np.where(rock, [velocity, density], np.reshape([1500, 1.0], (2, 1, 1)))
 
 
 def write_line(name: str, path: Path) -> None:
     """Model one line, and write its records and its truth."""
     setting, seed = LINES[name], list(LINES).index(name)
-    z = np.arange(DZ / 2, setting.water + ROCK + 300, DZ)
-    velocity, density = ground(setting, z, np.random.default_rng(seed))
     marine, duration = setting.water > 0, 1.5 + setting.water / 750
+    z = np.arange(DZ / 2 * marine, setting.water + ROCK + 300, DZ)
+    velocity, density = ground(setting, z, np.random.default_rng(seed))
     wavelet = synthetic.MinimumPhase(PEAK, bubble=0.3) if marine else synthetic.Ricker(PEAK)
     options = {"wavelet": wavelet, "duration": duration, "dt": DT, "aperture": 300.0}
     options |= {"density": density, "free_surface": marine}
