@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow test-long lint benchmark
 
 $(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -20,7 +20,10 @@ test: $(VENV)/.test-extra
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.test-extra
-	$(BIN)/pytest --numprocesses 2 --dist load -m slow
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "slow and not long"
+
+test-long: $(VENV)/.test-extra
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m long
 
 lint: $(VENV)/.dev-extra
 	$(BIN)/ruff check .

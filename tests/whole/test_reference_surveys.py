@@ -33,7 +33,10 @@ def read(shared, name):
     return jaxvel.read_survey(path), Truth.read(path.with_suffix(".truth.csv"))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [name if name == "dome" else pytest.param(name, marks=pytest.mark.long) for name in CASES],
+)
 def test_a_modelled_line_keeps_its_accuracy(shared, name):
     (survey, truth), (hints, expected) = read(shared, name), CASES[name]
     problem, found = jaxvel.Problem.from_survey(survey, **hints), []
@@ -45,6 +48,7 @@ def test_a_modelled_line_keeps_its_accuracy(shared, name):
     np.testing.assert_array_less(found, np.add(expected, SLACK))
 
 
+@pytest.mark.long
 def test_a_lens_narrower_than_the_spread_is_found_within_its_forecast(shared):
     survey = jaxvel.read_survey(shared / "surveys" / "lens.sgy")
     result = jaxvel.invert(jaxvel.Problem.from_survey(survey))
@@ -55,6 +59,7 @@ def test_a_lens_narrower_than_the_spread_is_found_within_its_forecast(shared):
     np.testing.assert_array_less(real, 2 * expected)
 
 
+@pytest.mark.long
 def test_plain_adam_on_one_plan_inverts_dome(shared):
     survey, truth = read(shared, "dome")
     problem = jaxvel.Problem.from_survey(survey, start=list(0.85 * truth.velocity.mean(axis=1)))
