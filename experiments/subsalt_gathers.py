@@ -63,7 +63,7 @@ def main() -> None:
     true = jaxvel.MacroModel.from_grid(truth.velocity, *places)
     model = jaxvel.load_run(given.model).model if given.model else true
     problem = jaxvel.Problem.from_survey(survey)
-    line, records, period = problem._line, problem.reflections.gained(), problem.scales.period
+    line, records, period = problem._imager, problem.reflections.gained(), problem.scales.period
     step = line.grid.wavelength / ROWS
     x = line.grid.x[(line.grid.x >= places[0][0]) & (line.grid.x <= places[0][-1])]
     z, middle = np.arange(step, places[1][-1], step), problem.scales.max_offset / 2

@@ -30,7 +30,5 @@ def smooth_reflections(view: ImageView) -> Float[np.ndarray, "x z"]:
     change = np.abs(np.diff(np.log(velocities_at(view.model, grid.x, view.depths)), prepend=0))
     has_step = ndimage.maximum_filter1d(change[:, 1:], 3 * PERIOD) > _SHARP / 2
     loud = ndimage.maximum_filter1d(np.abs(view.reflectivity[:, 1:].real), 3 * PERIOD)
-    hidden = ndimage.uniform_filter1d(ramp(loud / LOUD - _TOWERING + 0.5) * ~has_step, 12, axis=0)
-    at = (x - grid.start) / grid.dx, np.interp(z, view.depths, np.arange(len(view.depths)))
-    at_nodes = ndimage.map_coordinates(hidden, np.meshgrid(*at, indexing="ij"), order=1)
-    return _HIDDEN * at_nodes
+    hidden = ramp(loud / LOUD - _TOWERING + 0.5) * ~has_step
+    return _HIDDEN * view.resampled(grid.columns.filtered(ndimage.uniform_filter, hidden, 12), x, z)

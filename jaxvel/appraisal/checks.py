@@ -7,6 +7,7 @@ import numpy as np
 from jaxvel.analysis.image.view import FLAT, ImageView
 from jaxvel.appraisal.deviations import Deviations
 from jaxvel.appraisal.result import Appraisal, Result
+from jaxvel.model.nodes import node_columns
 from jaxvel.survey import Scales
 
 _BEDDED = 0.15  # energy of the flat events between the boundaries, over that of those on them
@@ -36,7 +37,7 @@ class Findings:
     measures: dict[str, float] = field(default_factory=dict)
 
 
-def check_line(
+def check_image(
     errors: Deviations, appraisal: Appraisal, lacks_field: bool, uniform_layers: bool
 ) -> Findings:
     """The moveout of the whole image, anisotropy, distant models, and the records' energy.
@@ -45,7 +46,7 @@ def check_line(
     """
     view, lit = errors.view, np.isfinite(appraisal.velocity_std)
     lit |= not lit.any()
-    base = np.interp(view.points.x, appraisal.x, (appraisal.z * lit).max(axis=1))
+    base = node_columns(view.model).interpolate((appraisal.z * lit).max(axis=1), view.points.x)
     typical = typical_moveout(view, view.strength**2 * (view.points.z <= base) + 1e-12)
     out = Findings(measures={"residual_moveout": typical, **appraisal.checks})
 

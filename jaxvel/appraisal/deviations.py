@@ -1,4 +1,4 @@
-"""Error maps of a line's model, from models that fit its moveout just as well.
+"""Error maps of a model with an image, from models that fit its moveout just as well.
 
 Each such model is one linearised update. It is driven by the residual moveout with its signs drawn
 afresh block by block, and by roughness of the kind that the smoothing hides, in proportion to the
@@ -20,7 +20,7 @@ from jaxvel.analysis.image.view import ImageView, without_depth
 from jaxvel.chain.fit.field import PASSES, FieldFit, Outcome
 from jaxvel.chain.fit.held_out import blocks, held_out
 from jaxvel.chain.fit.prior import DAMPING, DELTA_STD
-from jaxvel.model.nodes import field_of, layer_tops, level_of
+from jaxvel.model.nodes import field_of, layer_tops, level_of, node_columns
 from jaxvel.redatuming.offsets.precision import single
 
 BOX = 3.3  # wavelengths over which a velocity is averaged
@@ -60,22 +60,27 @@ class Deviations:
         )[0]
         values = np.asarray(self._fit.unknowns.values, float)[self._index]
         self._slowness = np.exp(-values - level_of(model))
-        self.below = z - np.interp(x, grid.origins, grid.surface)[:, None]
+        self.below = z - grid.ground(x)[:, None]
         self._dz = z[1] - z[0]
-        self._box = [2 * round(BOX * grid.wavelength / 2 / (v[1] - v[0])) + 1 for v in (x, z)]
+        self._columns, steps = node_columns(model), (node_columns(model).spacing, self._dz)
+        self._box = [2 * round(BOX * grid.wavelength / 2 / step) + 1 for step in steps]
 
     @cached_property
     def lit(self) -> Bool[np.ndarray, "x z"]:
         """Where rays pass and the model has a reflection below."""
-        x, covered = field_of(self.view.model).axes[0], self.view.grid.covered
         illumination = single(eqx.filter_jit(FieldFit.illumination))(
             self._fit, self._fit.delays.weight
         )
-        rays = ndimage.uniform_filter(np.asarray(illumination)[self._index], 3)
+        rays = self.smoothed(np.asarray(illumination)[self._index], 3, 3)
         bright = rays > _DIM * np.median(rays[rays >= 1e-3 * rays.mean()])
         beneath = np.maximum.accumulate(bright[:, ::-1], axis=1)[:, ::-1]
-        return (
-            beneath & ((x >= covered[0]) & (x <= covered[1]))[:, None] & (self.below >= -self._dz)
+        is_covered = self.view.grid.is_covered(self._columns.x)[:, None]
+        return beneath & is_covered & (self.below >= -self._dz)
+
+    def smoothed(self, values: np.ndarray, *sizes: int) -> np.ndarray:
+        """Maps on the nodes, averaged over so many columns along each axis, and so many rows."""
+        return self._columns.filtered(
+            ndimage.uniform_filter, values, *sizes, axis=-2, mode="nearest"
         )
 
     @cached_property
@@ -85,9 +90,7 @@ class Deviations:
     def effect(self, change: Float[np.ndarray, "x z"]) -> Pair:
         """What a change of log velocity does to its average, and to a vertical time's depth."""
         saved, depth = change * self._slowness, np.maximum(self.below, self._dz)
-        mean = [
-            ndimage.uniform_filter(v, self._box, mode="nearest") for v in (saved, self._slowness)
-        ]
+        mean = [self.smoothed(v, *self._box) for v in (saved, self._slowness)]
         return np.stack(
             [mean[0] / mean[1], saved.cumsum(axis=1) * self._dz / self._slowness / depth]
         )
@@ -109,15 +112,12 @@ class Deviations:
 
     def drawn(self, scatter: float, roughness: float) -> Pair:
         """The rms of the random updates, with these factors on their two causes."""
-        best, rng, (column, band) = (
-            self._best,
-            np.random.default_rng(0),
-            blocks(self.view, len(self._fit.lag)),
-        )
+        best, rng = self._best, np.random.default_rng(0)
+        block = blocks(self.view, len(self._fit.lag))
         size = np.hypot(best.residuals[1][best.weights.prior > 0].std(), _LEAST_ROUGHNESS)
         draws = []
         for _ in range(_DRAWS):
-            signs = rng.choice([-1, 1], (column.max() + 1, band.max() + 1))[column, band, None]
+            signs = rng.choice([-1, 1], block.max(axis=1) + 1)[*block, None]
             rough = roughness * size * rng.normal(size=len(best.weights.prior))
             draws.append(self.effect(self._step(scatter * signs * best.left, rough)[self._index]))
         return np.sqrt(np.mean(np.square(draws), axis=0))

@@ -7,13 +7,15 @@ amplitude costs nothing. The share that is explained is 1 - Σ (what is left)² 
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 from scipy import fft, ndimage
 
+from jaxvel.analysis.image.imager import Imager
 from jaxvel.analysis.image.scan import stack_weights
-from jaxvel.analysis.image.view import Line
 from jaxvel.appraisal.result import Explained
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import horizontal, join, square
+from jaxvel.model.nodes import in_single
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.survey.blocks import host_offsets, spread_shots
@@ -21,31 +23,33 @@ from jaxvel.survey.signals import ramp
 from jaxvel.survey.storage import take
 
 _SHOTS = 5
-_CHANNELS = 96  # of each, at most
+_CHANNELS = 96  # of each, at most; half as many over an area
 _WINDOW = 9, 3.0  # traces and periods over which one factor scales the primaries
 _BINS = 6, 8  # of offset and of time
 _BAND = 0.3, 2.5  # of the primaries, in dominant frequencies
 _SMALL = 0.02  # of a trace's mean power, below which primaries are not scaled up
 
 
-def explain(line: Line, model: MacroModel) -> Explained:
+def explain(imager: Imager, model: MacroModel) -> Explained:
     """The records of a few shots beside the primaries of a model on nodes."""
-    reflections, grid = line.chunks.reflections, line.grid
-    survey, (z, images) = reflections.survey, line.images(model)
-    depth = z - np.interp(grid.x, grid.origins, grid.surface)[:, None]
-    image, tables = (stack_weights(line, depth) * images).sum(axis=0), Tables.of(model, grid)
+    reflections, grid = imager.chunks.reflections, imager.grid
+    survey, (z, images) = reflections.survey, imager.images(model)
+    depth = z - grid.ground(grid.x)[:, None]
+    image, tables = (stack_weights(imager, depth) * images).sum(axis=0), Tables.of(model, grid)
     live, offsets = np.asarray(survey.live), np.abs(host_offsets(survey))
     time = survey.t0 + survey.dt * np.arange(survey.traces.shape[-1])
     window = _WINDOW[0], round(_WINDOW[1] * grid.period / survey.dt)
     shots, sums = [], np.zeros((2, *_BINS))
     for shot in spread_shots(survey, _SHOTS):
         channels = np.flatnonzero(live[shot])
-        channels = channels[:: -(-len(channels) // _CHANNELS)]
+        channels = channels[:: -(-len(channels) * len(grid.columns.shape) // _CHANNELS)]
+        if grid.columns.is_areal:  # neighbours in offset share their scale, and make a picture
+            channels = channels[np.argsort(offsets[shot, channels], kind="stable")]
         rows = shot * live.shape[1] + channels
         records = (take(survey.traces, rows) * take(reflections.gain, rows)).real
-        x = np.asarray(survey.stations)[:, 0]
+        x = horizontal(np.asarray(survey.stations))
         ends = x[survey.source_station[shot]], x[np.ravel(survey.receiver_station)[rows]]
-        primaries = _primaries(line, tables, image, depth, *ends, time)
+        primaries = _primaries(imager, tables, image, depth, *ends, time)
         primaries *= time > np.asarray(reflections.mute)[shot, channels, None] - grid.period / 2
         level = ndimage.gaussian_filter1d((primaries**2).mean(axis=0), window[1])
         primaries /= np.sqrt(level + _SMALL**3 * level.max() + 1e-30)  # a gain, as the records have
@@ -65,32 +69,36 @@ def explain(line: Line, model: MacroModel) -> Explained:
 
 
 def _primaries(
-    line: Line,
+    imager: Imager,
     tables: Tables,
     image: Float[np.ndarray, "column row"],
     depth: Float[np.ndarray, "column row"],
-    source: float,
-    receivers: Float[np.ndarray, " channel"],
+    source: complex,
+    receivers: Inexact[np.ndarray, " channel"],
     time: Float[np.ndarray, " time"],
 ) -> Float[np.ndarray, "channel time"]:
-    grid, dt = line.grid, time[1] - time[0]
-    across, length = np.arange(-grid.aperture, grid.aperture), fft.next_fast_len(2 * len(time))
+    grid, dt = imager.grid, time[1] - time[0]
+    steps, length = np.arange(-grid.aperture, grid.aperture), fft.next_fast_len(2 * len(time))
+    across = join(*np.meshgrid(*len(grid.columns.shape) * [steps])).ravel()
+    across = across[np.abs(across) <= grid.aperture]
     taper = ramp(4 - 4 * np.abs(across) / grid.aperture)[:, None]
     traces = np.zeros((len(receivers), length))
     for trace, receiver in zip(traces, receivers, strict=True):
-        middle = round(((source + receiver) / 2 - grid.start) / grid.dx)
-        columns = np.clip(middle + across, 0, len(grid.x) - 1)
-        drop = np.maximum(depth[columns], 0)
+        x = grid.x[grid.columns.nearest(np.asarray(source + receiver) / 2)] + grid.dx * across
+        columns = grid.columns.nearest(x)
+        is_inside = np.abs(grid.x[columns] - x) < grid.dx / 2
+        drop = np.maximum(depth[columns], 0) * is_inside[:, None]
         values = (
-            image[columns] * taper * drop**2 / (drop**2 + (grid.dx * across[:, None]) ** 2 + 1e-30)
+            image[columns] * taper * drop**2 / (drop**2 + square(grid.dx * across)[:, None] + 1e-30)
         )
-        two_way = _two_way(tables, *(np.float32(v) for v in (source, receiver, grid.x[columns])))
+        two_way = _two_way(tables, *map(in_single, (source, receiver, x)))
         sample, rest = np.divmod(np.clip((np.asarray(two_way) - time[0]) / dt, 0, length - 2), 1)
         for k, weight in enumerate((1 - rest, rest)):
             trace += np.bincount(sample.astype(int).ravel() + k, (weight * values).ravel(), length)
     frequency = fft.rfftfreq(length, dt) * grid.period
     band = ramp(frequency / _BAND[0]) * ramp(2 * (_BAND[1] - frequency))
-    return fft.irfft(fft.rfft(traces) * band * np.sqrt(1j * frequency), length)[:, : len(time)]
+    derivative = (1j * frequency) ** (len(grid.columns.shape) / 2)
+    return fft.irfft(fft.rfft(traces) * band * derivative, length)[:, : len(time)]
 
 
 @single

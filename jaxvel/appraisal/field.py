@@ -3,14 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage
 
 from jaxvel.analysis.focusing.losses import Alignment
 from jaxvel.analysis.image.view import FLAT, ImageView
 from jaxvel.appraisal.result import Checkpoint, Result
 from jaxvel.chain.fit.layers import Uncertainty
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import field_of, with_boundary, with_laws
+from jaxvel.model.nodes import field_of, node_columns, with_boundary, with_laws
 from jaxvel.redatuming.offsets.precision import cast
 
 _TIMING = 0.02  # periods of error in a boundary's time
@@ -20,7 +19,7 @@ def field_result(
     state: Checkpoint,
     view: ImageView,
     spread: Float[np.ndarray, "2 x z"],
-    lit: tuple[float, float],
+    lit: tuple[complex, complex],
     fixed_boundaries: bool,
 ) -> Result:
     """The model with its laws, its last boundary at the deepest reflections, and its error bars."""
@@ -43,12 +42,10 @@ def layer_deviations(
 ) -> Uncertainty:
     """Each layer's error bars, from the relative `deviations` on the field's nodes."""
     knots, grid = np.asarray(model.knots.x), view.grid
-    x, z = field_of(view.model).axes
-    tops, column = np.asarray(model.top_coefficients), (knots - x[0]) / (x[1] - x[0])
+    z, tops = field_of(view.model).axes[1], np.asarray(model.top_coefficients)
 
     def at(values: np.ndarray, depth: np.ndarray) -> np.ndarray:
-        where = np.broadcast_arrays(column, (depth - z[0]) / (z[1] - z[0]))
-        return ndimage.map_coordinates(values, where, order=1, mode="nearest")
+        return node_columns(view.model).sample(values, knots, (depth - z[0]) / (z[1] - z[0]))
 
     velocity = np.asarray(model.top_velocities(knots))[:-1]
     upper, lower = (

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxvel.analysis.horizons.finding import Horizons
-from jaxvel.analysis.image.view import Line
-from jaxvel.appraisal.checks import check_line, check_model, is_bent, is_flat
+from jaxvel.analysis.image.imager import Imager
+from jaxvel.appraisal.checks import check_image, check_model, is_bent, is_flat
 from jaxvel.appraisal.deviations import Deviations
 from jaxvel.appraisal.explained import explain
 from jaxvel.appraisal.field import field_result, layer_deviations
 from jaxvel.appraisal.layers import layered_result
-from jaxvel.appraisal.maps import appraise_layers, appraise_line, deviations, wants_field
+from jaxvel.appraisal.maps import appraise_image, appraise_layers, deviations, wants_field
 from jaxvel.appraisal.result import Checkpoint, Result, Status
 from jaxvel.appraisal.rivals import find_rivals, with_floods
 from jaxvel.appraisal.wells import CONFLICT, TIE, well_conflicts
@@ -57,7 +57,7 @@ def judge(
     failure: str | None,
     layers: Linearisation | None,
     errors: Deviations | None,
-    line: Line | None,
+    imager: Imager | None,
 ) -> Result:
     """The result for a finished run.
 
@@ -67,7 +67,7 @@ def judge(
         failure: Why the run diverged, if it did.
         layers: The regression on the boundaries' gathers; None if the model has a field.
         errors: The deviations from the model's image, if it has one.
-        line: The records that gave that image.
+        imager: The records that gave that image.
     """
     faults, doubts, lacks_field, spread = given.faults, [], False, None
     if layers is None:
@@ -82,22 +82,22 @@ def judge(
             if lacks_field or is_bent(errors.view):
                 spread = deviations(errors)
                 result = _widened(result, layer_deviations(result.model, errors.view, spread))
-    if errors is None or line is None:
+    if errors is None or imager is None:
         appraisal = appraise_layers(given.horizons, result, given.duration)
     else:
-        model, explained = errors.view.model, explain(line, errors.view.model)
+        model, explained = errors.view.model, explain(imager, errors.view.model)
         # Plain layers whose reflections are flat are not scanned here. The loop has looked for
         # boundaries that they lack, and has scanned the rock beneath them.
-        rivals = None if spread is None else find_rivals(line, model, errors.has_water)
+        rivals = None if spread is None else find_rivals(imager, model, errors.has_water)
         if rivals is not None and not given.sharp_boundaries:
             picks = given.priors.depth_picks
-            rivals = with_floods(rivals, line, errors.view, picks, errors.has_water)
+            rivals = with_floods(rivals, imager, errors.view, picks, errors.has_water)
         if rivals is not None and given.fixed_boundaries:  # the user has said where the model ends
             is_above = field_of(model).axes[1] <= layer_tops(model)[-2, :, None]
             rivals = replace(rivals, recorded=rivals.recorded & is_above)
-        appraisal = appraise_line(given.horizons, result, errors, spread, rivals)
+        appraisal = appraise_image(given.horizons, result, errors, spread, rivals)
         appraisal = replace(appraisal, explained=explained)
-        findings = check_line(errors, appraisal, lacks_field, given.uniform_layers)
+        findings = check_image(errors, appraisal, lacks_field, given.uniform_layers)
         appraisal, doubts = replace(appraisal, checks=findings.measures), findings.doubts
     if failure is None and lacks_field and _is_stalled(state):
         faults, doubts = [*faults, *doubts], []

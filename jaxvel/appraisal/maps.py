@@ -15,8 +15,8 @@ from jaxvel.appraisal.deviations import BOX, Deviations
 from jaxvel.appraisal.result import Appraisal, Result
 from jaxvel.appraisal.rivals import Rivals
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import corners
-from jaxvel.model.nodes import field_of, node_times
+from jaxvel.model.horizontal import corners, within
+from jaxvel.model.nodes import field_of, in_single, knot_columns, node_columns, node_times
 
 CONSTRAINED = 0.08  # relative deviation of velocity, under which ground counts as solved
 _UNFITTED = 0.1  # that of ground above strong reflections which no fitted ray has crossed
@@ -34,9 +34,7 @@ _sample = jax.jit(MacroModel.sample)
 def deviations(errors: Deviations) -> Float[np.ndarray, "2 x z"]:
     """The relative standard deviations of velocity and depth, from all causes."""
     drawn = errors.drawn(_SCATTER, _ROUGHNESS) * np.reshape([1, _DRAWN_DEPTH], (2, 1, 1))
-    measured = ndimage.uniform_filter(
-        errors.halves**2 + errors.pending**2 + errors.restarted**2, (1, 5, 9)
-    )
+    measured = errors.smoothed(errors.halves**2 + errors.pending**2 + errors.restarted**2, 5, 9)
     return np.sqrt(drawn**2 + measured + errors.assumed**2 + np.reshape(_FLOORS, (2, 1, 1)) ** 2)
 
 
@@ -59,7 +57,7 @@ def wants_field(errors: Deviations) -> bool:
     return not is_blocky(errors.view) and errors.gain > _EVIDENT
 
 
-def appraise_line(
+def appraise_image(
     horizons: Horizons,
     result: Result,
     errors: Deviations,
@@ -70,17 +68,17 @@ def appraise_line(
 
     Ground above strong reflections counts even if the run has not constrained it.
     """
-    view, (left, right) = errors.view, corners(horizons.x)
+    view = errors.view
     (x, z), grid = field_of(view.model).axes, view.grid
-    base = np.asarray(result.model.depths(x.astype(np.float32)))[-1]
+    base = np.asarray(result.model.depths(in_single(x)))[-1]
     lit = errors.lit & (z <= base[:, None] + z[1] - z[0])
-    unsure, under_line = np.zeros((2, *lit.shape)), ((x >= left) & (x <= right))[:, None]
+    unsure, under_line = np.zeros((2, *lit.shape)), within(x, corners(horizons.x))[:, None]
     if rivals is not None and rivals.recorded.any():
         unsure = ambiguity(errors, rivals, lit | ~under_line)
         lit = rivals.recorded & (lit | (errors.below >= 0))
     lit &= under_line
     if relative is None:
-        knot = np.abs(x[:, None] - result.uncertainty.x).argmin(axis=1)
+        knot = knot_columns(result.model).nearest(x)
         relative = _of_layers(result, z, grid.wavelength)[:, knot]
     maps = lit, relative, _moveout_map(view), unsure
     appraisal = _appraisal(result.model, x, z, errors.below, grid.wavelength, *maps)
@@ -94,15 +92,12 @@ def appraise_line(
 
 def _moveout_map(view: ImageView) -> Float[np.ndarray, "x z"]:
     """The rms moveout of the gathers near each node, periods; NaN where there are none."""
-    axes = field_of(view.model).axes
-    node = [
-        np.clip(np.rint((v - a[0]) / (a[1] - a[0])), 0, len(a) - 1).astype(int)
-        for v, a in zip((view.points.x, view.points.z), axes, strict=True)
-    ]
-    sums = np.zeros((2, *map(len, axes)))
+    columns, z = node_columns(view.model), field_of(view.model).axes[1]
+    row = np.clip(np.rint((view.points.z - z[0]) / (z[1] - z[0])), 0, len(z) - 1).astype(int)
+    node, sums = (columns.nearest(view.points.x), row), np.zeros((2, columns.count, len(z)))
     for total, values in zip(sums, (view.moveout**2, 1), strict=True):
-        np.add.at(total, tuple(node), view.strength**2 * values)
-    squares, weight = ndimage.gaussian_filter(sums, (0, 1, 2))
+        np.add.at(total, node, view.strength**2 * values)
+    squares, weight = columns.filtered(ndimage.gaussian_filter, sums, 1, 2, axis=1)
     return np.where(weight > 0.02 * weight.mean(), np.sqrt(squares / (weight + 1e-30)), np.nan)
 
 

@@ -135,7 +135,7 @@ class Appraisal:
     has diverged expects errors of at least 5 % in velocity and 2 % in depth.
 
     Attributes:
-        x: Local positions of their columns, m. In 3-D these are the model's knots, x + iy.
+        x: Local positions of their columns, m. In 3-D they are x + iy, on a grid.
         z: Depths of their rows, m.
         velocity_std: Of the velocity averaged over a few wavelengths, m/s.
         depth_std: Of the depth to which the model converts a point's vertical time, m.
@@ -144,7 +144,7 @@ class Appraisal:
         depth_error: Likewise of that depth, %.
         checks: The measures on which the verdict rests, by name.
         solved: The share of the recorded section, in time, in which the model is constrained.
-        explained: The records beside the model's primaries, if the model has a line's image.
+        explained: The records beside the model's primaries, if the model has an image.
     """
 
     x: Inexact[np.ndarray, " x"]

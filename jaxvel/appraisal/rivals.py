@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from jaxvel.analysis.image.imager import Imager
 from jaxvel.analysis.image.revision import revised
 from jaxvel.analysis.image.scan import NO_MULTIPLE, Panel, focus_panel, panel_axes
-from jaxvel.analysis.image.view import ImageView, Line
+from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
 from jaxvel.model.nodes import field_of, layer_tops, node_times, velocities_at, with_values
 from jaxvel.model.priors import DepthPicks
@@ -46,10 +47,10 @@ class Rivals:
     recorded: Bool[np.ndarray, "x z"]
 
 
-def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
+def find_rivals(imager: Imager, model: MacroModel, has_water: bool) -> Rivals:
     """Scan a model on nodes, whose top layer may be water and is then left as it is."""
-    (x, time), grid, field = panel_axes(line), line.grid, field_of(model)
-    present, times = focus_panel(line, model), node_times(model)
+    (columns, time), grid, field = panel_axes(imager), imager.grid, field_of(model)
+    present, times = focus_panel(imager, model), node_times(model)
     count = min(math.ceil(grid.duration / grid.period / _BAND), _BANDS)
     edges = np.linspace(0, grid.duration - _LAG * grid.period, count + 1)
     band = np.digitize(time - _LAG * grid.period, edges[1:-1])
@@ -58,7 +59,7 @@ def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
 
     def sums(panel: Panel) -> Float[np.ndarray, "2 column time"]:
         both = resolves * np.stack([panel.stacked, panel.most])
-        return ndimage.gaussian_filter1d(both, _ALONG, 1, mode="constant")
+        return columns.filtered(ndimage.gaussian_filter, both, _ALONG, axis=1, mode="constant")
 
     # For the model and then each rival: the focus, and that of equal classes. A rival's times come
     # from the panel in which their own band is the first to change.
@@ -67,18 +68,18 @@ def find_rivals(line: Line, model: MacroModel, has_water: bool) -> Rivals:
         below = is_rock * ramp((times - top) / grid.period + 0.5)
         for rival, factor in zip(panels[1:], _FACTORS, strict=True):
             changed = with_values(model, np.asarray(field.values) + np.log(factor) * below)
-            panel = focus_panel(line, changed, present, band == k)
+            panel = focus_panel(imager, changed, present, band == k)
             rival[..., band == k] = sums(panel)[..., band == k]
 
     rows = round(2 * _LAG * grid.period / time[0])
     focus, most = ndimage.uniform_filter1d(panels[np.r_[True, _FACTORS > 1]], rows).swapaxes(0, 1)
     is_strong = (focus > _COHERENT[1] * (most + 0.01 * most.mean())).any(axis=0)
-    last = (is_strong * time).max(axis=1)[(x >= grid.covered[0]) & (x <= grid.covered[1])]
+    last = (is_strong * time).max(axis=1)[grid.is_covered(columns.x)]
     end = np.quantile(last, 1 - _COMMON)
 
     # The noise after the last reflections says nothing about the ground above them.
     distance = _distances(panels @ ((band[:, None] == np.arange(count)) & (time <= end)[:, None]))
-    column = np.abs(field.axes[0][:, None] - x).argmin(axis=1)[:, None]
+    column = columns.nearest(field.axes[0])[:, None]
     distance = distance[column, np.digitize(times, edges[1:-1])]
     if has_water:
         distance *= field.axes[1] > layer_tops(model)[1, :, None]
@@ -104,7 +105,7 @@ def _distances(sums: Float[np.ndarray, "model 2 column band"]) -> Float[np.ndarr
 
 
 def with_floods(
-    rivals: Rivals, line: Line, view: ImageView, picks: Sequence[DepthPicks], has_water: bool
+    rivals: Rivals, imager: Imager, view: ImageView, picks: Sequence[DepthPicks], has_water: bool
 ) -> Rivals:
     """The rivals, and the model that the search for sharp boundaries would make of the view's.
 
@@ -112,7 +113,7 @@ def with_floods(
     made that search, the view's model is already its result.
     """
     options = {"has_floor": has_water, "may_add": True}
-    flooded = revised(line, line.observe, view, (0.0, np.inf), picks, **options)[0]
+    flooded = revised(imager, imager.observe, view, (0.0, np.inf), picks, **options)[0]
     x, z = field_of(view.model).axes
     distance = np.abs(np.log(velocities_at(flooded, x, z) / velocities_at(view.model, x, z)))
     return replace(rivals, distance=np.maximum(rivals.distance, distance))

@@ -15,20 +15,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 from scipy import sparse
 
 from jaxvel.analysis.image.view import ImageView, without_depth
 from jaxvel.linear.sparse import SparseMatrix
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import boundaries_at, field_of
+from jaxvel.model.field import traced_columns
+from jaxvel.model.horizontal import dot
+from jaxvel.model.lattice import Lattice
+from jaxvel.model.nodes import boundaries_at, field_of, in_single, node_columns
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.survey.memory import release_freed
 
 _TRACES = 2048  # whose rays are followed at a time
 _CLEARANCE = 0.3  # periods above a depth point, within which a boundary is its own reflector
-_USUAL = 1.3  # entries for each trace and level; room for those keeps one size through all rounds
+_USUAL = 1.3  # entries for each trace and level on a line; room for those keeps one size through all rounds
 _NEGLIGIBLE = 1e-3  # weight of a trace below which it gets no rays
 
 
@@ -50,7 +53,7 @@ class Delays(eqx.Module):
     def __call__(self, model: MacroModel) -> Float[Array, "point trace"]:
         """For a model with the layers and the nodes of the imaged one."""
         old, field = self.imaged, field_of(self.imaged)
-        x = field.start[0] + field.spacing[0] * jnp.arange(field.values.shape[1], dtype=np.float32)
+        x = traced_columns(field).x
         terms = (
             jnp.expm1(field.values - field_of(model).values),
             model.depths(x) - old.depths(x),
@@ -75,26 +78,25 @@ def ray_paths(
     """
     assert model.field is not None
     points, layers = view.points, model.layers
-    x, z = (axis.astype(np.float32) for axis in model.field.axes)
+    nodes, (x, z) = jax.tree.map(in_single, (node_columns(model), model.field.axes))
     used, period = np.flatnonzero(weight > _NEGLIGIBLE), view.grid.period
     point = used // weight.shape[1]
     clearance = (_CLEARANCE * period / points.vertical.max(axis=1))[point]
     ends = points.x[point], points.z[point], points.stations.reshape(-1, 2)[used], clearance
-    common = jax.device_put((view.tables, x, z, boundaries_at(model, x).astype(np.float32)))
+    common = jax.device_put((view.tables, nodes, z, boundaries_at(model, x).astype(np.float32)))
     first_depth = model.field.values.size
     first_thomsen = first_depth + layers * len(x)
     columns = first_thomsen + 2 * (layers + 1)
 
     def rows(block: np.ndarray) -> sparse.csr_array:
         traced = _paths(*common, *(values[np.resize(block, _TRACES)] for values in ends))
-        node, layer, time, crossing, *thomsen = (np.asarray(v)[: len(block)] for v in traced)
+        place, layer, time, crossing, *thomsen = (np.asarray(v)[: len(block)] for v in traced)
         entries = []
         for rate, first, stride in (time, 0, len(z)), (crossing, first_depth, 1):
             ray, _, level = at = np.nonzero(rate)
-            left, share = node[at].astype(np.int32), node[at] % 1
-            column = first + (layer[at] * len(x) + left) * stride + level % stride
-            entries.append(((1 - share) * rate[at], ray, column))
-            entries.append((share * rate[at], ray, column + stride))
+            for cells, share in nodes.corners(place[at]):
+                column = (layer[at] * len(x) + nodes.number(cells)) * stride + level % stride
+                entries.append((share * rate[at], ray, first + column))
         for number, rate in enumerate(thomsen if anisotropy else ()):
             at = np.nonzero(rate)
             entries.append((rate[at], at[0], first_thomsen + 2 * layer[at] + number))
@@ -109,29 +111,27 @@ def ray_paths(
     counts[used + 1] = np.diff(stacked.indptr)
     layout = stacked.data, stacked.indices, np.cumsum(counts, dtype=np.int32)
     matrix = sparse.csr_array(layout, shape=(weight.size, columns))
-    return SparseMatrix.of(matrix, room=int(_USUAL * weight.size * len(z)))
+    return SparseMatrix.of(matrix, room=int(_USUAL * weight.size * len(z) * len(nodes.shape)))
 
 
 @jax.jit
 def _paths(
     tables: Tables,
-    columns: Float[Array, " x"],
+    columns: Lattice,
     levels: Float[Array, " level"],
     boundaries: Float[Array, "boundary x"],
-    x: Float[Array, " trace"],
+    x: Inexact[Array, " trace"],
     z: Float[Array, " trace"],
-    stations: Float[Array, "trace 2"],
+    stations: Inexact[Array, "trace 2"],
     clearance: Float[Array, " trace"],
 ) -> tuple[Float[Array, "trace 2 level"], ...]:
     """Follow rays up from their depth points to their stations, through levels of the field.
 
-    At each level this gives the ray's fractional column, its layer, the time t that it spends
+    At each level this gives the ray's position, its layer, the time t that it spends
     there, the step q⁻ - q⁺ if it has just crossed the layer's base, and h ∂q/∂ε and h ∂q/∂δ. A
     boundary within `clearance` above a point is that point's own reflector, and is not crossed.
     """
-    origin = jnp.rint((stations - tables.start) / tables.cell).astype(jnp.int32)
-    aside = stations - tables.start - tables.cell * origin
-    top, z = tables.surface.at[origin].get(mode="clip"), z[:, None]
+    top, z = tables.surface[tables.origins.nearest(stations)], z[:, None]
     half = (levels[1] - levels[0]) / 2
 
     def climb(carry: tuple, level: Array) -> tuple[tuple, tuple]:
@@ -140,17 +140,15 @@ def _paths(
         height, middle = lower - upper, (upper + lower) / 2
         clear = jnp.minimum(middle, z - clearance[:, None])
         row = jnp.where(clear < level, point_row, jnp.ceil(tables.row(level))).astype(jnp.int32)
-        p, q, new, *thomsen = tables.rays(origin, x - slope * height / 2, row)
-        at = x - new * height / 2 + aside * (z - middle) / (z - top + 1e-3 * half)
-        node = jnp.clip((at - columns[0]) / (columns[1] - columns[0]), 0, len(columns) - 1.001)
-        left, right = (boundaries[:, node.astype(jnp.int32) + k] for k in (0, 1))
-        layer = (clear > left + node % 1 * (right - left)).sum(axis=0, dtype=jnp.int32)
+        p, q, new, *thomsen = tables.rays(stations, x - slope * height / 2, row)
+        at = x - new * height / 2
+        layer = (clear > columns.interpolate(boundaries, at)).sum(axis=0, dtype=jnp.int32)
         crossing = jnp.where((layer < deeper) & (height > 0), q - q_below, 0)
-        out = node, layer, height * (q + p * new), crossing, *(height * v for v in thomsen)
+        out = at, layer, height * (q + dot(p, new)), crossing, *(height * v for v in thomsen)
         return (x - new * height, new, jnp.where(height > 0, layer, 0), q), out
 
     point_row, zero = jnp.floor(tables.row(z - clearance[:, None])), jnp.zeros_like(stations)
-    first = x[:, None] + zero, zero, zero.astype(jnp.int32), zero
+    first = x[:, None] + zero, zero, zero.real.astype(jnp.int32), zero.real
     return tuple(
         jnp.moveaxis(v, 0, -1) for v in jax.lax.scan(climb, first, levels, reverse=True)[1]
     )

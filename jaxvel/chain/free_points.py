@@ -1,4 +1,4 @@
-"""The plan of depth points wherever a line's image has a coherent reflection."""
+"""The plan of depth points wherever the image has a coherent reflection."""
 
 import math
 
@@ -12,7 +12,7 @@ from jaxvel.chain.groups import Free, Terms
 from jaxvel.chain.setup import Setup
 from jaxvel.chain.view import trace_weights
 from jaxvel.model import Knots, MacroModel
-from jaxvel.model.horizontal import position
+from jaxvel.model.horizontal import dot, position
 from jaxvel.operators import AbstractOperator
 from jaxvel.operators.tables import tabulate
 from jaxvel.redatuming.kirchhoff.aperture import ray_sines, select_aperture
@@ -38,21 +38,26 @@ def free_points(
         reflections.survey,
         np.resize(np.arange(count), (_ROOM * math.ceil(count / _BLOCK / _ROOM), _BLOCK)),
     )
-    x, z, slope = (np.asarray(v, real)[blocks.ravel()] for v in (found.x, found.z, found.slope))
+    sideways, rows = model.knots.start.dtype, 3 if model.knots.rows > 1 else 1
+    x, slope = (np.asarray(v, sideways)[blocks.ravel()] for v in (found.x, found.slope))
+    z, around = np.asarray(found.z, real)[blocks.ravel()], np.array([-1, 0, 1])
+    # The points of a block lie side by side on a grid, each in the middle of its neighbours.
+    aside = np.tile(around + 1j * around[:, None] if rows > 1 else around, _BLOCK).ravel() * step
+    aside, centres = aside.astype(sideways), 3 * (_BLOCK * (rows // 2) + np.arange(_BLOCK)) + 1
     # A point that lies just under a boundary is its reflection, and belongs to the layer above.
     layer = np.asarray(model.layer_at(position(x, z - step)))
     above, below = (np.asarray(model.velocity(position(x, z + way * step))) for way in (-1, 1))
 
     def block(own: np.ndarray) -> tuple:
         """The neighbours along its dip give the curvature of a point's two-way times."""
-        three, aside = np.repeat(own, 3), np.tile(np.array([-1, 0, 1], real) * step, len(own))
-        ends = x[three] + aside, z[three] + aside * slope[three], slope[three]
+        three = np.tile(np.repeat(own, 3), rows)
+        ends = x[three] + aside, z[three] + dot(aside, slope[three]), slope[three]
         points = DepthPoints(*ends, above[three], below[three])
         table = tabulate(operator, model, position(*ends[:2]), survey.stations, layer[three])
         aperture, _ = _select(
             reflections,
             points,
-            Knots(jnp.asarray(step), jnp.asarray(step), len(three)),
+            Knots(jnp.asarray(step, sideways), jnp.asarray(step), len(three), rows),
             table,
             shots=setup.shots,
             station_trust=np.ones(len(survey.stations), real),
@@ -60,16 +65,16 @@ def free_points(
             widest=np.asarray(math.radians(setup.max_angle), real),
         )
         parts = aperture, table.time, ray_sines(points.slope, table)
-        return jax.tree.map(lambda v: np.asarray(v)[1::3], parts)
+        return jax.tree.map(lambda v: np.asarray(v)[centres], parts)
 
     each = (block(first + np.arange(_BLOCK)) for first in range(0, blocks.size, _BLOCK))
     aperture, time, sines = jax.tree.map(lambda *v: np.concatenate(v), *each)
-    rows = np.arange(len(x))[:, None]
+    each_point = np.arange(len(x))[:, None]
     order = np.argsort(np.where(aperture.fold > 0, aperture.angle, 2), axis=1, kind="stable")
-    aperture = jax.tree.map(lambda v: v[rows, order], aperture)
+    aperture = jax.tree.map(lambda v: v[each_point, order], aperture)
 
     trust, precritical = trace_weights(aperture, above, below)
-    weight = (rows < count) * weight[blocks].reshape(-1, 1)
+    weight = (each_point < count) * weight[blocks].reshape(-1, 1)
     lags = (survey.dt * (np.arange(LAGS) - LAGS // 2)).astype(real)
     fields: tuple = (
         lags,
@@ -79,6 +84,12 @@ def free_points(
         reflections.period,
     )
     terms = Terms.of(aperture, Gathers(jnp.zeros((*trust.shape, 0), complex), *fields), survey)
-    normal = np.abs(sines[rows, terms.stations]).argmin(axis=1)[:, None].astype(np.int32)
-    own: tuple = layer, position(x, z), slope, normal, time[rows, terms.stations[rows, normal]]
+    normal = np.abs(sines[each_point, terms.stations]).argmin(axis=1)[:, None].astype(np.int32)
+    own: tuple = (
+        layer,
+        position(x, z),
+        slope,
+        normal,
+        time[each_point, terms.stations[each_point, normal]],
+    )
     return jax.tree.map(lambda v: np.asarray(v)[None], Free(terms, *own))

@@ -153,8 +153,8 @@ class Free(AbstractGroup):
 
     terms: Terms
     layer: Int[Array, " point"]
-    points: Float[Array, "point 2"]
-    slope: Float[Array, " point"]
+    points: Float[Array, "point dim"]
+    slope: Inexact[Array, " point"]
     normal: Int[Array, "point 1"]
     time: Float[Array, "point 1"]
 

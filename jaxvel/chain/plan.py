@@ -18,6 +18,7 @@ from jaxvel.chain.setup import Setup
 from jaxvel.chain.view import boundary_view
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import position
 from jaxvel.operators import AbstractOperator
 from jaxvel.redatuming.kirchhoff.gathers import (
     kinematic,
@@ -78,9 +79,12 @@ def plan_in_image(
     """The plan of those depth points of a model's image that have a `weight`, from 0 to 1."""
     survey = setup.reflections.survey
     operator = settled(setup.operator, model, survey)
-    points = free_points(
-        setup, model, kinematic(operator), view.only(weight > 0), weight[weight > 0]
-    )
+    # The chain's gathers hold all azimuths, so each point is taken once, with its best weight.
+    order = np.argsort(-weight, kind="stable")
+    places = position(view.points.x, view.points.z)[order]
+    first = order[np.unique(places, axis=0, return_index=True)[1]]
+    kept = np.isin(np.arange(len(weight)), first) & (weight > 0)
+    points = free_points(setup, model, kinematic(operator), view.only(kept), weight[kept])
     return Plan(operator, None, jax.device_put(points), survey.live.shape, model)
 
 

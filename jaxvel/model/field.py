@@ -1,72 +1,103 @@
-"""The smooth variation of velocity inside the layers of a line."""
+"""The smooth variation of velocity inside the layers."""
 
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jaxvel.errors import InputError
+from jaxvel.model.horizontal import horizontal, join, parts
+from jaxvel.model.lattice import Lattice
 
 _FINEST = 4  # nodes to a sample of an uneven grid, at most
 
 
 class Field(eqx.Module):
-    """The logarithm of a factor on each layer's velocity, bilinear between the nodes of a grid.
+    """The logarithm of a factor on each layer's velocity, linear between the nodes of a grid.
 
     Every layer has its own values, so that boundaries stay sharp. Beyond the grid they are level.
+    Over an area the columns of nodes are numbered along x, row after row, and horizontal positions
+    and slopes are complex numbers x + iy.
 
     Attributes:
-        start: The x and z of the first node, m.
-        spacing: The distances between nodes along x and z, m.
+        start: The x, over an area the y, and the z of the first node, m.
+        spacing: The horizontal and the vertical distance between nodes, m.
         values: For each layer and the half-space, at 2 or more nodes along each axis.
+        rows: The number of rows of columns; 1 on a line.
     """
 
-    start: Float[Array, " 2"]
+    start: Float[Array, " dim"]
     spacing: Float[Array, " 2"]
     values: Float[Array, "layer x z"]
+    rows: int = eqx.field(static=True, default=1)
 
     @property
-    def axes(self) -> tuple[Float[np.ndarray, " x"], Float[np.ndarray, " z"]]:
-        """The nodes' positions, m."""
-        start, spacing = np.asarray(self.start, float), np.asarray(self.spacing, float)
-        x, z = (start[k] + spacing[k] * np.arange(self.values.shape[1 + k]) for k in (0, 1))
-        return x, z
+    def axes(self) -> tuple[Inexact[np.ndarray, " x"], Float[np.ndarray, " z"]]:
+        """The positions of the nodes' columns, and their depths, m."""
+        top, step = (float(np.asarray(v)[-1]) for v in (self.start, self.spacing))
+        return columns_of(self).x, top + step * np.arange(self.values.shape[2])
 
     def evaluate(
         self,
         layer: Int[ArrayLike, "*#shape"],
-        x: Float[ArrayLike, "*#shape"],
+        x: Inexact[ArrayLike, "*#shape"],
         z: Float[ArrayLike, "*#shape"],
-    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"], Float[Array, "*shape"]]:
-        """The value, and its derivatives by x and z."""
-        (i, u, across), (j, w, down) = self._locate(x, 0), self._locate(z, 1)
-        _, columns, rows = self.values.shape
-        first = (jnp.asarray(layer, jnp.int32) * columns + i) * rows + j
-        flat = jnp.ravel(self.values)
-        a, b, c, d = (flat.at[first + k].get(mode="clip") for k in (0, 1, rows, rows + 1))
-        left, right = a + w * (b - a), c + w * (d - c)
-        slope = b - a + u * (d - c - b + a)
-        return left + u * (right - left), across * (right - left), down * slope
+    ) -> tuple[Float[Array, "*shape"], Inexact[Array, "*shape"], Float[Array, "*shape"]]:
+        """The value, and its horizontal and vertical derivatives."""
+        columns, depths = traced_columns(self), self.values.shape[2]
+        offsets = zip(parts(jnp.asarray(x) - columns.start), columns.shape, strict=True)
+        cells, shares, rates = zip(*(_locate(*v, self.spacing[0]) for v in offsets), strict=True)
+        j, w, down = _locate(jnp.asarray(z) - self.start[-1], depths, self.spacing[1])
+        column = jnp.asarray(layer, jnp.int32) * columns.count + columns.number(cells)
+        flat, u = jnp.ravel(self.values), shares[0]
+
+        def along_x(first: Array) -> tuple[Array, Array, Array]:
+            a, b, c, d = (flat.at[first + k].get(mode="clip") for k in (0, 1, depths, depths + 1))
+            left, right = a + w * (b - a), c + w * (d - c)
+            slope = b - a + u * (d - c - b + a)
+            return left + u * (right - left), rates[0] * (right - left), down * slope
+
+        near = along_x(column * depths + j)
+        if self.rows == 1:
+            return near
+        far = along_x((column + columns.shape[0]) * depths + j)
+        value, by_x, by_z = (a + shares[1] * (b - a) for a, b in zip(near, far, strict=True))
+        return value, join(by_x, rates[1] * (far[0] - near[0])), by_z
 
     def sample(
-        self, x: Float[Array, " column"], z: Float[Array, " row"]
+        self, x: Inexact[Array, " column"], z: Float[Array, " row"]
     ) -> Float[Array, "layer row column"]:
         """Every layer's values on a grid."""
-        (i, u, _), (j, w, _) = self._locate(x, 0), self._locate(z, 1)
-        values = jnp.asarray(self.values)
-        columns = (values[:, i] + u[:, None] * (values[:, i + 1] - values[:, i])).swapaxes(1, 2)
+        j, w, _ = _locate(jnp.asarray(z) - self.start[-1], self.values.shape[2], self.spacing[1])
+        columns = traced_columns(self).interpolate(jnp.swapaxes(self.values, 1, 2), jnp.asarray(x))
         return columns[:, j] + w[:, None] * (columns[:, j + 1] - columns[:, j])
 
-    def _locate(self, place: ArrayLike, axis: int) -> tuple[Array, Array, Array]:
-        """The cell, the fraction of it, and that fraction's rate of change with position."""
-        last = self.values.shape[1 + axis] - 1
-        position = (jnp.asarray(place) - self.start[axis]) / self.spacing[axis]
-        rate = jnp.where((position >= 0) & (position <= last), 1 / self.spacing[axis], 0)
-        position = jnp.clip(position, 0, last)
-        cell = jnp.minimum(jnp.floor(position), last - 1)
-        return cell.astype(jnp.int32), position - cell, rate
+
+def columns_of(field: Field) -> Lattice:
+    """The columns of a field's nodes, for the host."""
+    start, spacing = np.asarray(field.start, float), np.asarray(field.spacing, float)
+    return Lattice(horizontal(start), spacing[0], _shape(field))
+
+
+def traced_columns(field: Field) -> Lattice:
+    """The same for compiled code."""
+    return Lattice(horizontal(jnp.asarray(field.start)), field.spacing[0], _shape(field))
+
+
+def _shape(field: Field) -> tuple[int, ...]:
+    count = field.values.shape[1]
+    return (count,) if field.rows == 1 else (count // field.rows, field.rows)
+
+
+def _locate(offset: Array, count: int, spacing: Array) -> tuple[Array, Array, Array]:
+    """The cell, the fraction of it, and that fraction's rate of change with position."""
+    position = offset / spacing
+    rate = jnp.where((position >= 0) & (position <= count - 1), 1 / spacing, 0)
+    position = jnp.clip(position, 0, count - 1)
+    cell = jnp.minimum(jnp.floor(position), count - 2)
+    return cell.astype(jnp.int32), position - cell, rate
 
 
 def gridded_field(

@@ -51,6 +51,11 @@ def corners(x: np.ndarray) -> tuple[Any, Any]:
     return join(*(float(v.min()) for v in parts(x))), join(*(float(v.max()) for v in parts(x)))
 
 
+def within(x: Any, ends: tuple[Any, Any]) -> np.ndarray:
+    """Which positions lie between two ends, or two corners."""
+    return np.min([*parts(x - ends[0]), *parts(ends[1] - x)], axis=0) >= 0
+
+
 def require_line(*positions: Any, work: str = "wave-field extrapolation") -> None:
     """Refuse positions that are not (x, z), for `work` that needs a line."""
     for each in positions:

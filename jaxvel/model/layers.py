@@ -38,8 +38,8 @@ class MacroModel(eqx.Module):
         log_velocity: Logarithm of the spline coefficients of each layer's top velocity in m/s.
             The last row is the half-space.
         gradient: Vertical velocity gradient of each layer and the half-space, 1/s.
-        field: On a line, the smooth variation inside the layers, if there is any.
-        thomsen: On a line, Thomsen's ε and δ of each layer and the half-space, if they are VTI.
+        field: The smooth variation inside the layers, if there is any.
+        thomsen: Thomsen's ε and δ of each layer and the half-space, if they are VTI.
             Every velocity is then the vertical one.
     """
 

@@ -1,4 +1,4 @@
-"""A line's model "on nodes": all its velocities are in the field, and its laws are one constant.
+"""A model "on nodes": all its velocities are in the field, and its laws are one constant.
 
 That is the form in which a field is fitted, and in which boundaries come and go.
 """
@@ -8,31 +8,48 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 from scipy import ndimage
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, NdBSpline
 
-from jaxvel.model.field import Field
+from jaxvel.model.field import Field, columns_of, traced_columns
+from jaxvel.model.horizontal import position, within
+from jaxvel.model.lattice import Lattice
 from jaxvel.model.layers import MacroModel
 
 ROOM = 15  # boundaries for which programs are compiled, or a multiple
 
 
 def on_nodes(
-    model: MacroModel,
-    start: tuple[float, float],
-    spacing: tuple[float, float],
-    counts: tuple[int, int],
-    constant: float,
+    model: MacroModel, columns: Lattice, z: Float[np.ndarray, " z"], constant: float
 ) -> MacroModel:
-    """The same velocities, on nodes along x and z, m, with a `constant` law, m/s."""
-    first, steps = np.array(start, np.float32), np.array(spacing, np.float32)
-    x, z = (first[k] + steps[k] * np.arange(counts[k], dtype=np.float32) for k in (0, 1))
+    """The same velocities, on nodes at even depths `z`, m, with a `constant` law, m/s."""
+    first = position(np.asarray(columns.start), z[0]).astype(np.float32)
+    steps = np.array([columns.spacing, z[1] - z[0]], np.float32)
+    x, z = in_single(columns.x), in_single(z)
     layer = np.arange(model.layers + 1, dtype=np.int32)[:, None, None]
     values = np.log(model.velocity_law(layer, x[:, None], z)[0])
     level = np.full(model.log_velocity.shape, np.log(constant), np.float32)
-    field = Field(*jax.device_put((first, steps, values - level[0, 0])))
+    arrays = jax.device_put((first, steps, values - level[0, 0]))
+    field = Field(*arrays, rows=columns.count // columns.shape[0])  # type: ignore[misc]
     return replace(model, log_velocity=level, gradient=0 * level[:, 0], field=field)  # type: ignore[arg-type]
+
+
+def in_single(values: np.ndarray) -> np.ndarray:
+    """Real or complex values in single precision."""
+    return np.asarray(values, np.complex64 if np.iscomplexobj(values) else np.float32)
+
+
+def node_columns(model: MacroModel) -> Lattice:
+    """The columns of its nodes."""
+    return columns_of(field_of(model))
+
+
+def knot_columns(model: MacroModel) -> Lattice:
+    """Those of its knots."""
+    return Lattice(
+        np.asarray(model.knots.start).item(), float(model.knots.spacing), model.knots.shape
+    )
 
 
 def field_of(model: MacroModel) -> Field:
@@ -51,26 +68,39 @@ def with_velocities(model: MacroModel, other: MacroModel) -> MacroModel:
 
 
 def boundaries_at(
-    model: MacroModel, x: Float[np.ndarray, " point"]
+    model: MacroModel, x: Inexact[np.ndarray, " point"]
 ) -> Float[np.ndarray, "boundary point"]:
     """`model.depths` on the host, so that a new boundary needs no new compilation."""
-    knots, depth = model.knots, np.asarray(model.depth, float)
-    place = np.clip((x - float(knots.start)) / float(knots.spacing), 1, knots.count - 2)
-    uncrossed = np.maximum.accumulate(np.maximum(depth, 0))
-    return BSpline(np.arange(-2.0, knots.count + 2), uncrossed.T, 3)(place).T
+    knots, depth = knot_columns(model), np.asarray(model.depth, float)
+    steps = zip(knots.places(x), knots.shape, strict=True)
+    places = [np.clip(v, 1, count - 2) for v, count in steps][::-1]
+    uncrossed = np.maximum.accumulate(np.maximum(depth, 0)).T.reshape(*knots.shape[::-1], -1)
+    ends = tuple(np.arange(-2.0, count + 2) for count in knots.shape[::-1])
+    if not knots.is_areal:
+        return BSpline(ends[0], uncrossed, 3)(places[0]).T
+    return NdBSpline(ends, uncrossed, 3)(np.stack(places, axis=-1)).T
+
+
+def steepest_dip(model: MacroModel, lit: tuple[complex, complex]) -> float:
+    """That of any model's boundaries between two ends or corners, radians; without stray knots."""
+    knots = knot_columns(model)
+    depth = knots.unfolded(np.asarray(model.depth), 1)
+    slopes = [np.gradient(depth, knots.spacing, axis=axis) for axis in range(1, depth.ndim)]
+    slope = np.linalg.norm(slopes, axis=0).reshape(model.layers, -1)
+    inside = knots.nearest(knots.between(*lit).x)
+    return float(np.arctan(np.percentile(slope[:, inside], 95, axis=1).max()))
 
 
 def velocities_at(
-    model: MacroModel, x: Float[np.ndarray, " x"], z: Float[np.ndarray, "*#x z"]
+    model: MacroModel, x: Inexact[np.ndarray, " x"], z: Float[np.ndarray, "*#x z"]
 ) -> Float[np.ndarray, "x z"]:
     """`model.sample` on the host, m/s; each column may have its own depths."""
-    field = field_of(model)
-    layer = (z > boundaries_at(model, x)[..., None]).sum(axis=0)
-    at = [(v - a[0]) / (a[1] - a[0]) for v, a in zip((x[:, None], z), field.axes, strict=True)]
-    values = ndimage.map_coordinates(
-        np.asarray(field.values), np.broadcast_arrays(layer, *at), order=1, mode="nearest"
-    )
-    return np.exp(values + level_of(model))
+    field, columns = field_of(model), node_columns(model)
+    layer, depths = (z > boundaries_at(model, x)[..., None]).sum(axis=0), field.axes[1]
+    row = (z - depths[0]) / (depths[1] - depths[0])
+    at = np.broadcast_arrays(layer, *columns.places(x[:, None])[::-1], row)
+    values = columns.unfolded(np.asarray(field.values), 1)
+    return np.exp(ndimage.map_coordinates(values, at, order=1, mode="nearest") + level_of(model))
 
 
 def level_of(model: MacroModel) -> float:
@@ -82,7 +112,7 @@ def layer_tops(model: MacroModel) -> Float[np.ndarray, "layer+1 x"]:
     """The top of each layer, and the bottom of the half-space's nodes, in each column, m."""
     x, z = field_of(model).axes
     depths = boundaries_at(model, x)
-    return np.concatenate([[z[0] + 0 * x], depths, [np.maximum(depths[-1], z[-1])]])
+    return np.concatenate([[np.full(len(x), z[0])], depths, [np.maximum(depths[-1], z[-1])]])
 
 
 def node_times(model: MacroModel) -> Float[np.ndarray, "x z"]:
@@ -95,11 +125,11 @@ def node_times(model: MacroModel) -> Float[np.ndarray, "x z"]:
 def layer_rows(model: MacroModel) -> Int[np.ndarray, "2 layer x"]:
     """The first and the last row of the nodes that shape each layer, in each column."""
     z, tops = field_of(model).axes[1], layer_tops(model)
-    padded = np.pad(tops, ((0, 0), (1, 1)), mode="edge")
-    halfway = (np.stack([padded[:, :-2], tops, padded[:, 2:]]) + tops) / 2
-    rows = (halfway - z[0]) / (z[1] - z[0])
-    first = np.clip(np.floor(rows.min(axis=0)[:-1]), 0, len(z) - 2)
-    last = np.clip(np.ceil(rows.max(axis=0)[1:]), first + 1, len(z) - 1)
+    extremes = ndimage.minimum_filter, ndimage.maximum_filter
+    around = (node_columns(model).filtered(f, tops, 3, axis=1, mode="nearest") for f in extremes)
+    highest, lowest = (((v + tops) / 2 - z[0]) / (z[1] - z[0]) for v in around)
+    first = np.clip(np.floor(highest[:-1]), 0, len(z) - 2)
+    last = np.clip(np.ceil(lowest[1:]), first + 1, len(z) - 1)
     return np.stack([first, last]).astype(int)
 
 
@@ -113,10 +143,8 @@ def with_field(model: MacroModel, values: Float[Array, "layer x z"]) -> MacroMod
     from the top down, where the index 0 marks the old model.
     """
     field = field_of(model)
-    x, z = (
-        field.start[k] + field.spacing[k] * jnp.arange(values.shape[1 + k], dtype=values.dtype)
-        for k in (0, 1)
-    )
+    columns = traced_columns(field)
+    z = field.start[-1] + field.spacing[1] * jnp.arange(values.shape[2], dtype=values.dtype)
     z = jnp.append(z, 10 * z[-1] - 9 * z[0])  # the field is level beyond its last node
     interpolate = jax.vmap(jnp.interp)
 
@@ -132,10 +160,10 @@ def with_field(model: MacroModel, values: Float[Array, "layer x z"]) -> MacroMod
         base = interpolate(interpolate(top, rows, new) + time, new, rows)
         return (old_base, base), base - old_base
 
-    surface = jnp.full_like(x, z[0])
-    layers = model.depths(x), integrals(field.values)[:-1], integrals(values)[:-1]
+    surface = jnp.full(columns.count, z[0])
+    layers = model.depths(columns.x), integrals(field.values)[:-1], integrals(values)[:-1]
     sinks = jax.lax.scan(place, (surface, surface), layers)[1]
-    depth = model.depth + jax.vmap(jnp.interp, (None, None, 0))(model.knots.x, x, sinks)
+    depth = model.depth + columns.interpolate(sinks, model.knots.x)
     return replace(model, depth=depth, field=replace(field, values=values))
 
 
@@ -169,8 +197,8 @@ def with_boundary(model: MacroModel, depth: Float[np.ndarray, " knot"]) -> Macro
     source = (middle > old[1:-1, None]).sum(axis=0)
     # Where a layer has pinched out, it keeps the rock that it has nearby.
     for row, thickness in zip(source, np.diff(tops, axis=0), strict=True):
-        present = np.flatnonzero(thickness >= min(float(field.spacing[1]) / 2, thickness.max()))
-        row[:] = row[present[np.abs(columns[:, None] - present).argmin(axis=1)]]
+        is_present = thickness >= min(float(field.spacing[1]) / 2, thickness.max())
+        row[:] = node_columns(model).spread(row, is_present)
     return replace(new, field=replace(field, values=np.asarray(field.values)[source, columns]))
 
 
@@ -219,10 +247,10 @@ def _with_layers(model: MacroModel, rows: np.ndarray, depth: np.ndarray) -> Macr
     )
 
 
-def with_laws(model: MacroModel, lit: tuple[float, float]) -> MacroModel:
+def with_laws(model: MacroModel, lit: tuple[complex, complex]) -> MacroModel:
     """The inverse of `on_nodes`: each layer's best linear law, and the rest as its field.
 
-    The gradients are fitted between the two positions of `lit`.
+    The gradients are fitted between the two ends or corners of `lit`.
     """
     field, tops, knots = field_of(model), layer_tops(model), np.asarray(model.knots.x)
     (x, z), level = field.axes, np.asarray(model.log_velocity)[:, :1, None]
@@ -232,16 +260,17 @@ def with_laws(model: MacroModel, lit: tuple[float, float]) -> MacroModel:
     weight = inside + 1e-3 * ((row >= first) & (row <= last))
     weight /= weight.sum(axis=2, keepdims=True)
     depth, mean = ((weight * v).sum(axis=2, keepdims=True) for v in (z, velocity))
-    lever = weight * (z - depth) * ((x >= lit[0]) & (x <= lit[1]))[:, None]
+    lever = weight * (z - depth) * within(x, lit)[:, None]
     gradient = (lever * velocity).sum(axis=(1, 2)) / ((lever * z).sum(axis=(1, 2)) + 1e-30)
     gradient = np.where(np.ptp(velocity, axis=(1, 2)) > 0, gradient, 0)
-    at_datum = [np.interp(knots, x, v) for v in (mean - gradient[:, None, None] * depth)[..., 0]]
+    at_datum = (mean - gradient[:, None, None] * depth)[..., 0]
+    at_datum = node_columns(model).interpolate(at_datum, knots)
     top = at_datum + gradient[:, None] * np.asarray(model.top_coefficients)
     laws = np.log(np.maximum(top, velocity.min() / 2)), gradient
     plain = MacroModel(
         model.knots, model.depth, *jax.device_put([v.astype(np.float32) for v in laws])
     )
     layer = np.arange(model.layers + 1, dtype=np.int32)[:, None, None]
-    law = plain.velocity_law(layer, x[:, None].astype(np.float32), z.astype(np.float32))[0]
+    law = plain.velocity_law(layer, in_single(x[:, None]), in_single(z))[0]
     field = replace(field, values=np.log(velocity / np.asarray(law)).astype(np.float32))
     return jax.device_put(replace(plain, field=field, thomsen=model.thomsen))

@@ -1,4 +1,4 @@
-"""The rounds on a field: when a line needs them, where they start, and what each does.
+"""The rounds on a field: where they start, and what each does.
 
 Depth points are admitted from the top down, so that each meets a model that is nearly right above
 it, and slow multiples cannot settle in.
@@ -16,10 +16,11 @@ from jaxtyping import Array
 
 from jaxvel.analysis.focusing.losses import Alignment
 from jaxvel.analysis.image.boundaries import continuity, misplacement, sea_floor
+from jaxvel.analysis.image.imager import Imager
 from jaxvel.analysis.image.picked import matches, with_picks
 from jaxvel.analysis.image.reflectivity import steps
 from jaxvel.analysis.image.revision import revised
-from jaxvel.analysis.image.view import FEWEST_POINTS, ImageView, Line, gather_rms
+from jaxvel.analysis.image.view import FEWEST_POINTS, ImageView, gather_rms
 from jaxvel.appraisal.result import Checkpoint, FieldProgress, Round
 from jaxvel.chain.fit.field import LEAST_MOVEOUT, FieldFit
 from jaxvel.chain.fit.held_out import EVIDENT, idle_boundaries
@@ -50,10 +51,10 @@ _SETTLED = 0.35  # a step's moveout over that which is left
 
 @dataclass(frozen=True)
 class FieldRounds:
-    """What all rounds on a line's field share.
+    """What all rounds on a field share.
 
     Attributes:
-        line: The records, sorted for imaging.
+        imager: The records, sorted for imaging.
         setup: The same for the whole chain.
         priors: The wells.
         surface: The first arrival's velocity, m/s, if it has travelled along the surface.
@@ -61,7 +62,7 @@ class FieldRounds:
         sharp: Whether boundaries are sought in the image.
     """
 
-    line: Line
+    imager: Imager
     setup: Setup
     priors: Priors
     surface: float | None
@@ -74,7 +75,7 @@ class FieldRounds:
         model: MacroModel,
         water: float | None,
         has_floor: bool,
-        lit: tuple[float, float],
+        lit: tuple[complex, complex],
         is_result: bool,
     ) -> tuple[MacroModel, FieldProgress]:
         """A model with the view's boundaries, less those that follow no clear reflection.
@@ -93,7 +94,7 @@ class FieldRounds:
             if clear[k] < min(_CONTINUOUS, clear.max()):
                 model = without_boundary(model, k)
         if picks := self.priors.depth_picks:
-            model = with_picks(model, picks, self.line.grid.wavelength)
+            model = with_picks(model, picks, self.imager.grid.wavelength)
         return model, FieldProgress(water if has_floor else None, 0, False)
 
     def _sea_floor(self, model: MacroModel, water: float, lit: tuple) -> np.ndarray | None:
@@ -101,11 +102,13 @@ class FieldRounds:
         field, level = field_of(model), level_of(model)
         flooded = replace(field, values=jnp.full_like(field.values, np.log(water) - level))
         knots = np.asarray(model.knots.x)
-        floor = sea_floor(self.line.observe(replace(model, field=flooded)), knots, lit)
+        floor = sea_floor(self.imager.observe(replace(model, field=flooded)), knots, lit)
         if floor is None:
             return None
         floor *= np.divide(*interval_sizes(model, knots))[0] / water
-        return floor if np.median(model.depth[0] - floor) > self.line.grid.wavelength / 2 else None
+        return (
+            floor if np.median(model.depth[0] - floor) > self.imager.grid.wavelength / 2 else None
+        )
 
     def fit(self, view: ImageView, progress: FieldProgress, **changes: object) -> FieldFit:
         """The fit of a view; `changes` are the options of `FieldFit.of`."""
@@ -119,9 +122,9 @@ class FieldRounds:
         model, picks, has_floor = view.model, self.priors.depth_picks, progress.water is not None
         if progress.rounds <= APPROACH and self.sharp:
             window = self._front(progress.rounds - 1), self._front(progress.rounds)
-            observe = partial(self.line.observe, phase_blind=phase_blind)
+            observe = partial(self.imager.observe, phase_blind=phase_blind)
             options = {"has_floor": has_floor, "may_add": not self.fixed_boundaries}
-            return revised(self.line, observe, view, window, picks, **options)
+            return revised(self.imager, observe, view, window, picks, **options)
         if progress.rounds == _PRUNED and not self.fixed_boundaries:
             # No gather may lie below the last boundary, to test it.
             kept = {model.layers - 1, *range(has_floor), *(k for k, _ in matches(model, picks))}
@@ -132,7 +135,7 @@ class FieldRounds:
     def _front(self, rounds: int) -> float:
         """The two-way time down to which depth points take part, after so many rounds, s."""
         share = (rounds + 2) / (APPROACH + 1) if rounds < APPROACH else np.inf
-        return self.line.grid.duration * share * (rounds >= 0)
+        return self.imager.grid.duration * share * (rounds >= 0)
 
     def round(
         self,
@@ -167,7 +170,7 @@ class FieldRounds:
         new = with_layer_count(update.model, model.layers)
         settled = effect < _SETTLED * left and model.layers == state.model.layers
         is_last = final + 1 >= last.max_rounds or (settled and progress.rounds + 1 >= FEWEST_ROUNDS)
-        thickness, one_way = interval_sizes(update.model, np.linspace(*self.line.grid.covered, 16))
+        thickness, one_way = interval_sizes(update.model, self.imager.grid.probes())
         entry = Round(
             state.stages + (final >= 0),
             solver.name,

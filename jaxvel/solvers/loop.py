@@ -106,12 +106,12 @@ def _inverted(
     while True:
         if state.refinement is not None:
             began = time.perf_counter()
-            image = problem._line.observe(state.model, phase_blind=blind)
+            image = problem._imager.observe(state.model, phase_blind=blind)
             is_near = state.refinement.rounds == APPROACH and len(image.time) >= FEWEST_POINTS
             if is_near and state.statics is None and not blind:
                 state = replace(state, statics=_statics(problem, state.model, image))
                 if (shifted := with_statics(problem, state.statics)) is not problem:
-                    problem, image = shifted, shifted._line.observe(state.model)
+                    problem, image = shifted, shifted._imager.observe(state.model)
             if len(image.time) < FEWEST_POINTS:
                 failure = "the image lost its coherent reflections"
                 state, image = replace(plain, history=state.history), None
@@ -134,7 +134,7 @@ def _inverted(
             image = image if image is not None and image.is_usable else None
             if image is None and needs:
                 raise InputError(
-                    f"the fit of {needs} needs the image gathers of a line, and here the shots are "
+                    f"the fit of {needs} needs image gathers, and here the shots are "
                     "too far apart or too few gathers are coherent; leave that option out"
                 )
             if image is None or not may_have_field:
@@ -179,8 +179,8 @@ def _beneath(problem: Problem, image: ImageView) -> ImageView | None:
     last = image.model.layers - 1
     if flat_events(image, image.model, last) > _ENOUGH_EVENTS:
         return None
-    model = best_flood(problem._line, image, image.model, last, faster=True)
-    if model is None or not (view := problem._line.observe(model)).is_usable:
+    model = best_flood(problem._imager, image, image.model, last, faster=True)
+    if model is None or not (view := problem._imager.observe(model)).is_usable:
         return None
     return view if flat_events(view, model, last) > _ENOUGH_EVENTS else None
 
@@ -190,7 +190,7 @@ def _field_rounds(problem: Problem) -> FieldRounds:
     direct, first = problem.scales.direct_velocity, problem.horizons.stacking_velocity[0]
     surface = direct if direct and _SURFACE[0] < direct / first < _SURFACE[1] else None
     options = problem.fixed_boundaries, problem.sharp_boundaries
-    return FieldRounds(problem._line, problem._setup, problem.priors, surface, *options)
+    return FieldRounds(problem._imager, problem._setup, problem.priors, surface, *options)
 
 
 def _earlier_result(problem: Problem) -> MacroModel | None:
@@ -284,7 +284,7 @@ def _judged(
         fit = partial(_field_rounds(problem).fit, image, progress)
         deviations = Deviations(image, fit, problem.time_zero_std, progress.water is not None)
     return judge(
-        given, state, failure, layers, deviations, None if image is None else problem._line
+        given, state, failure, layers, deviations, None if image is None else problem._imager
     )
 
 

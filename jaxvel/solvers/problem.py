@@ -14,8 +14,9 @@ from jaxvel.analysis.horizons.hints import check_geometry, layer_count, local_pi
 from jaxvel.analysis.horizons.map_migration import map_migrate
 from jaxvel.analysis.horizons.section import Section, stack_section
 from jaxvel.analysis.horizons.start import level_model, without_weathering
+from jaxvel.analysis.image.imager import Imager
 from jaxvel.analysis.image.picked import in_local_frame
-from jaxvel.analysis.image.view import FLAT, ImageView, Line
+from jaxvel.analysis.image.view import FLAT, ImageView
 from jaxvel.appraisal.result import Statics
 from jaxvel.appraisal.wells import check_wells
 from jaxvel.chain.fit.knowledge import Priors
@@ -25,6 +26,7 @@ from jaxvel.chain.view import View, boundary_view
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel, WellTimes
 from jaxvel.model.horizontal import corners, parts
+from jaxvel.model.nodes import steepest_dip
 from jaxvel.model.priors import DepthPicks, LayerPrior, WellTie
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
@@ -68,6 +70,7 @@ class Problem:
         anisotropy: Whether they are VTI.
         fixed_boundaries: Whether a field keeps the boundaries that were named or counted.
         sharp_boundaries: Whether further boundaries are sought in the depth image.
+        all_traces: Whether every trace is imaged, even where fewer would do.
     """
 
     reflections: Reflections
@@ -89,6 +92,7 @@ class Problem:
     anisotropy: bool = False
     fixed_boundaries: bool = False
     sharp_boundaries: bool = True
+    all_traces: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "chunks", self.chunks.of(self.reflections))
@@ -144,28 +148,30 @@ class Problem:
             devices: How many of each process's devices share the shots. Under `jax.distributed`
                 every process makes the same calls, and reads only its own shots.
             processing: `auto`, `none`, or steps of `jaxvel.processing`.
-            uniform_layers: Keep plain layers, as in the papers. Otherwise a line gets a smooth
-                field in each layer where its reflections call for one. `gradients`, a
+            uniform_layers: Keep plain layers, as in the papers. Otherwise each layer gets
+                a smooth field, if the reflections call for one. `gradients`, a
                 `lateral_order` and a `LayerPrior` describe plain layers, and so imply this.
-            anisotropy: Give each layer of a line Thomsen's ε and δ. Only wells can fix δ.
+            anisotropy: Give each layer Thomsen's ε and δ. Only wells can fix δ.
             depth_picks: Boundaries in depth that the model must have, from the top down.
             sharp_boundaries: Whether a field's boundaries are sought in the depth image.
-            all_traces: Keep every trace of a large streamer line. Otherwise it is thinned, after
-                its processing, to the shots and channels that the image needs.
+            all_traces: Keep every trace. Otherwise a large streamer line is thinned, after its
+                processing, to the shots and channels that the image needs, and the images of an
+                area leave out channels that lie closer than they need.
         """
         is_model = isinstance(start, MacroModel)  # whose layers may include a weathering
         count = layer_count(layers, horizon_times, picks, None if is_model else start, gradients)
         _check_options(boundaries, lateral_order, max_angle)
         uniform_layers |= gradients is not None or lateral_order is not None
         uniform_layers |= any(isinstance(prior, LayerPrior) for prior in priors)
-        if (anisotropy or depth_picks) and (uniform_layers or survey.stations.shape[1] == 3):
+        if (anisotropy or depth_picks) and uniform_layers:
             raise InputError(
-                f"{'anisotropy is' if anisotropy else 'depth picks are'} fitted with the smooth "
-                "field of a line; give a line, and drop uniform_layers, gradients, lateral_order "
-                "and the layers' priors"
+                f"{'anisotropy is' if anisotropy else 'depth picks are'} fitted with a smooth "
+                "field; drop uniform_layers, gradients, lateral_order and the layers' priors"
             )
+        if depth_picks and survey.stations.shape[1] == 3:
+            raise InputError("depth picks run along a line; give a line, or leave them out")
         options: dict[str, Any] = {"uniform_layers": uniform_layers, "anisotropy": anisotropy}
-        options["sharp_boundaries"] = sharp_boundaries
+        options |= {"sharp_boundaries": sharp_boundaries, "all_traces": all_traces}
         by_layer = [prior for prior in priors if not isinstance(prior, WellTimes)]
         options["fixed_boundaries"] = bool(by_layer) or (count is not None)
         if depth_picks and (count is not None or by_layer):
@@ -289,10 +295,11 @@ class Problem:
         return Setup(self.chunks, self.horizons, self.operator, self.shots, self.max_angle)
 
     @cached_property
-    def _line(self) -> Line:
-        """A line's records, sorted for imaging."""
+    def _imager(self) -> Imager:
+        """The records, sorted for imaging."""
         angle = self.max_angle if self.anisotropy else min(self.max_angle, _WIDEST_PICKED)
-        return Line.of(self.chunks, self.scales, self.horizons.stacking_velocity, angle)
+        velocities, dip = self.horizons.stacking_velocity, steepest_dip(self.start, self.lit)
+        return Imager.of(self.chunks, self.scales, velocities, dip, angle, self.all_traces)
 
     @property
     def _water(self) -> float | None:
@@ -306,16 +313,16 @@ class Problem:
         return direct if relief < direct * self.scales.period / 4 and is_water(direct) else None
 
     def _image(self, model: MacroModel) -> ImageView | None:
-        """A model's moveout all over a line's image; None if the records cannot give one."""
+        """A model's moveout all over its image; None if the records cannot give one."""
         findings = self.processing.findings.values() if self.processing else ()
         # The reversals of S-S reflections would mislead picks by phase.
         is_shear = any(finding.figures.get("shear") for finding in findings)
-        if model.knots.rows > 1 or is_shear or not self._line.is_dense:
+        if is_shear or not self._imager.is_dense:
             return None
-        model = self._line.on_nodes(model)
+        model = self._imager.on_nodes(model)
         if self.anisotropy and model.thomsen is None:
             model = replace(model, thomsen=np.zeros((model.layers + 1, 2), np.float32))  # type: ignore[arg-type]
-        return self._line.observe(model)
+        return self._imager.observe(model)
 
     def map_migrated(self, model: MacroModel, layers: range) -> MacroModel:
         """The model with these boundaries (from 0) put on their time horizons, top down."""
@@ -373,7 +380,7 @@ def plan_gathers(
     The plan is made for `model`, by default the problem's start, whose boundaries should lie on
     their reflections. It then serves velocities up to a quarter faster or slower.
 
-    With `everywhere`, the depth points lie wherever a line's image in `model` has a coherent
+    With `everywhere`, the depth points lie wherever the image in `model` has a coherent
     reflection. The model may then have any layers and a field, and the plan serves velocities
     within several percent.
     """
@@ -382,7 +389,7 @@ def plan_gathers(
         view = problem._image(model)
         if view is None or not view.is_usable or not (view.moveout < _ASTRAY).any():
             raise InputError(
-                "depth points everywhere need a line whose image gathers are coherent in this "
+                "depth points everywhere need image gathers that are coherent in this "
                 "model; give a better model, or plan on the boundaries"
             )
         weight = view.picks.coherence * (view.moveout < _ASTRAY)

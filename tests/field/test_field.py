@@ -292,7 +292,7 @@ def test_the_chain_takes_depth_points_everywhere_and_finds_a_gradient_with_them(
 
 def test_chunks_and_runs_of_columns_give_the_gathers_of_the_whole(bedded, true, monkeypatch):
     chunks = Chunks(bedded.reflections, memory=1.5e6)
-    line = replace(bedded, chunks=chunks)._line
+    line = replace(bedded, chunks=chunks)._imager
     assert line.classes.origins < len(line.grid.surface)
     monkeypatch.setattr("jaxvel.redatuming.offsets.gathers._COLUMNS", 40)
     found = line.observe(true.model)
@@ -302,7 +302,7 @@ def test_chunks_and_runs_of_columns_give_the_gathers_of_the_whole(bedded, true, 
 
 
 def test_the_last_images_serve_the_same_velocities_only(bedded, true):
-    line = bedded._line
+    line = bedded._imager
     line.observe(true.model)
     kept = line.images(true.model)[1]
     assert line.images(with_laws(true.model, bedded.lit))[1] is kept

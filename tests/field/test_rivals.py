@@ -25,7 +25,7 @@ def slow(true):
 
 
 def test_a_faster_rival_denies_a_slow_model_and_none_the_true_one(bedded, true, slow):
-    right, wrong = (find_rivals(bedded._line, model, False) for model in (true.model, slow))
+    right, wrong = (find_rivals(bedded._imager, model, False) for model in (true.model, slow))
     assert in_the_middle(slow, right.distance, 100, 700).max() < 0.03
     assert in_the_middle(slow, wrong.distance, 400, 650).mean() > 0.1
     assert in_the_middle(slow, right.recorded, 0, 750).all()
@@ -33,21 +33,21 @@ def test_a_faster_rival_denies_a_slow_model_and_none_the_true_one(bedded, true, 
 
 
 def test_water_has_no_rival_since_no_rival_changes_it(bedded, true):
-    distance = find_rivals(bedded._line, true.model, True).distance
+    distance = find_rivals(bedded._imager, true.model, True).distance
     assert in_the_middle(true.model, distance, -1, 280).max() == 0
 
 
 def test_a_flood_denies_a_layer_that_is_far_too_fast_and_leaves_the_true_one(bedded, true):
     shape = true.model.field.values.shape[1:]
     none = Rivals(np.zeros(shape), np.ones(shape, bool))
-    fast = bedded._line.observe(nodes.flooded(true.model, 1, 4500.0))
-    right, wrong = (with_floods(none, bedded._line, view, (), False) for view in (true, fast))
+    fast = bedded._imager.observe(nodes.flooded(true.model, 1, 4500.0))
+    right, wrong = (with_floods(none, bedded._imager, view, (), False) for view in (true, fast))
     assert in_the_middle(true.model, right.distance, 100, 700).max() < 0.05
     assert in_the_middle(true.model, wrong.distance, 400, 650).mean() > 0.3
 
 
 def test_the_true_model_explains_the_reflections_and_a_slow_one_does_not(bedded, true, slow):
-    right, wrong = (explain(bedded._line, model) for model in (true.model, slow))
+    right, wrong = (explain(bedded._imager, model) for model in (true.model, slow))
     assert right.share > 0.6
     assert wrong.share < right.share - 0.15
     assert np.nanmax(right.shares) > 0.8

@@ -105,8 +105,8 @@ def test_a_boundary_that_crosses_others_changes_no_velocity(true, seed):
 
 
 def test_a_scan_finds_a_velocity_that_is_far_off_and_leaves_a_right_one(beds, bedded, true):
-    assert best_flood(bedded._line, true, true.model, 0) is None
-    found = best_flood(bedded._line, true, nodes.flooded(true.model, 1, 4500.0), 0)
+    assert best_flood(bedded._imager, true, true.model, 0) is None
+    found = best_flood(bedded._imager, true, nodes.flooded(true.model, 1, 4500.0), 0)
     mean = np.mean(beds.model.sample(X, np.linspace(300, 780, 9)))
     np.testing.assert_allclose(found.sample(X, np.array([450.0])), mean, rtol=0.075)  # half a trial
 
@@ -176,7 +176,7 @@ def test_sparse_shots_give_flat_gathers_without_false_dips(beds, true):
     problem = jaxvel.Problem.from_survey(survey, layers=2, processing="none")
     view = problem._image(true.model)
     middle = (view.points.x > 500) & (view.points.x < 1300) & (view.strength > 0.8)
-    assert problem._line.classes.blend is not None
+    assert problem._imager.classes.blend is not None
     assert view.is_usable
     assert np.median(view.moveout[middle]) < 0.02
     assert np.percentile(np.abs(view.points.slope[middle]), 90) < 0.05

@@ -46,11 +46,11 @@ def descent(problem):
 def field_round(problem):
     """The change of the field in one round of descent."""
     model, solver = (
-        problem._line.on_nodes(problem.with_start([2040, 2450]).start),
+        problem._imager.on_nodes(problem.with_start([2040, 2450]).start),
         jaxvel.GradientUpdate(),
     )
     state = Checkpoint(model, 1, 1, None, False, (), None, FieldProgress(None, 5, False))
-    after = _field_rounds(problem).round(solver, solver, state, problem._line.observe(model), 0.0)
+    after = _field_rounds(problem).round(solver, solver, state, problem._imager.observe(model), 0.0)
     return {"field": np.asarray(after.model.field.values - model.field.values)}
 
 

@@ -108,9 +108,9 @@ def test_so_does_a_final_round_with_its_error_analysis(small_survey, problem, tr
 
 
 def test_so_does_the_pass_of_a_round_on_a_field(problem, transfers):
-    model = problem._line.on_nodes(problem.start)
+    model = problem._imager.on_nodes(problem.start)
     counts = [
-        transfers(lambda own=own: own._line.observe(model))
+        transfers(lambda own=own: own._imager.observe(model))
         for own in (problem, in_chunks(problem, 3))
     ]
     print(f"a migration with its gathers and picks sends and reads {counts[0]}")
@@ -122,7 +122,7 @@ def test_so_does_the_pass_of_a_round_on_a_field(problem, transfers):
 def test_the_update_of_a_field_makes_as_many_for_any_number_of_depth_points(
     problem, transfers, kind
 ):
-    whole, counts = problem._line.observe(problem._line.on_nodes(problem.start)), []
+    whole, counts = problem._imager.observe(problem._imager.on_nodes(problem.start)), []
     for copies in 1, 4:
         rows = np.tile(np.arange(len(whole.time)), copies)
         view = replace(whole, points=whole.points.take(rows), picks=whole.picks.take(rows))

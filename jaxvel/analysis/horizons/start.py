@@ -14,6 +14,7 @@ from jaxvel.analysis.horizons.finding import Horizons
 from jaxvel.errors import InputError
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import corners
+from jaxvel.model.lattice import Lattice
 from jaxvel.model.laws import top_velocity, vertical_times
 from jaxvel.processing.near_surface.refraction import WeatheringLayer
 from jaxvel.survey import Scales
@@ -61,18 +62,20 @@ def _between_horizons(
     model: MacroModel, horizons: Horizons, knots: Knots, gradients: np.ndarray
 ) -> Float[np.ndarray, "layer knot"]:
     """Top velocities that give the model's interval velocities between the horizons' times."""
-    x, least = np.asarray(knots.x, float), horizons.period / 2
-    gaps = np.diff([np.interp(x, horizons.x, t) for t in horizons.times], axis=0, prepend=0)
+    x, least = np.asarray(knots.x), horizons.period / 2
+    nearest = np.abs(x[:, None] - horizons.x).argmin(axis=1)
+    gaps = np.diff(horizons.times[:, nearest], axis=0, prepend=0)
     steps = np.maximum(gaps, least) / 2
     fastest = float(model.top_velocities(knots.x).max())
-    surface = np.interp(x, horizons.x, horizons.z)
+    surface = horizons.z[nearest]
     z, table = vertical_times(model, x, surface.max() + 2 * fastest * steps.sum(axis=0).max())
     times = np.pad(np.cumsum(steps, axis=0), ((1, 0), (0, 0))).T
     depths = [
         np.interp(own + np.interp(top, z, column), column, z)
         for own, top, column in zip(times, surface, table, strict=True)
     ]
-    interval = ndimage.gaussian_filter1d(np.diff(depths).T / steps, _SMOOTH, mode="nearest")
+    columns, interval = Lattice(x[0], knots.spacing, knots.shape), np.diff(depths).T / steps
+    interval = columns.filtered(ndimage.gaussian_filter, interval, _SMOOTH, axis=1, mode="nearest")
     return top_velocity(interval, gradients[:, None], steps)
 
 

@@ -8,7 +8,9 @@ from jaxvel.analysis.horizons.tracking import Track, follow
 from jaxvel.analysis.image.reflectivity import PERIOD
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import boundaries_at, velocities_at
+from jaxvel.model.horizontal import join, parts
+from jaxvel.model.lattice import Lattice
+from jaxvel.model.nodes import boundaries_at, knot_columns, velocities_at
 from jaxvel.survey.signals import ramp
 
 _EVERY = 2  # columns of the image between those on which events are followed
@@ -19,11 +21,11 @@ _FEWEST = 8  # columns in which a reflection must be seen
 _CLEAR = 1.2  # a reflection's envelope over the rms nearby
 
 
-def _columns(view: ImageView) -> np.ndarray:
-    """The columns that the depth points span."""
-    x = view.grid.x
-    low, high = np.percentile(view.points.x, [2, 98])
-    return np.flatnonzero((x >= low) & (x <= high))[::_EVERY]
+def _columns(view: ImageView) -> Lattice:
+    """Some of the columns that the depth points span."""
+    ends = join(*(np.percentile(v, [2, 98]) for v in parts(np.asarray(view.points.x))))
+    spanned = view.grid.columns.between(*ends)
+    return spanned.every(_EVERY) if min(spanned.shape) > _EVERY else spanned
 
 
 def _track(view: ImageView, section: Complex[np.ndarray, "trace sample"]) -> Track:
@@ -34,8 +36,8 @@ def _track(view: ImageView, section: Complex[np.ndarray, "trace sample"]) -> Tra
 
 def misplacement(model: MacroModel, view: ImageView) -> Float[np.ndarray, "boundary knot"]:
     """How far below each boundary its reflection lies, m."""
-    columns, period = _columns(view), view.grid.period
-    x, knots = view.grid.x[columns].astype(np.float32), np.asarray(model.knots.x)
+    lattice, period = _columns(view), view.grid.period
+    x, knots, columns = lattice.x, np.asarray(model.knots.x), view.grid.columns.nearest(lattice.x)
     depth, lags = boundaries_at(model, x), np.arange(-_HALF, _HALF + 1) / PERIOD
     margin = view.grid.wavelength / 4
     above, below = (velocities_at(model, x, depth.T + way).T for way in (-margin, margin))
@@ -57,19 +59,32 @@ def misplacement(model: MacroModel, view: ImageView) -> Float[np.ndarray, "bound
         apart = np.abs(depth - depth[k]) > _THINNEST * period / 2 * above[k]
         other = np.where(apart[..., None], np.abs(z - depth[..., None]), np.inf).min(axis=0)
         strip *= ramp((other - np.abs(z - depth[k, :, None])) / margin + 0.5)
-        track = _track(view, strip * np.exp(-0.5 * (lags / 1.5) ** 2))
-        shift = (track.position - _HALF) / PERIOD * period / 2 * above[k]
-        seen = track.seen & (np.abs(track.position - _HALF) < 1.5 * PERIOD)
-        if seen.sum() > _FEWEST:
-            shift = np.interp(x, x[seen], shift[seen])
+        strip *= np.exp(-0.5 * (lags / 1.5) ** 2)
+        # An area is followed along each of its rows.
+        tracks = [_track(view, row) for row in strip.reshape(-1, lattice.shape[0], len(lags))]
+        position = np.concatenate([track.position for track in tracks]) - _HALF
+        seen = np.concatenate([track.seen for track in tracks]) & (np.abs(position) < 1.5 * PERIOD)
+        if seen.sum() > _FEWEST * len(tracks) ** 0.5:
+            shift = _bridged(lattice, position / PERIOD * period / 2 * above[k], seen)
             # Where the layer above has pinched out, the two boundaries move as one.
-            shift = np.where(is_present[k], shift, np.interp(x, knots, shifts[k - 1]))
-            shifts[k] = np.interp(knots, x, ndimage.gaussian_filter1d(shift, 1.0, mode="nearest"))
+            shift = np.where(
+                is_present[k], shift, knot_columns(model).interpolate(shifts[k - 1], x)
+            )
+            shift = lattice.filtered(ndimage.gaussian_filter, shift, 1.0, mode="nearest")
+            shifts[k] = lattice.interpolate(shift, knots)
     return shifts
 
 
+def _bridged(columns: Lattice, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The values that were `seen`, with the gaps between them filled."""
+    if not columns.is_areal:
+        return np.interp(columns.x, columns.x[seen], values[seen])
+    # A row whose track has slipped onto another event is outvoted by its neighbours.
+    return columns.filtered(ndimage.median_filter, columns.spread(values, seen), 3, mode="nearest")
+
+
 def continuity(model: MacroModel, view: ImageView) -> Float[np.ndarray, " boundary"]:
-    """The share of the line along which each boundary has a clear, coherent reflection."""
+    """The share of the survey in which each boundary has a clear, coherent reflection."""
     clear = (np.abs(view.below(model)) < 0.7) & (view.strength > _CLEAR)
     clear &= view.picks.coherence > 0.8
     x = view.points.x
@@ -77,17 +92,18 @@ def continuity(model: MacroModel, view: ImageView) -> Float[np.ndarray, " bounda
 
 
 def sea_floor(
-    view: ImageView, knots: np.ndarray, lit: tuple[float, float]
+    view: ImageView, knots: np.ndarray, lit: tuple[complex, complex]
 ) -> Float[np.ndarray, " knot"] | None:
     """The first reflection of an image at water speed, however faint; None if it is ragged."""
-    x = view.grid.x
-    columns = np.flatnonzero((x >= lit[0]) & (x <= lit[1]))
-    envelope = np.abs(view.stack[columns])
+    columns = view.grid.columns.between(*lit)
+    envelope = np.abs(view.stack[view.grid.columns.nearest(columns.x)])
     loud = np.percentile(envelope, 90, axis=1, keepdims=True)
     peaks = (envelope == ndimage.maximum_filter1d(envelope, PERIOD // 2)) & (envelope > 0.3 * loud)
     first = peaks.argmax(axis=1)
-    smooth = ndimage.median_filter(first, 8 * _EVERY + 1, mode="nearest")
+    smooth = columns.filtered(ndimage.median_filter, first, 8 * _EVERY + 1, mode="nearest")
     if np.mean(np.abs(first - smooth) < PERIOD / 4) < 0.7:
         return None
-    depth = ndimage.gaussian_filter1d(view.depths[smooth], 4 * _EVERY, mode="nearest")
-    return np.interp(knots, x[columns], depth)
+    depth = columns.filtered(
+        ndimage.gaussian_filter, view.depths[smooth], 4 * _EVERY, mode="nearest"
+    )
+    return columns.interpolate(depth, knots)

@@ -2,10 +2,12 @@
 
 A candidate is the path that collects the most reflectivity of one sign. Where its reflection ends,
 it goes on along the dip of the beds, or joins a boundary of the model. That is how a body pinches
-out, and how a channel links the pieces of a reflector.
+out, and how a channel links the pieces of a reflector. Over an area, the best path of any row is
+carried on from row to row.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,6 +16,7 @@ from scipy import ndimage
 from jaxvel.analysis.image.reflectivity import LOUD, PERIOD, on_curves
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import parts
 from jaxvel.model.nodes import boundaries_at
 from jaxvel.redatuming.offsets.reflectors import FINER, dips
 from jaxvel.survey.signals import ramp
@@ -34,33 +37,58 @@ _BLANK = 0.06  # the same beyond its ends, where it costs nothing to join a boun
 _ASIDE = 0.1  # and for each sample by which it leaves the dip of the beds
 _ON_EVENT = 0.3  # times that on a loud reflection, which is a better guide than the dip around it
 _ACROSS = 4.0  # times that is added across clear beds
+_STRAY = 2.0  # the same for each period by which a path strays from that of the last row
 _ALIASED = 0.3  # share of the steepest slope, from which the columns may alias a dip and its sign
 _DIP_WINDOW = 0.4  # wavelengths
 _PLANAR = 0.5  # coherence of the phase's slope, below which the beds count as level
 
 
+class _Evidence(NamedTuple):
+    """What speaks for a path through each sample, by row, column and sample.
+
+    Attributes:
+        gain: The reflectivity beyond the faintest that counts.
+        blank: The gain of a path that goes on beyond its reflection.
+        aside: The cost of each sample by which a path leaves the dip of the beds.
+        is_boundary: Where the model has a boundary, which a path may join at no cost.
+    """
+
+    gain: np.ndarray
+    blank: np.ndarray
+    aside: np.ndarray
+    is_boundary: np.ndarray
+
+
 def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.ndarray, " knot"]]:
     """Up to `most` new boundaries for a model with the view's velocities, the loudest first."""
     grid, samples, z = view.grid, np.arange(len(view.depths)), np.asarray(view.tables.z)
-    columns = np.flatnonzero((grid.x >= grid.covered[0]) & (grid.x <= grid.covered[1]))
-    x, image = grid.x[columns].astype(np.float32), view.reflectivity[columns].real
+    lattice = grid.columns.between(*grid.covered)
+    x, columns = lattice.x, grid.columns.nearest(lattice.x)
+    image, by_row = view.reflectivity[columns].real, (-1, lattice.shape[0], len(samples))
     height = np.interp(samples / FINER, np.arange(grid.rows), np.gradient(z)) / FINER
     slope, planarity = (v[columns] for v in dips(view.stack, grid, z, _DIP_WINDOW))
     slope *= planarity > _PLANAR
-    bedding = slope * grid.dx / height
-    image = image * np.minimum(np.hypot(1, slope), 2)  # the migration weighs a dip by its cosine
+    bedding = [np.reshape(v * grid.dx / height, by_row) for v in parts(slope)]
+    image = image * np.minimum(
+        np.hypot(1, np.abs(slope)), 2
+    )  # the migration weighs a dip by its cosine
     crossing = _ASIDE * (1 + _ACROSS * ramp((planarity - _PLANAR) / (1 - _PLANAR)))
     reach = np.ceil(math.tan(_STEEPEST) * grid.dx / np.median(height)).astype(int)
-    ground = np.interp(x, grid.origins, grid.surface)
-    taken = list(np.interp([ground, *boundaries_at(model, x)], view.depths, samples))
+    taken = list(np.interp([grid.ground(x), *boundaries_at(model, x)], view.depths, samples))
     least = _SHORTEST * grid.wavelength / grid.dx * _CLEAR
+    width = round(least / _CLEAR)  # rows
     envelope = np.abs(view.reflectivity[columns])
     is_event = envelope > _OWN_PEAK * ndimage.maximum_filter1d(envelope, PERIOD)
     found: list[np.ndarray] = []
     while len(found) < most:
         distance = np.abs(samples - np.array(taken)[..., None])
-        dip = np.arctan(np.gradient(np.interp(taken, samples, view.depths), grid.dx, axis=1))
-        is_discordant = (np.abs(np.arctan(slope) - dip[..., None]) > _DISCORDANT) & (slope != 0)
+        surfaces = lattice.unfolded(np.interp(taken, samples, view.depths), 1)
+        angles = (
+            np.arctan(along)
+            - np.arctan(np.gradient(surfaces, grid.dx, axis=-1 - k)).reshape(len(taken), -1, 1)
+            for k, along in enumerate(parts(slope))
+        )
+        is_discordant = (np.max(np.abs(list(angles)), axis=0) > _DISCORDANT) & (slope != 0)
         is_apart = distance > np.where(is_discordant, 0.3, _APART) * PERIOD
         is_inside = (samples > taken[0][:, None] + _MUTED * PERIOD) & (samples < samples[-PERIOD])
         is_boundary = (distance[1:] <= 1).any(axis=0)
@@ -76,18 +104,44 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
             aside = np.where(sign * image > faintest, _ON_EVENT * _ASIDE, crossing)
             excess = signed - faintest
             gain = np.clip(excess, -_GAP, _CLEAR) + 0.1 * np.maximum(excess, 0)
-            pieces.append((*_best_path(gain, bedding, aside, reach, whole=False), signed, aside))
-        score, piece, signed, aside = max(pieces, key=lambda each: each[0])
+            blank = np.where(is_boundary, 0, _BLANK * (np.clip(signed / LOUD, -1, 1) * 1.5 - 1))
+            evidence = _Evidence(*(v.reshape(by_row) for v in (gain, blank, aside, is_boundary)))
+            paths = [
+                _best_path(*row, reach, whole=False)
+                if np.maximum(row[0], 0).max(1).sum() > least
+                else (0.0, samples[:0])
+                for row in zip(evidence.gain, bedding[0], evidence.aside, strict=True)
+            ]
+            scores = np.array([score for score, _ in paths])
+            # Over an area a reflection must be as wide as it is long.
+            score = np.sort(scores)[::-1][:width].min()
+            pieces.append((score, int(scores.argmax()), paths[scores.argmax()][1], evidence))
+        score, row, piece, evidence = max(pieces, key=lambda each: each[0])
         if score < least:
             break
-        gain = _BLANK * (np.clip(signed / LOUD, -1, 1) * 1.5 - 1)
-        gain = np.where(is_boundary, 0, gain)
-        gain[piece >= 0] = np.where(samples == piece[piece >= 0, None], 0, -1e4)
-        path = _best_path(gain, bedding, aside * ~is_boundary, reach, whole=True)[1]
+        path = _surface(evidence, bedding, reach, row, piece).ravel()
         taken.append(path.astype(float))
-        depth = ndimage.gaussian_filter1d(view.depths[path], 1.0, mode="nearest")
-        found.append(np.interp(np.asarray(model.knots.x), x, depth))
+        depth = lattice.filtered(ndimage.gaussian_filter, view.depths[path], 1.0, mode="nearest")
+        found.append(lattice.interpolate(depth, np.asarray(model.knots.x)))
     return found
+
+
+def _surface(
+    evidence: _Evidence, bedding: list[np.ndarray], reach: int, first: int, piece: np.ndarray
+) -> Int[np.ndarray, "row column"]:
+    """The samples of a boundary that holds this `piece` of a path in the row `first`."""
+    rows, columns, count = evidence.gain.shape
+    samples, aside = np.arange(count), evidence.aside * ~evidence.is_boundary
+    gain, paths = evidence.blank[first].copy(), np.zeros((rows, columns), int)
+    gain[piece >= 0] = np.where(samples == piece[piece >= 0, None], 0, -1e4)
+    paths[first] = _best_path(gain, bedding[0][first], aside[first], reach, whole=True)[1]
+    for row in *range(first + 1, rows), *reversed(range(first)):
+        last = row - np.sign(row - first)
+        expected = paths[last] + (row - last) * bedding[1][last, np.arange(columns), paths[last]]
+        gain = np.maximum(evidence.gain[row], evidence.blank[row])
+        gain = gain - _STRAY * np.maximum(np.abs(samples - expected[:, None]) - 1, 0) / PERIOD
+        paths[row] = _best_path(gain, bedding[0][row], aside[row], reach, whole=True)[1]
+    return paths
 
 
 def has_hidden_boundary(view: ImageView) -> bool:

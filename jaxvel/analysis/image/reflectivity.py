@@ -5,6 +5,7 @@ from jaxtyping import Complex, Float, Inexact
 from scipy import ndimage
 
 from jaxvel.model import MacroModel
+from jaxvel.model.lattice import Lattice
 from jaxvel.model.nodes import boundaries_at, velocities_at
 from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD
 from jaxvel.redatuming.offsets.reflectors import FINER
@@ -20,7 +21,7 @@ _RISE = 0.05  # step in log velocity that is assumed at a boundary, since most r
 def reflectivity(
     stack: Complex[np.ndarray, "column fine"],
     depths: Float[np.ndarray, " fine"],
-    x: Float[np.ndarray, " column"],
+    columns: Lattice,
     model: MacroModel,
 ) -> Complex[np.ndarray, "column fine"]:
     """The image, turned to zero phase and divided by its background.
@@ -29,8 +30,8 @@ def reflectivity(
     The wavelet's phase is the mean of those on the model's boundaries, weighted by their steps.
     Thin beds would give another, since their top and base interfere.
     """
-    envelope = np.abs(stack)
-    background = ndimage.uniform_filter(np.sqrt(envelope), _NEARBY, mode="reflect") ** 2
+    envelope, x = np.abs(stack), columns.x
+    background = columns.filtered(ndimage.uniform_filter, np.sqrt(envelope), *_NEARBY) ** 2
     # Down to the middle of the records, the Fresnel zone and the fold make the image louder.
     growth = np.minimum(np.linspace(0, 2, len(depths)), 1).clip(_SHALLOW)
     scaled = stack / (background + _QUIET * growth * np.sqrt(np.mean(envelope**2)) + 1e-30)
@@ -52,7 +53,7 @@ def on_curves(
 
 
 def steps(
-    model: MacroModel, x: Float[np.ndarray, " column"]
+    model: MacroModel, x: Inexact[np.ndarray, " column"]
 ) -> Float[np.ndarray, "boundary column"]:
     """The change of log velocity across each boundary; 0 where the layer beneath is missing."""
     depth = boundaries_at(model, x)

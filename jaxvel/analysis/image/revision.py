@@ -7,15 +7,19 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxvel.analysis.image.candidates import candidates
+from jaxvel.analysis.image.imager import Imager
 from jaxvel.analysis.image.picked import fixed_velocities
 from jaxvel.analysis.image.reflectivity import LOUD
 from jaxvel.analysis.image.scan import best_flood, flooded_below
-from jaxvel.analysis.image.view import FEWEST_POINTS, FLAT, ImageView, Line
+from jaxvel.analysis.image.view import FEWEST_POINTS, FLAT, ImageView
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import corners, within
 from jaxvel.model.nodes import (
     boundaries_at,
     field_of,
+    knot_columns,
     layer_tops,
+    node_columns,
     node_times,
     velocities_at,
     with_boundary,
@@ -34,7 +38,7 @@ _FOCUSED = 0.4  # flat events there for each column of depth points, with which 
 
 
 def revised(
-    line: Line,
+    imager: Imager,
     observe: Callable[[MacroModel], ImageView],
     view: ImageView,
     window: tuple[float, float],
@@ -46,7 +50,7 @@ def revised(
     """The view's model with the image's loud reflections as boundaries, and a view of its rock.
 
     Args:
-        line: The records.
+        imager: The records.
         observe: Images them, which is needed after each flood.
         view: The image of the present model.
         window: Two-way times, s. Boundaries are added down to the second one. The rock is scanned
@@ -56,19 +60,20 @@ def revised(
         has_floor: Whether the first boundary is a sea floor, which no other may cross.
         may_add: Whether boundaries may be added at all.
     """
-    model, knots = view.model, np.asarray(view.model.knots.x)
-    x = field_of(model).axes[0]
-    x = x[(x >= line.grid.covered[0]) & (x <= line.grid.covered[1])]
+    model, x = view.model, node_columns(view.model).between(*imager.grid.covered).x
     scanned: list[np.ndarray] = []
     known = [t for t in _times(model, x, boundaries_at(model, x)) if np.median(t) < window[0]]
     for _ in range(_FLOODS):
         for depth in candidates(view, model, may_add * (_MOST - model.layers)):
-            if np.percentile(_times(model, x, np.interp(x, knots, depth)[None]), 25) < window[1]:
+            if (
+                np.percentile(_times(model, x, knot_columns(model).interpolate(depth, x)[None]), 25)
+                < window[1]
+            ):
                 model = with_boundary(model, np.maximum(depth, has_floor * model.depth[0]))
-        model = _without_slivers(model, x, line.grid.wavelength) if may_add else model
+        model = _without_slivers(model, x, imager.grid.wavelength) if may_add else model
         for k, time in enumerate(_times(model, x, boundaries_at(model, x))):
             is_new, is_first = (
-                _differs(time, others, line.grid.period) for others in (known, scanned)
+                _differs(time, others, imager.grid.period) for others in (known, scanned)
             )
             is_fixed = np.isfinite(fixed_velocities(model, picks)[k + 1]).any()
             if is_fixed or not is_first or np.median(time) > window[1]:
@@ -80,7 +85,7 @@ def revised(
             is_flat, has_faster = _events_below(view, model, k)
             if not ((is_new and not is_flat) or (has_faster and (is_new or np.isinf(window[1])))):
                 continue
-            flood = best_flood(line, view, model, k)
+            flood = best_flood(imager, view, model, k)
             if flood is None or len((after := observe(flood)).time) < FEWEST_POINTS:
                 continue
             if flat_events(after, flood, k) >= _KEPT * flat_events(view, model, k):
@@ -107,17 +112,20 @@ def _below_a_body(view: ImageView, model: MacroModel, k: int) -> MacroModel | No
     That is a trough under fast rock without beds, whose velocity still fills the ground beneath.
     The body is also closed at its ends.
     """
-    x, depths, margin = field_of(model).axes[0], layer_tops(model), view.grid.wavelength / 2
+    columns, depths, margin = node_columns(model), layer_tops(model), view.grid.wavelength / 2
+    x = columns.x
     # The body's top is the last boundary that lies well above its base.
     top = np.where(depths[: k + 1] < depths[k + 1] - margin, depths[: k + 1], depths[0]).max(axis=0)
     around = np.c_[top - margin, (top + depths[k + 1]) / 2, depths[k + 1] + margin]
     above, inside, below = np.log(velocities_at(model, x, around)).T
     is_body = (inside - above > _FAST) & (below > (above + inside) / 2)
-    is_body &= (x >= view.points.x.min()) & (x <= view.points.x.max())
+    is_body &= within(x, corners(view.points.x))
     if (is_body & (view.along(model)[k] < -LOUD / 2)).sum() < max(is_body.sum() / 3, 3):
         return None
-    beds = (view.points.z > np.interp(view.points.x, x, top + margin)) & (view.below(model)[k] < -1)
-    if (beds & (view.moveout < FLAT) & (view.strength > 1)).sum() > is_body.sum():
+    beds = (view.points.z > columns.interpolate(top + margin, view.points.x)) & (
+        view.below(model)[k] < -1
+    )
+    if (beds & (view.moveout < FLAT) & (view.strength > 1)).sum() > is_body.sum() * view.azimuths:
         return None
     velocity = np.exp(np.median(above[is_body]))
     model = flooded_below(
@@ -127,9 +135,10 @@ def _below_a_body(view: ImageView, model: MacroModel, k: int) -> MacroModel | No
     loud, is_top = view.along(model)[: k + 1], np.abs(depths[1 : k + 2] - top) < margin
     heard = x[(loud[k] < -LOUD / 2) | ((loud > LOUD / 2) & is_top).any(axis=0)]
     knots, depth = np.asarray(model.knots.x), np.array(model.depth)
-    beyond = (knots < heard[0] - margin) | (knots > heard[-1] + margin)
+    low, high = corners(heard)
+    beyond = ~within(knots, (low - margin * columns.diagonal, high + margin * columns.diagonal))
     depth[: k + 1] = np.where(
-        beyond, np.minimum(depth[: k + 1], np.interp(knots, x, top)), depth[: k + 1]
+        beyond, np.minimum(depth[: k + 1], columns.interpolate(top, knots)), depth[: k + 1]
     )
     return replace(model, depth=depth)  # type: ignore[arg-type]
 
@@ -138,7 +147,7 @@ def flat_events(view: ImageView, model: MacroModel, k: int) -> float:
     """How many flat events lie closely below a boundary, for each column of depth points."""
     below = view.below(model)[k]
     is_flat = (below > _BENEATH[0]) & (below < _BENEATH[1]) & (view.moveout < FLAT)
-    return float(is_flat.sum() / len(np.unique(view.points.x)))
+    return float(is_flat.sum() / view.verticals)
 
 
 def _differs(time: Float[np.ndarray, " x"], others: list[np.ndarray], period: float) -> bool:
@@ -150,8 +159,8 @@ def _times(
     model: MacroModel, x: Float[np.ndarray, " x"], depths: Float[np.ndarray, "curve x"]
 ) -> Float[np.ndarray, "curve x"]:
     """The two-way vertical times to depths in some columns of the field, s."""
-    nodes, z = field_of(model).axes
-    columns = zip(depths.T, node_times(model)[np.searchsorted(nodes, x)], strict=True)
+    z = field_of(model).axes[1]
+    columns = zip(depths.T, node_times(model)[node_columns(model).nearest(x)], strict=True)
     return np.array([np.interp(at, z, times) for at, times in columns]).T
 
 
@@ -164,8 +173,8 @@ def _events_below(view: ImageView, model: MacroModel, k: int) -> tuple[bool, boo
     inside = (below[k] > _BENEATH[0]) & (below[k] < _BENEATH[1]) & (below[k + 1] < 1)
     energy = view.strength**2 * inside * view.picks.coherence
     flat, x = energy @ (view.moveout < FLAT), np.unique(view.points.x)
-    depths = np.vstack([boundaries_at(model, x), np.inf + x])
-    columns = (depths[k + 1] - depths[k] > view.grid.wavelength).sum()
+    depths = np.vstack([boundaries_at(model, x), np.full(len(x), np.inf)])
+    columns = (depths[k + 1] - depths[k] > view.grid.wavelength).sum() * view.azimuths
     faster = energy @ (view.is_faster & (view.moveout > FLAT))
     is_flat = flat >= max(_FOCUSED * columns, energy.sum() / 2) or columns < 3
     return bool(is_flat), bool(faster > _FASTER * max(flat, columns) and columns >= 3)

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
+from jaxvel.analysis.image.imager import Imager
 from jaxvel.analysis.image.reflectivity import LOUD, steps
-from jaxvel.analysis.image.view import ImageView, Line
+from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import field_of, flooded, layer_tops, velocities_at
+from jaxvel.model.lattice import Lattice
+from jaxvel.model.nodes import field_of, flooded, layer_tops, node_columns, velocities_at
 from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD
-from jaxvel.redatuming.offsets.image import PANEL_STRIDE, offset_images
 from jaxvel.redatuming.offsets.reflectors import FINER, analytic_images
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.survey.signals import ramp
@@ -34,7 +35,7 @@ _AGAINST = 0.2  # share of its focus that a slower flood keeps with no loud fall
 
 @dataclass(frozen=True)
 class Panel:
-    """How well a model focuses the records, on columns two wavelengths apart.
+    """How well a model focuses the records, on columns a wavelength or two apart.
 
     Attributes:
         stacked: The power of the stack over the classes of offset, less that of noise.
@@ -49,14 +50,16 @@ class Panel:
     fold: Float[np.ndarray, "column time"]
 
 
-def panel_axes(line: Line) -> tuple[Float[np.ndarray, " column"], Float[np.ndarray, " time"]]:
-    """The positions, m, and two-way vertical times, s, of a line's panels."""
-    grid = line.grid
-    return grid.x[::PANEL_STRIDE], grid.duration * np.arange(1, grid.rows + 1) / grid.rows
+def panel_axes(imager: Imager) -> tuple[Lattice, Float[np.ndarray, " time"]]:
+    """The columns and the two-way vertical times, s, of the panels."""
+    grid = imager.grid
+    return grid.columns.every(grid.panel_stride), grid.duration * np.arange(
+        1, grid.rows + 1
+    ) / grid.rows
 
 
 def focus_panel(
-    line: Line,
+    imager: Imager,
     model: MacroModel,
     like: Panel | None = None,
     wanted: Bool[np.ndarray, "*#column time"] | bool = True,
@@ -65,68 +68,71 @@ def focus_panel(
 
     It stacks the same offsets as the panel that it is `like`.
     """
-    (x, time), grid = panel_axes(line), line.grid
-    tables = Tables.of(model, grid)
+    (columns, time), grid = panel_axes(imager), imager.grid
+    x, tables = columns.x, Tables.of(model, grid)
     z = np.interp(np.arange(FINER * grid.rows) / FINER, np.arange(grid.rows), np.asarray(tables.z))
-    ground = np.interp(x, grid.origins, grid.surface)[:, None]
+    ground = grid.ground(x)[:, None]
     slowness = 1 / velocities_at(model, x, z)
     vertical = 2 * np.cumsum(slowness * np.diff(np.maximum(z, ground), prepend=ground), axis=1)
     sample = np.array([np.interp(time, column, np.arange(len(z))) for column in vertical])
     inside = time < vertical[:, -1:]
-    is_covered = ((x >= grid.covered[0]) & (x <= grid.covered[1]))[:, None]
+    is_covered = grid.is_covered(x)[:, None]
     used = sample[inside & wanted & is_covered] / FINER
     first = max(int(used.min(initial=grid.rows)) - ROWS_PER_PERIOD, 0)
     rows = range(first, max(int(used.max(initial=0)), first) + ROWS_PER_PERIOD)
-    images = offset_images(line.chunks, line.classes, tables, grid, PANEL_STRIDE, rows)
+    images = imager.migrate(tables, grid.panel_stride, rows)
     traces = analytic_images(images)[:, np.arange(len(x))[:, None], np.rint(sample).astype(int)]
     traces *= inside
     depth = np.interp(sample, np.arange(len(z)), z)
-    weight = stack_weights(line, (depth if like is None else like.depth) - ground, PANEL_STRIDE)
+    weight = stack_weights(
+        imager, (depth if like is None else like.depth) - ground, grid.panel_stride
+    )
     power = (np.abs(weight * traces) ** 2).sum(axis=0) / ((weight**2).sum(axis=0) + 1e-30)
     stack, alike = np.abs((weight * traces).sum(axis=0)) ** 2, weight.sum(axis=0) ** 2
-    chance = line.classes.chance(weight)
+    chance = imager.classes.chance(weight)
     noise = chance * power
     return Panel(stack - noise, alike * power - noise, depth, alike / (chance + 1e-30))
 
 
 def stack_weights(
-    line: Line, depth: Float[np.ndarray, "column row"], stride: int = 1
+    imager: Imager, depth: Float[np.ndarray, "column row"], stride: int = 1
 ) -> Float[np.ndarray, "class column row"]:
     """The weight of each class of offsets in a stack, at depths below the ground, m."""
-    widest = _WIDEST * np.maximum(depth, line.grid.dx)
-    weight = ramp(4 * (1.1 - line.classes.offset[:, None, None] / widest))
-    return weight * line.classes.coverage[:, ::stride, None]
+    widest = _WIDEST * np.maximum(depth, imager.grid.dx)
+    weight = ramp(4 * (1.1 - imager.classes.offset[:, None, None] / widest))
+    return weight * imager.classes.coverage[:, imager.grid.columns.is_every(stride), None]
 
 
 def best_flood(
-    line: Line, view: ImageView, model: MacroModel, k: int, *, faster: bool = False
+    imager: Imager, view: ImageView, model: MacroModel, k: int, *, faster: bool = False
 ) -> MacroModel | None:
     """The model with the velocity below boundary `k` that focuses best, if it is far from its own.
 
-    The layer is flooded with each trial velocity, or with the `faster` ones only. Along the line,
+    The layer is flooded with each trial velocity, or with the `faster` ones only. Along each row,
     the choice may change between the trials and the present velocity, so that a body without a base
     does not flood its neighbours.
     """
-    x, nodes, tops = panel_axes(line)[0], field_of(model).axes[0], layer_tops(model)
-    margin, present = line.grid.wavelength / 2, focus_panel(line, model)
+    columns, tops = panel_axes(imager)[0], layer_tops(model)
+    x, nodes, at_nodes = columns.x, node_columns(model).x, node_columns(model).interpolate
+    margin, present = imager.grid.wavelength / 2, focus_panel(imager, model)
     middle = tops[k + 1] + np.minimum((tops[k + 2] - tops[k + 1]) / 2, 4 * margin)
     depths = np.c_[tops[0], tops[k + 1] - margin, middle]
     surface, above, own = velocities_at(model, nodes, depths).T
-    lit = (nodes >= line.grid.covered[0]) & (nodes <= line.grid.covered[1])
+    lit = imager.grid.is_covered(nodes)
     trials = np.median(above[lit]) * _RATIOS[faster < _RATIOS]
     trials = trials[trials > min(surface.min(), trials[-1] / 2)]  # rock is no slower than that
-    window = _window(line, present, *(np.interp(x, nodes, row) for row in tops[k + 1 : k + 3]))
+    window = _window(imager, present, *at_nodes(tops[k + 1 : k + 3], x))
     focus = np.zeros((len(trials), len(x)))
     # Multiples focus in slow rock, so a fall of velocity needs a reflection of that sign.
-    falls = trials[:, None] < np.interp(x, nodes, above) * np.exp(-_SIMILAR)
-    sign = np.interp(x, nodes, view.along(model)[k]) / LOUD
+    falls = trials[:, None] < at_nodes(above, x) * np.exp(-_SIMILAR)
+    sign = at_nodes(view.along(model)[k], x) / LOUD
     belief = 1 - (1 - _AGAINST) * falls * ramp(2 + 2 * sign)
     kept = (present.stacked * window).sum(axis=1)
     kept = np.maximum(_DECISIVE * kept, _NOISE * (present.most * window).sum(axis=1))
 
     def scan(numbers: Iterable[int]) -> None:
         for n in numbers:
-            panel = focus_panel(line, flooded_below(model, k, trials[n]), present, window)
+            panel = focus_panel(imager, flooded_below(model, k, trials[n]), present, window)
             focus[n] = belief[n] * (panel.stacked * window).sum(axis=1)
 
     # Every other trial shows whether there is a focus, and where the rest are needed.
@@ -145,11 +151,13 @@ def best_flood(
         focus[ndimage.binary_dilation(is_peak)] *= NO_MULTIPLE
     best = np.maximum(focus.max(axis=0), kept)
     switch = _SWITCH * (best @ best) / (best.sum() + 1e-30)
-    choice, velocity = _steady_choice(np.vstack([kept, focus]), switch) - 1, np.nan + x
+    rows = np.vstack([kept, focus]).reshape(len(trials) + 1, -1, columns.shape[0]).swapaxes(0, 1)
+    choice = np.concatenate([_steady_choice(row, switch) for row in rows]) - 1
+    velocity = np.full(len(x), np.nan)
     for trial in np.unique(choice[choice >= 0]):
         velocity[choice == trial] = _peak(trials, focus[:, choice == trial].sum(axis=1), trial)
-    velocity = velocity[np.abs(nodes[:, None] - x).argmin(axis=1)]
-    is_seen = np.isfinite(velocity) & (np.interp(nodes, x, window.any(axis=1)) > 0)
+    velocity = velocity[columns.nearest(nodes)]
+    is_seen = np.isfinite(velocity) & (columns.interpolate(window.any(axis=1), nodes) > 0)
     is_far = is_seen & (np.abs(np.log(velocity / own)) > _SIMILAR)
     return flooded_below(model, k, velocity) if is_far.sum() > is_seen.sum() / 4 else None
 
@@ -164,10 +172,13 @@ def flooded_below(
 
 
 def _window(
-    line: Line, panel: Panel, top: Float[np.ndarray, " column"], base: Float[np.ndarray, " column"]
+    imager: Imager,
+    panel: Panel,
+    top: Float[np.ndarray, " column"],
+    base: Float[np.ndarray, " column"],
 ) -> Bool[np.ndarray, "column time"]:
     """The times whose focus tells of a layer between these depths: inside it, and at its base."""
-    time = panel_axes(line)[1] / line.grid.period
+    time = panel_axes(imager)[1] / imager.grid.period
     ends = zip(np.c_[top, base], panel.depth, strict=True)
     first, last = np.array([np.interp(at, depth, time) for at, depth in ends]).T[..., None]
     window = (time > first + _WINDOW[0]) & (time < first + np.clip(last - first + 1, *_WINDOW[1:]))

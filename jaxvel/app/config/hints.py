@@ -21,6 +21,7 @@ from jaxvel.io.tables import Table, read_table
 from jaxvel.io.text import shown
 from jaxvel.io.velocities.options import GridOptions, refuse_options
 from jaxvel.model import Field, Knots, MacroModel, WellTimes
+from jaxvel.model.horizontal import position
 from jaxvel.solvers import WellTie
 from jaxvel.survey import Survey
 
@@ -208,7 +209,10 @@ def _rebased(model: MacroModel, old: float, datum: float, knots: Knots, sense: i
             f"the model's datum is at {old:g} m and the survey's at {datum:g} m, "
             "outside its top layer; check the elevations of both"
         )
-    if (field := model.field) is not None:
+    if (field := model.field) is not None and field.rows > 1:
+        moved = position(knots.start - model.knots.start, lowered)
+        field = dataclasses.replace(field, start=field.start + moved)
+    elif field is not None:
         (x, z), ends = field.axes, np.asarray(model.knots.x, float)[order]
         scale = float(knots.spacing / model.knots.spacing)
         start = float(knots.start) + sense * scale * (x[order][0] - ends[0]), z[0] + lowered

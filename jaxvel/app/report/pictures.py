@@ -1,7 +1,7 @@
 """The migrated data that a run shows: depth images, image gathers and focus panels."""
 
-import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import jax
@@ -14,21 +14,16 @@ from jaxvel.app.report.units import round_step
 from jaxvel.app.runs.layer_table import sample_layers, table_positions, user_origin
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import corners, horizontal, parts
+from jaxvel.model.horizontal import corners, parts
 from jaxvel.model.laws import vertical_times
 from jaxvel.model.priors import DepthPicks
-from jaxvel.operators import RayOperator
-from jaxvel.redatuming.kirchhoff.columns import image_chunks
 from jaxvel.redatuming.kirchhoff.panel import stack_power
-from jaxvel.redatuming.offsets.image import CLASSES
+from jaxvel.redatuming.offsets.classes import CLASSES
 from jaxvel.solvers import Problem
 from jaxvel.survey.signals import ramp
 
-_RAYS = RayOperator()
-_STRIDE = 8  # depths for each one at which rays are traced, over an area
 _FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_DEPTHS = 64, 600, 640  # on a line
-_AREAL_COLUMNS, _AREAL_DEPTHS = 20, 320  # the columns are along each side
-_AMPLE_SHOTS, _LEAST_FOLD = 48, 12
+_AREAL_COLUMNS, _AREAL_DEPTHS = 48, 320  # the columns are along each side
 _STACKED, _SHOWN = 1.6, 2.1  # offset over depth, up to which traces are stacked and shown
 _PANEL_LAGS = np.linspace(-4, 4, 33)  # periods
 _GAIN_WINDOWS = 12  # down an image
@@ -59,7 +54,7 @@ def image_axes(
     dx = round_step(dx if line else width / _AREAL_COLUMNS)
     dz = round_step(max(wavelength.min() / 9, bottom / (_MOST_DEPTHS if line else _AREAL_DEPTHS)))
     axes = [dx * np.arange(np.ceil(a / dx), b // dx + 1) for a, b in zip(low, high, strict=True)]
-    z = dz * np.arange(_STRIDE * np.ceil(bottom / dz / _STRIDE) + 1)
+    z = dz * np.arange(8 * np.ceil(bottom / dz / 8) + 1)
     return dict(zip("xy", axes, strict=False)) | {"z": z}
 
 
@@ -97,10 +92,9 @@ def depth_images(
         )
     z, places = axes["z"], axes["x"] + 1j * axes["y"] if "y" in axes else axes["x"]
     places = places - user_origin(model, problem.frame)
-    gathers, offset, surface = (_by_shot if "y" in axes else _by_offset)(problem, model, places, z)
+    gathers, offset, surface = _gathers(problem, model, places, z)
     drop = z - surface[:, None]
-    weight = _taper(offset, drop, _STACKED)
-    image, dims = (gathers * weight).sum(axis=1) / np.sqrt(weight.sum(axis=1)), (along[0], "z")
+    image, dims = _stack(gathers, offset, drop), (along[0], "z")
     gain = depth_gain(image)
     return xr.Dataset(
         {
@@ -126,7 +120,7 @@ def areal_gathers(
 ) -> xr.DataArray:
     """The gathers of `depth_images` on a grid over an area, by x, y, offset and z."""
     places = np.add.outer(x, 1j * y).ravel() - user_origin(model, problem.frame)
-    gathers, offset, surface = _by_shot(problem, model, places, z)
+    gathers, offset, surface = _gathers(problem, model, places, z)
     gathers *= _taper(offset, z - surface[:, None], _SHOWN)
     gathers *= depth_gain(gathers.sum(axis=1))
     axes = {"x": x, "y": y, "offset": offset, "z": z}
@@ -139,64 +133,52 @@ def _taper(offset: np.ndarray, drop: np.ndarray, ratio: float) -> Float[np.ndarr
     return ramp(3 * (1.15 - offset[:, None] / widest)).astype(np.float32)
 
 
-def _by_offset(
-    problem: Problem, model: MacroModel, x: np.ndarray, z: np.ndarray
+def _stack(gathers: np.ndarray, offset: np.ndarray, drop: np.ndarray) -> Float[np.ndarray, "x z"]:
+    weight = _taper(offset, drop, _STACKED)
+    return (gathers * weight).sum(axis=1) / np.sqrt(weight.sum(axis=1))
+
+
+def _gathers(
+    problem: Problem, model: MacroModel, x: Inexact[np.ndarray, " x"], z: np.ndarray
 ) -> tuple[Float[np.ndarray, "x offset z"], Float[np.ndarray, " offset"], Float[np.ndarray, " x"]]:
-    """A line's gathers, their offsets, and the depth of the stations above each."""
-    grid, classes = problem._line.grid, problem._line.classes
-    rows, images = problem._line.images(problem._line.on_nodes(model) if model.blocky else model)
-    filled = np.flatnonzero(classes.coverage.any(axis=1))
-    images = np.nan_to_num(images[filled])
-    images = _resampled(images, grid.x, x, axis=1)
-    gathers = _resampled(images, rows, z, axis=2).swapaxes(0, 1)
-    return gathers, classes.offset[filled], np.interp(x, grid.origins, grid.surface)
+    """The gathers of all azimuths together, their offsets, and the stations' depth above each."""
+    imager = problem._imager
+    grid, classes = imager.grid, imager.classes
+    rows, images = imager.images(imager.on_nodes(model) if model.blocky else model)
+    filled = np.flatnonzero(classes.coverage.any(axis=1).reshape(-1, CLASSES).any(axis=0))
+    images = np.nan_to_num(images.reshape(-1, CLASSES, *images.shape[1:]).sum(axis=0)[filled])
+    spline, first = grid.columns.unfolded(images, 1), parts(grid.columns.start)
+    for axis in range(1, spline.ndim):
+        spline = ndimage.spline_filter1d(spline, axis=axis, output=np.float32)
+    axes = zip(parts(x), first, grid.columns.shape, strict=True)
+    taps = [_taps(at, start + grid.dx * np.arange(count)) for at, start, count in axes]
+    spline = spline.reshape(images.shape)
+    columns = sum(
+        spline[:, grid.columns.number([k for k, _ in corner])]
+        * np.prod([w for _, w in corner], axis=0)[:, None]
+        for corner in product(*taps)
+    )
+    gathers = np.asarray(sum(np.take(columns, k, -1) * weight for k, weight in _taps(z, rows)))
+    offset = classes.offset.reshape(-1, CLASSES).mean(axis=0)[filled]
+    return gathers.swapaxes(0, 1), offset, grid.ground(x)
 
 
-def _resampled(values: np.ndarray, old: np.ndarray, new: np.ndarray, axis: int) -> np.ndarray:
-    """By cubic splines, and zero beyond the old axis."""
-    spline = ndimage.spline_filter1d(values, axis=axis, output=np.float32)
+def _taps(new: np.ndarray, old: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The four samples of a cubic spline around each place, and their weights; 0 beyond `old`."""
     place = np.interp(new, old, np.arange(len(old)))
     taps = np.floor(place).astype(int) + np.arange(-1, 3)[:, None]
     gap = np.abs(place - taps)
     weights = (np.maximum(2 - gap, 0) ** 3 - 4 * np.maximum(1 - gap, 0) ** 3) / 6
     weights = (weights * ((new >= old[0]) & (new <= old[-1]))).astype(np.float32)
-    spline = np.moveaxis(spline, axis, -1)
-    total = sum(spline.take(k, -1, mode="clip") * w for k, w in zip(taps, weights, strict=True))
-    return np.moveaxis(np.asarray(total), -1, axis)
-
-
-def _by_shot(
-    problem: Problem, model: MacroModel, x: np.ndarray, z: np.ndarray
-) -> tuple[Float[np.ndarray, "x offset z"], Float[np.ndarray, " offset"], Float[np.ndarray, " x"]]:
-    """The same over an area, where a shot's offset is twice its distance from the gather."""
-    padded = np.resize(x, 8 * math.ceil(len(x) / 8))  # so that both cuts share one program
-    shots = _migrated(problem, model, padded, z, stack=False)[:, : len(x)]
-    survey = problem.reflections.survey
-    sources = np.asarray(survey.stations)[np.asarray(survey.source_station)]
-    apart, width = 2 * np.abs(x[:, None] - horizontal(sources)), problem.scales.max_offset / CLASSES
-    offset = width * (np.arange(CLASSES) + 0.5)
-    share = np.maximum(1 - np.abs(apart[:, None] - offset[:, None]) / width, 0)
-    share /= np.maximum(share.sum(axis=-1, keepdims=True), 1)
-    gathers = share.astype(np.float32) @ shots.swapaxes(0, 1)
-    return gathers, offset, sources[apart.argmin(axis=1), -1]
+    return list(zip(taps.clip(0, len(old) - 1), weights, strict=True))
 
 
 def image_volume(problem: Problem, model: MacroModel, axes: dict[str, np.ndarray]) -> xr.DataArray:
-    """The depth image of an area on its `image_axes`, from only some shots if the fold is high."""
+    """The depth image of an area on its `image_axes`."""
     x = np.add.outer(axes["x"], 1j * axes["y"]) - user_origin(model, problem.frame)
-    shots = len(problem.reflections.mute)
-    every = max(min(math.ceil(shots / _AMPLE_SHOTS), problem.shots // _LEAST_FOLD), 1)
-    values = _migrated(problem, model, x.ravel(), axes["z"], every=every)
+    gathers, offset, surface = _gathers(problem, model, x.ravel(), axes["z"])
+    values = _stack(gathers, offset, axes["z"] - surface[:, None])
     return xr.DataArray(values.reshape(*x.shape, -1), axes, tuple(axes))
-
-
-def _migrated(
-    problem: Problem, model: MacroModel, x: Inexact[np.ndarray, " x"], z: np.ndarray, **options: Any
-) -> np.ndarray:
-    options |= {"reach": problem.reach, "stride": _STRIDE}
-    return np.nan_to_num(
-        image_chunks(problem.chunks, model, x, z, _RAYS, problem.max_angle, **options)
-    )
 
 
 def column_at(values: Any, position: float) -> Any:

@@ -23,7 +23,7 @@ from jaxvel.solvers import Problem
 
 # The most samples along x, y and z. They hold all volumes to 10 MB of text, for any survey.
 _MODEL_SAMPLES, _IMAGE_SAMPLES = (64, 64, 160), (80, 80, 400)
-_GATHERS = 8  # along x and along y; each costs a migration of all shots to one column
+_GATHERS = 8  # along x and along y
 _sample = jax.jit(MacroModel.sample)
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Inexact
+from jaxtyping import ArrayLike, Float, Inexact
 from scipy import ndimage
 
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import join, parts
+from jaxvel.model.horizontal import join, parts, within
 from jaxvel.model.laws import linear_laws
 from jaxvel.solvers import Result
 from jaxvel.survey import Frame
@@ -35,11 +35,6 @@ def _knot_steps(model: MacroModel) -> list[np.ndarray]:
     shape = model.knots.shape[::-1]
     axes = (np.linspace(1, n - 2, _ROWS_PER_KNOT // len(shape) * (n - 3) + 1) for n in shape)
     return [steps.ravel() for steps in np.meshgrid(*axes, indexing="ij")]
-
-
-def within(x: Inexact[np.ndarray, " x"], corners: tuple[Any, Any]) -> Bool[np.ndarray, " x"]:
-    """Which positions lie between two ends, or two corners."""
-    return np.min([*parts(x - corners[0]), *parts(corners[1] - x)], axis=0) >= 0
 
 
 def sample_layers(model: MacroModel, x: Inexact[ArrayLike, " x"]) -> Columns:

@@ -10,11 +10,11 @@ from scipy.interpolate import CubicSpline
 
 from jaxvel.app.report.units import round_step
 from jaxvel.app.runs.gathers import ANGLES, by_angle
-from jaxvel.app.runs.layer_table import user_origin, vertical_time, within
+from jaxvel.app.runs.layer_table import user_origin, vertical_time
 from jaxvel.app.runs.saved_run import Run, local_axes
 from jaxvel.errors import InputError
 from jaxvel.io import section_to_xarray
-from jaxvel.model.horizontal import join
+from jaxvel.model.horizontal import join, within
 from jaxvel.model.laws import vertical_times
 from jaxvel.survey.memory import require_memory
 

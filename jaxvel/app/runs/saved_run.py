@@ -22,6 +22,7 @@ from jaxvel.io import load_model, section_to_xarray
 from jaxvel.io.tables import read_table
 from jaxvel.io.text import read_text, shown
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import parts
 from jaxvel.survey import Frame
 from jaxvel.survey.memory import require_memory
 
@@ -67,10 +68,12 @@ class Run:
         axes = list(local_axes(self.image, self.frame).values())
         usual = np.array([np.diff(axis).mean() for axis in axes])
         if (field := self.model.field) is not None:
-            first, ends = axes[0][0], field.axes[0][[0, -1]]
-            left = first - usual[0] * max(np.ceil((first - ends[0]) / usual[0]), 0)
-            axes[0] = np.array([left, max(axes[0][-1], ends[1] + usual[0] / 2)])
-            usual /= 2 ** np.maximum(np.ceil(np.log2(2 * usual / np.asarray(field.spacing))), 0)
+            for k, ends in enumerate(parts(field.axes[0][[0, -1]])):
+                first = axes[k][0]
+                left = first - usual[k] * max(np.ceil((first - ends[0]) / usual[k]), 0)
+                axes[k] = np.array([left, max(axes[k][-1], ends[1] + usual[k] / 2)])
+            nodes = np.repeat(np.asarray(field.spacing), [len(axes) - 1, 1])
+            usual /= 2 ** np.maximum(np.ceil(np.log2(2 * usual / nodes)), 0)
         if self.names[:1] == ("weathering",):
             usual[-1] /= 4
         wanted = *[dx] * (len(axes) - 1), dz
@@ -102,8 +105,10 @@ class Run:
                 k: on_grid(self.appraisal[k], velocity) for k in ("velocity_std", "depth_std")
             }
         if self.model.thomsen is not None:
-            x, z = local_axes(velocity, self.frame).values()
+            x, *y, z = local_axes(velocity, self.frame).values()
+            x = np.add.outer(x, 1j * y[0]).ravel() if y else x
             layer = (z > np.asarray(self.model.depths(x))[..., None]).sum(axis=0)
+            layer = layer.reshape(velocity.shape)
             for name, values in zip(THOMSEN, np.asarray(self.model.thomsen).T, strict=True):
                 found[name] = velocity.copy(data=values[layer]).assign_attrs(units="1")
         return xr.Dataset(found)

@@ -29,12 +29,13 @@ from jaxvel.analysis.image.reflectivity import steps
 from jaxvel.analysis.image.view import COHERENT, LEAST_FOLD, ImageView, gather_rms
 from jaxvel.chain.delays import Delays, ray_paths
 from jaxvel.chain.fit.knowledge import Priors, TopLayer
-from jaxvel.chain.fit.prior import Prior, field_prior
+from jaxvel.chain.fit.preconditioner import along_a_line, by_columns
+from jaxvel.chain.fit.prior import DAMPING, Prior, field_prior
 from jaxvel.chain.fit.unknowns import Unknowns
 from jaxvel.linear.conjugate import Vector, least_squares
 from jaxvel.linear.sparse import standard_size
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import with_room
+from jaxvel.model.nodes import field_of, with_room
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.reflectors import FAINT
 from jaxvel.survey.signals import ramp
@@ -206,9 +207,10 @@ class FieldFit(eqx.Module):
         return self.unknowns.gathered(self.delays.paths.normal_diagonal(weight.ravel()))
 
     def preconditioner(self, weights: Weights) -> Callable[[Vector], Vector]:
-        """An approximate inverse of the normal equations, which is exact for the prior."""
+        """An approximate inverse of the normal equations, from the prior and the fold."""
         diagonal = _KEPT * self.illumination(weights.traces)
-        return self.prior.preconditioner(weights.prior, diagonal, self.unknowns.slots)
+        inverse = by_columns if field_of(self.unknowns.start).rows > 1 else along_a_line
+        return inverse(self.prior, weights.prior, diagonal + DAMPING, self.unknowns.slots)
 
     @single
     @eqx.filter_jit

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from jaxvel.analysis.image.reflectivity import LOUD, steps
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.chain.fit.field import DIRECTIONS, FieldFit
+from jaxvel.model.horizontal import corners, parts, within
 from jaxvel.model.nodes import field_of
 
 WIDE, LONG = 4.0, 2.0  # wavelengths and periods over which the errors of picks go together
@@ -17,10 +18,11 @@ _WELDED = 30.0  # weight of a step that leaves a layer about as smooth as it is 
 _WORTH = 0.01  # share of the held-out misfit that a boundary must save
 
 
-def blocks(view: ImageView, count: int, length: float = LONG) -> Int[np.ndarray, "2 point"]:
-    """The block of each of `count` points along the line and in time; `length` is in periods."""
+def blocks(view: ImageView, count: int, length: float = LONG) -> Int[np.ndarray, "axis point"]:
+    """The block of each of `count` points along each axis and in time; `length` is in periods."""
     grid = view.grid
-    places = (view.points.x - grid.start) / grid.wavelength / WIDE, view.time / grid.period / length
+    across = parts((view.points.x - grid.columns.start) / grid.wavelength / WIDE)
+    places = *across, view.time / grid.period / length
     return np.stack([np.resize(v.astype(int), count) for v in places])
 
 
@@ -38,7 +40,7 @@ def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]
     of two which do one job, one is kept.
     """
     model, x = view.model, field_of(view.model).axes[0]
-    loud, lit = view.along(model), (x >= view.points.x.min()) & (x <= view.points.x.max())
+    loud, lit = view.along(model), within(x, corners(view.points.x))
     agreed = steps(model, x) * np.sign(loud) * (np.abs(loud) > LOUD / 2)
     is_evident = np.percentile(agreed[:, lit], 100 * (1 - _PART), axis=1) > EVIDENT
     suspects = [k for k in range(model.layers) if not (k in kept or is_evident[k])]

@@ -4,7 +4,7 @@ With u the log velocity and lengths in wavelengths, the roughness of a layer is 
 
     a² (u_l² + CURVED² u_ll²) + b² (LEVEL² ρ(u_z - trend) + STRAIGHT² ρ(u_zz)).
 
-The derivative by l follows the image's dip. The factors a and b grow with depth, as the resolution
+The derivative by l follows the image's dip, along x and along y. The factors a and b grow with depth, as the resolution
 of reflections falls. ρ is a square for small changes and grows linearly for large ones, so that a
 few large changes are allowed. The trend is g / v, that of the layer's own mean gradient g. A step
 across a boundary costs in the same way, but far less, and the less the louder its reflection is.
@@ -12,7 +12,6 @@ Where a boundary has no reflection it has hardly any step, so it need not cross 
 at a sea floor is free. The parts of a layer on both sides of a pinch-out are independent.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,9 +24,17 @@ from jaxvel.analysis.image.reflectivity import LOUD
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.chain.fit.knowledge import Priors, TopLayer
 from jaxvel.chain.fit.unknowns import Unknowns
-from jaxvel.linear.conjugate import Vector, block_inverse
+from jaxvel.linear.conjugate import Vector
 from jaxvel.model import MacroModel
-from jaxvel.model.nodes import field_of, layer_rows, layer_tops, level_of, velocities_at
+from jaxvel.model.horizontal import parts
+from jaxvel.model.nodes import (
+    field_of,
+    layer_rows,
+    layer_tops,
+    level_of,
+    node_columns,
+    velocities_at,
+)
 from jaxvel.survey.signals import ramp
 
 DELTA_STD = 0.05  # of Thomsen's δ about 0 in sediments
@@ -48,7 +55,6 @@ _TREND = 0.9  # share of a layer's mean gradient that costs nothing; all of it c
 _GENTLE = 0.03  # change of log velocity over a wavelength, beyond which ρ grows linearly
 _FALLING = 2.0  # times the weight, while approaching, where velocity falls as multiples ask
 DAMPING = 0.03  # weight of each unknown's squared step, which holds what nothing else does
-_ROUNDING = 3e-6  # share of its diagonal that keeps a Cholesky factor positive in single precision
 _SWITCH = 10.0  # over a tenth of a gentle change, a rise turns into a fall
 _TAPS = 5  # unknowns in one term, at most
 
@@ -91,18 +97,6 @@ class Prior(eqx.Module):
     def residuals(self, values: Vector, step: Vector, weights: Array) -> tuple[Array, Array]:
         """The weighted terms after a step, and the damping of that step."""
         return weights * (self.sums(values + step) - self.target), DAMPING**0.5 * step
-
-    def preconditioner(self, weights: Array, diagonal: Vector, slots: int) -> Callable:
-        """The inverse of the terms' normal matrix plus a `diagonal` that stands for the data."""
-        size, rows = 2 * slots, weights[:, None] * self.coefficients
-        row, column = self.taps[:, :, None], self.taps[:, None]
-        column = column - (row // size - 1) * size  # a term spans three columns, so two blocks
-        column = jnp.where(column < 0, 2 * size, column)
-        band = jnp.zeros((len(diagonal), 2 * size), diagonal.dtype)
-        band = band.at[row, column].add(rows[:, :, None] * rows[:, None], mode="drop")
-        on = np.arange(len(diagonal)), size + np.arange(len(diagonal)) % size
-        band = band.at[on].set(band[on] * (1 + _ROUNDING) + diagonal + DAMPING)
-        return block_inverse(band.reshape(-1, size, 2 * size))
 
 
 class _Sum(NamedTuple):
@@ -194,35 +188,21 @@ def _roughness(
     inside = (np.arange(len(z)) >= first[..., None]) & (np.arange(len(z)) <= last[..., None])
     inside &= unknowns.is_used[:, None, None]
     layer, column, row = np.nonzero(inside)
-    hx, hz = (x[1] - x[0]) / view.grid.wavelength, (z[1] - z[0]) / view.grid.wavelength
-    slope = view.slopes(x, z)[column, row]
-    shift = slope * hx / hz
-
-    def beside(way: int) -> tuple[_Sum, np.ndarray]:
-        """The values along the dip in the next column, and whether there is one."""
-        other = np.clip(column + way, 0, len(x) - 1)
-        return _between(unknowns, layer, other, row + way * shift), other != column
-
+    columns = node_columns(model)
+    hx, hz = columns.spacing / view.grid.wavelength, (z[1] - z[0]) / view.grid.wavelength
     here = _single(index[inside])
-    (left, has_left), (right, has_right) = beside(-1), beside(1)
     up, down = (_single(index[layer, column, np.clip(row + k, 0, len(z) - 1)]) for k in (-1, 1))
     has_up, has_down = row > first[layer, column], row < last[layer, column]
     rise = _combined((1 / hz, down), (-1 / hz, here))
     bend = _combined((hz**-2, up), (hz**-2, down), (-2 * hz**-2, here))
 
-    depth, cell = np.maximum(hz * row, _SHALLOW) / _MIDDLE, np.sqrt(hx * hz)
-    length, is_rock = hx * np.hypot(1, slope), (layer > 0) | (top.water is None)
+    depth, cell = np.maximum(hz * row, _SHALLOW) / _MIDDLE, np.sqrt(hx ** len(columns.shape) * hz)
+    is_rock = (layer > 0) | (top.water is None)
     along, across = is_rock * cell * _ALONG * depth**_WIDER, is_rock * cell * depth**_DEEPER
     thickness = np.diff(layer_tops(model), axis=0) / view.grid.wavelength
     thickness[unknowns.is_used.sum() - 1] = np.inf
     present = np.maximum(ramp(thickness / _THIN), _APART)
     is_fixed = np.isfinite(fixed[layer, column])
-    to_left, to_right = (
-        np.minimum(present[layer, column], present[layer, other])
-        * np.where(is_fixed == np.isfinite(fixed[layer, other]), 1, _APART)
-        for other in (np.clip(column + way, 0, len(x) - 1) for way in (-1, 1))
-    )
-    has_left, has_right = has_left * to_left, has_right * to_right
     first_event, last_event = np.percentile(view.points.z, [3, 90])  # and not a stray point
     # Above the first reflectors only wide angles constrain vertical changes, and they are biased.
     is_exposed = thickness > _THIN
@@ -238,12 +218,30 @@ def _roughness(
     trend = counted * _TREND * np.maximum(total / np.maximum(count, 1), 0)[layer] / velocity
 
     room = len(values)
-    tilt, curve = _combined((1, right), (-1, here)), _combined((1, left), (1, right), (-2, here))
+
+    def beside(axis: int, way: int, shift: np.ndarray) -> tuple[_Sum, np.ndarray]:
+        """The values along the dip in the next column, and how firmly they are tied to these."""
+        cells = list(columns.cells(column))
+        cells[axis] = np.clip(cells[axis] + way, 0, columns.shape[axis] - 1)
+        other = columns.number(cells)
+        tie = (other != column) * np.minimum(present[layer, column], present[layer, other])
+        tie *= np.where(is_fixed == np.isfinite(fixed[layer, other]), 1, _APART)
+        return _between(unknowns, layer, other, row + way * shift), tie
+
+    terms = []
+    for axis, slope in enumerate(parts(view.slopes(x, z)[column, row])):
+        shift, length = slope * hx / hz, hx * np.hypot(1, slope)
+        (left, has_left), (right, has_right) = beside(axis, -1, shift), beside(axis, 1, shift)
+        tilt, curve = (
+            _combined((1, right), (-1, here)),
+            _combined((1, left), (1, right), (-2, here)),
+        )
+        stiffness = along / length + ~is_rock / _FIXED_STD
+        terms.append(_terms(tilt, has_right * stiffness, trend * shift * hz, room=room))
+        terms.append(_terms(curve, has_left * has_right * along * _CURVED / length**2, room=room))
     # Multiples pass for slow rock wherever no primary denies them yet.
     falling = _FALLING if approach else 1.0
-    terms = [
-        _terms(tilt, has_right * along / length, trend * shift * hz, room=room),
-        _terms(curve, has_left * has_right * along * _CURVED / length**2, room=room),
+    terms += [
         _terms(
             rise,
             has_down * across * _LEVEL,
@@ -262,7 +260,6 @@ def _roughness(
         nodes = index[0][inside[0]]
         terms.append(_terms(_single(nodes), 1 / _WATER_STD / len(nodes) ** 0.5, water, room=room))
         terms.append(_terms(rise, ~is_rock * has_down / _FIXED_STD, room=room))
-        terms.append(_terms(tilt, ~is_rock * has_right / _FIXED_STD, room=room))
     return terms
 
 
@@ -274,7 +271,8 @@ def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) ->
     fall with no trough costs more, since multiples ask for one.
     """
     model, grid, values = unknowns.start, view.grid, np.asarray(unknowns.values)
-    x, tops, terms = field_of(model).axes[0], layer_tops(model), []
+    columns, tops, terms = node_columns(model), layer_tops(model), []
+    x = columns.x
     is_body = np.diff(tops, axis=0) > _THIN * grid.wavelength / 2
     is_body &= ~_is_bedded(view, model)[:, None]
     rises = np.log(
@@ -287,7 +285,7 @@ def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) ->
         )
         is_used = unknowns.is_used[k + 1] and (k > 0 or top.water is None)
         weight = _LOUD_STEP + (_STEP - _LOUD_STEP) / (1 + np.abs(loud / _FAINT) ** 3)
-        weight *= is_used * np.sqrt((x[1] - x[0]) / grid.wavelength)
+        weight *= is_used * (columns.spacing / grid.wavelength) ** (len(columns.shape) / 2)
         target = -np.maximum(rises[k], 0) * is_body[k] * ramp(-loud / LOUD)
         if latest < np.inf:
             # Until the points beneath are admitted, the rock there keeps its start velocity.
@@ -301,16 +299,16 @@ def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) ->
 
 
 def _is_bedded(view: ImageView, model: MacroModel) -> np.ndarray:
-    """Whether each layer has reflections inside, under half of the line or more."""
+    """Whether each layer has reflections inside, under half of the survey or more."""
     below = view.below(model)
     layer = (below > 0).sum(axis=0)[np.abs(below).min(axis=0) > 1]
-    return np.bincount(layer, minlength=len(below) + 1) > len(np.unique(view.points.x)) / 2
+    return np.bincount(layer, minlength=len(below) + 1) > view.verticals / 2
 
 
 def _at_the_surface(unknowns: Unknowns, view: ImageView, top: TopLayer) -> list[tuple]:
     if top.water is not None or top.surface is None:
         return []
-    model, grid = unknowns.start, view.grid
-    ground = np.interp(field_of(model).axes[0], grid.origins, grid.surface)
+    model = unknowns.start
+    ground = view.grid.ground(node_columns(model).x)
     target = np.log(top.surface) - level_of(model)
     return [_terms(_at_depths(unknowns, 0, ground), 1 / _SURFACE_STD, target)]

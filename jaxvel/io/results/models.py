@@ -18,7 +18,8 @@ from jaxvel.model import Field as VelocityField
 from jaxvel.model import Knots, MacroModel
 from jaxvel.survey import Frame
 
-FORMAT, VERSION = "jaxvel-model", 2
+FORMAT, VERSION = "jaxvel-model", 3
+_FIELD_ARRAYS = "start", "spacing", "values"
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -62,9 +63,10 @@ class _KnotsRecord(_Record):
 
 
 class _FieldRecord(_Record):
-    start: tuple[float, float]
+    start: tuple[float, float] | tuple[float, float, float]
     spacing: tuple[float, float]
     values: list[list[list[float]]]
+    rows: int = Field(default=1, ge=1)
 
     @model_validator(mode="after")
     def _check_grid(self) -> Self:
@@ -72,9 +74,13 @@ class _FieldRecord(_Record):
         rows = {len(column) for layer in self.values for column in layer}
         if len(columns) != 1 or len(rows) != 1 or min(columns | rows) < 2:
             raise ValueError("every layer needs the same grid, of 2 x 2 nodes or more")
+        if (len(self.start) == 3) != (self.rows > 1):
+            raise ValueError("a field over an area needs both a start of x, y and z, and rows")
+        if (count := min(columns)) % self.rows or count < 2 * self.rows:
+            raise ValueError(f"{count} columns in {self.rows} rows are no grid")
         if (
             not min(self.spacing) > 1 / _LARGEST
-            or np.abs([self.start, self.spacing]).max() > _LARGEST
+            or np.abs([*self.start, *self.spacing]).max() > _LARGEST
         ):
             raise ValueError("its start or spacing is no length")
         if np.abs(self.values).max() > math.log(_LARGEST) / 2:
@@ -84,7 +90,7 @@ class _FieldRecord(_Record):
 
 class _ModelRecord(_Record):
     format: Literal["jaxvel-model"]
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]
     frame: _FrameRecord
     names: list[str]
     knots: _KnotsRecord
@@ -98,8 +104,10 @@ class _ModelRecord(_Record):
     def _check_extras(self) -> Self:
         values = None if self.field is None else self.field.values
         extras: list = [v for v in (values, self.thomsen) if v is not None]
-        if extras and (self.version < 2 or self.knots.rows > 1):
-            raise ValueError("only a line, from version 2 on, has a field or Thomsen's parameters")
+        if extras and self.version < (needed := 3 if self.knots.rows > 1 else 2):
+            raise ValueError(f"its field or Thomsen's parameters need version {needed}")
+        if self.field is not None and (self.field.rows > 1) != (self.knots.rows > 1):
+            raise ValueError("of its field and its knots, only one covers an area")
         if any(len(rows) != len(self.depth) + 1 for rows in extras):
             raise ValueError("a field and Thomsen's parameters cover each layer and the half-space")
         if self.thomsen and not -0.5 < np.min(self.thomsen) <= np.max(self.thomsen) < _LARGEST:
@@ -135,7 +143,7 @@ def save_model(
     area = {"start_y": start.imag, "rows": int(knots.rows)} if knots.rows > 1 else {}
     content = {
         "format": FORMAT,
-        "version": 1 if model.blocky else VERSION,  # the oldest that holds it
+        "version": 1 if model.blocky else 3 if area else 2,  # the oldest that holds it
         "frame": {
             "origin": _plain(frame.origin),
             "direction": _plain(frame.direction),
@@ -153,7 +161,8 @@ def save_model(
         "gradient": _plain(model.gradient),
     }
     if model.field is not None:
-        content["field"] = {k: _plain(getattr(model.field, k)) for k in _FieldRecord.model_fields}
+        arrays = {k: _plain(getattr(model.field, k)) for k in _FIELD_ARRAYS}
+        content["field"] = arrays | ({"rows": model.field.rows} if model.field.rows > 1 else {})
     if model.thomsen is not None:
         content["thomsen"] = _plain(model.thomsen)
     text = json.dumps(content, indent=1) + "\n"
@@ -190,10 +199,15 @@ def load_model(path: str | Path) -> SavedModel:
         jnp.asarray(record.depth, float),
         jnp.asarray(record.log_velocity, float),
         jnp.asarray(record.gradient, float),
-        None if field is None else VelocityField(**{k: jnp.asarray(v, float) for k, v in field}),
+        None if field is None else _field(field),
         None if record.thomsen is None else jnp.asarray(record.thomsen, float),
     )
     return SavedModel(model, Frame(**record.frame.model_dump()), tuple(record.names))
+
+
+def _field(record: _FieldRecord) -> VelocityField:
+    arrays = {key: jnp.asarray(getattr(record, key), float) for key in _FIELD_ARRAYS}
+    return VelocityField(**arrays, rows=record.rows)
 
 
 def _plain(values: Any) -> list:

@@ -17,7 +17,7 @@ from jaxvel.devices import matmul
 from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import dot, horizontal, join, parts, position, square
 from jaxvel.operators.base import AbstractOperator, Arrivals
-from jaxvel.operators.rays.eikonal import marched_arrivals
+from jaxvel.operators.rays.marched import marched_arrivals
 from jaxvel.operators.rays.paths import Leg, Paths, Point, layer_of, leg_time, numbers, trace
 from jaxvel.operators.rays.two_point import (
     crossings,
@@ -40,7 +40,7 @@ class RayOperator(AbstractOperator):
     are. Otherwise each station has a ray of its own. Within one layer rays are direct.
 
     In a model with a field or with anisotropy, rays bend inside the layers. The eikonal equation is
-    then marched from each point, through 4/3 times `rays` slabs.
+    then marched from each point, through 4/3 times `rays` slabs, or half as many over an area.
 
     Attributes:
         rays: Rays in each fan on a line; over an area a fan has about 3.5 times as many. Raise it

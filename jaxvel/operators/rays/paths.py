@@ -45,9 +45,10 @@ def leg_time(
     squared = square(dx) + dz**2 + jnp.square(rounding)
     if model.field is not None:
         slowness, across, down = _along_chord(model, layer, start, (dx, dz))
-        rise = across * dx + down * dz
+        rise = dot(across, dx) + down * dz
         scale = 1 / jnp.maximum(4 / slowness**2 - rise**2 / 3, slowness**-2)
-        ray, chord = (_asinh_ratio(v * scale) for v in ((across**2 + down**2) * squared, rise**2))
+        steepness = square(across) + down**2
+        ray, chord = (_asinh_ratio(v * scale) for v in (steepness * squared, rise**2))
         return jnp.sqrt(squared) * slowness * ray[0] * chord[1] / (ray[1] * chord[0])
     nodes = _GAUSS.astype(dz.dtype).reshape(2, *max(squared.ndim, jnp.ndim(layer)) * [1])
     (v1, v2), across, down = model.velocity_law(layer, start[0] + nodes * dx, start[1] + nodes * dz)
@@ -59,21 +60,21 @@ def leg_time(
     return jnp.sqrt(squared) * (v1 + v2) * ray[0] * chord[1] / (2 * v1 * v2 * ray[1] * chord[0])
 
 
-def _along_chord(model: MacroModel, layer: ArrayLike, start: Point, chord: Point) -> Array:
+def _along_chord(model: MacroModel, layer: ArrayLike, start: Point, chord: Point) -> tuple:
     """The mean slowness, and the velocity's gradient weighted by how far it makes a ray sag."""
 
-    def add(total: Array, node: Array) -> tuple[Array, None]:
+    def add(total: tuple, node: Array) -> tuple[tuple, None]:
         u, weight = node
         velocity, *slopes = model.velocity_law(
             layer, start[0] + u * chord[0], start[1] + u * chord[1]
         )
         terms = 1 / velocity, *(6 * u * (1 - u) * slope for slope in slopes)
-        return total + weight * jnp.stack(terms), None
+        return jax.tree.map(lambda a, b: a + weight * b, total, terms), None
 
     nodes, weights = np.polynomial.legendre.leggauss(_FIELD_NODES)
-    zero = jnp.zeros((3, *jnp.broadcast_shapes(*map(jnp.shape, (layer, *chord)))), chord[1].dtype)
+    zero = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (layer, *chord))), chord[1].dtype)
     rule = np.stack([nodes + 1, weights], axis=1).astype(zero.dtype) / 2
-    return lax.scan(jax.checkpoint(add), zero, rule)[0]
+    return lax.scan(jax.checkpoint(add), (zero, zero.astype(chord[0].dtype), zero), rule)[0]
 
 
 def _asinh_ratio(y: Array) -> tuple[Array, Array]:

@@ -11,11 +11,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from jaxvel.model.horizontal import dot
+from jaxvel.model.lattice import Lattice
+from jaxvel.model.nodes import in_single
 from jaxvel.redatuming.kirchhoff.gathers import LAGS, Gathers, in_time, with_traces
+from jaxvel.redatuming.offsets.classes import CLASSES, OffsetClasses
 from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD, Grid
-from jaxvel.redatuming.offsets.image import OffsetClasses
+from jaxvel.redatuming.offsets.pairs import specular_pairs
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.reflectors import FINER, Reflectors, analytic_images
 from jaxvel.redatuming.offsets.tables import Tables
@@ -27,7 +31,7 @@ BLOCK = 256  # depth points at a time, so that one compiled program serves every
 _COLUMNS = 512  # of the images at a time, for their analytic signal is six times their size
 _SAMPLES = LONG_LAGS // 3  # of a CDP trace; an analytic one needs a third of the records' rate
 _PER_PERIOD = 12
-_ALONG = np.array([-2, 0, 2])  # columns that are averaged along the dip
+_ALONG = 2  # columns to each side of a point, whose images are added along the dip
 
 
 def in_blocks(count: int) -> np.ndarray:
@@ -36,22 +40,24 @@ def in_blocks(count: int) -> np.ndarray:
 
 
 class PointGathers(eqx.Module):
-    """One gather for each depth point, with a trace for each class of offsets.
+    """One gather for each depth point and azimuth, with a trace for each class of offsets.
 
     Attributes:
         x: The depth points' positions, m.
         z: Their depths, m.
         slope: Their reflectors' dz/dx.
-        stations: The x of each trace's specular source and receiver, m.
+        azimuth: The number of each gather's azimuth; 0 on a line.
+        stations: The position of each trace's specular source and receiver, m.
         vertical: How fast its two-way time grows as the point descends, s/m.
         spectra: The traces, ready for phase shifts.
         gathers: What the losses measure.
     """
 
-    x: Float[Array, " point"]
+    x: Inexact[Array, " point"]
     z: Float[Array, " point"]
-    slope: Float[Array, " point"]
-    stations: Float[Array, "point class 2"]
+    slope: Inexact[Array, " point"]
+    azimuth: Int[Array, " point"]
+    stations: Inexact[Array, "point class 2"]
     vertical: Float[Array, "point class"]
     spectra: Complex[Array, "point class frequency"]
     gathers: Gathers
@@ -74,14 +80,14 @@ def point_gathers(
     max_angle: float,
 ) -> PointGathers:
     """The gathers of reflectors that are in order of their columns; `max_angle` is in degrees."""
-    constants = classes.offset, classes.mute, classes.coverage, grid.duration, grid.period
-    common = jax.device_put(
-        [np.asarray(v, np.float32) for v in (*constants, math.radians(max_angle))]
-    )
-    width, parts, kept = min(_COLUMNS + 2 * _ALONG[-1], images.shape[1]), [], []
+    offset, widest = classes.offset * classes.heading, math.radians(max_angle)
+    constants = offset, classes.mute, classes.coverage, grid.duration, grid.period, widest
+    common = jax.device_put(jax.tree.map(in_single, (grid.columns, *constants)))
+    margin = grid.columns.number(len(grid.columns.shape) * [_ALONG])
+    width, parts, kept = min(_COLUMNS + 2 * margin, images.shape[1]), [], []
     for run in np.unique(reflectors.column // _COLUMNS):
         own = np.flatnonzero(reflectors.column // _COLUMNS == run)
-        left = np.clip(run * _COLUMNS + _ALONG[0], 0, images.shape[1] - width).astype(np.int32)
+        left = np.clip(run * _COLUMNS - margin, 0, images.shape[1] - width).astype(np.int32)
         near = jax.device_put((analytic_images(images[:, left : left + width]), left))
         for k in in_blocks(len(own)):
             points = jax.tree.map(partial(np.take, indices=own[k % len(own)]), reflectors)
@@ -101,6 +107,7 @@ def _block(
     images: Array,
     first: Array,
     tables: Tables,
+    columns: Lattice,
     offset: Array,
     mute: Array,
     coverage: Array,
@@ -108,10 +115,12 @@ def _block(
     period: Array,
     widest: Array,
 ) -> PointGathers:
-    dx, numbers = tables.cell / 2, jnp.arange(len(tables.z), dtype=tables.z.dtype)
-    x, z = tables.start + dx * points.column, jnp.interp(points.row, numbers, tables.z)
+    dx, numbers = columns.spacing, jnp.arange(len(tables.z), dtype=tables.z.dtype)
+    x, z = columns.position(points.column), jnp.interp(points.row, numbers, tables.z)
     row, slope = jnp.rint(points.row).astype(jnp.int32), jnp.asarray(points.slope)
-    stations, cosine, found = _specular(tables, x, row - 1, slope, offset)
+    own = CLASSES * points.azimuth[:, None] + np.arange(CLASSES, dtype=np.int32)
+    stations, cosine, found = specular_pairs(tables, x, row - 1, slope, offset[own])
+    mute = mute[own]
 
     half = round(0.8 * ROWS_PER_PERIOD)
     rows = row[:, None, None, None] + np.array([-half, 0, half])[:, None]
@@ -121,8 +130,7 @@ def _block(
     below = jnp.maximum((times[..., 2] - times[..., 1]) / half, 0.3 * above)
     spacing = jnp.asarray(jnp.gradient(tables.z))[row]
 
-    column = jnp.rint((stations.mean(axis=-1) - tables.start) / dx).astype(jnp.int32)
-    trust = found * coverage[np.arange(len(offset)), jnp.clip(column, 0, coverage.shape[1] - 1)]
+    trust = found * coverage[own, columns.nearest(stations.mean(axis=-1))]
     trust *= ramp((times[..., 1] - mute) / period + 0.5) * ramp(
         (duration - times[..., 1]) / period - 1
     )
@@ -138,13 +146,15 @@ def _block(
     down = points.row[:, None, None] + lags / jnp.where(
         lags < 0, above[..., None], below[..., None]
     )
+    aside = _ALONG * np.array([-1, 0, 1, -1j, 1j] if columns.is_areal else [-1, 0, 1], x.dtype)
     traces = sum(
         _sample(
             images,
-            points.column - first + k,
-            down + (k * dx * points.slope / spacing)[:, None, None],
+            own,
+            columns.nearest(x + k * dx) - first,
+            down + (dot(k * dx, slope) / spacing)[:, None, None],
         )
-        for k in _ALONG
+        for k in aside
     )
     traces *= ramp((_SAMPLES // 2 - np.abs(np.arange(_SAMPLES) - _SAMPLES // 2)) / 4).astype(
         np.float32
@@ -157,45 +167,13 @@ def _block(
     gathers = Gathers(spectra, axis, trust, angle, precritical, period)
     vertical = above / spacing[:, None]
     gathers = with_traces(gathers, in_time(spectra))
-    return PointGathers(x, z, slope, stations, vertical, spectra, gathers)
+    return PointGathers(x, z, slope, points.azimuth, stations, vertical, spectra, gathers)
 
 
-def _specular(
-    tables: Tables, x: Array, row: Array, slope: Array, offset: Array
-) -> tuple[Float[Array, "point class 2"], Float[Array, "point class"], Float[Array, "point class"]]:
-    """Each offset's pair that obeys Snell's law, its angle's cosine, and whether there is one."""
-    steps = np.arange(-tables.reach, tables.reach + 1)
-    origin = jnp.rint((x - tables.start) / tables.cell).astype(jnp.int32)[:, None] + steps
-    p, q, tangent, *_ = tables.rays(origin, x[:, None], row[:, None])
-    angle = jnp.arctan2(p, q) + jnp.arctan(slope)[:, None]
-    exists = (origin >= 0) & (origin < len(tables.surface)) & (jnp.abs(tangent) < 3.5)
-    half = offset[:, None] / 2 / tables.cell
-    places = steps + jnp.stack([-half, half])
-
-    def one(angle: Array, exists: Array) -> tuple[Array, Array, Array]:
-        left, right = jnp.interp(places, steps.astype(angle.dtype), angle)
-        both = jnp.interp(places, steps.astype(angle.dtype), 1.0 * exists, left=0, right=0).prod(
-            axis=0
-        )
-        miss = left + right
-        crossing = (miss[:, :-1] >= 0) & (miss[:, 1:] < 0) & (both[:, 1:] * both[:, :-1] > 0.5)
-        normal = jnp.abs(jnp.where(exists, angle, 9)).argmin()
-        k = jnp.where(crossing, jnp.abs(np.arange(len(steps) - 1) - normal), 10**6).argmin(axis=1)
-        own = np.arange(len(k))
-        share = miss[own, k] / (miss[own, k] - miss[own, k + 1] + 1e-12)
-        share = jnp.clip(share, 0, 1)
-        opening = left[own, k] + share * (left[own, k + 1] - left[own, k])
-        return k + share, jnp.cos(opening), crossing[own, k]
-
-    place, cosine, found = jax.vmap(one)(angle, exists)
-    midpoint = tables.start + tables.cell * (origin[:, :1] + place)
-    return midpoint[..., None] + offset[:, None] * np.array([-0.5, 0.5], np.float32), cosine, found
-
-
-def _sample(images: Array, column: Array, row: Array) -> Array:
-    classes, columns, fine = images.shape
+def _sample(images: Array, number: Array, column: Array, row: Array) -> Array:
+    _, columns, fine = images.shape
     place = jnp.clip(row * FINER, 0, fine - 1.001)
-    trace = np.arange(classes)[:, None] * columns + jnp.clip(column, 0, columns - 1)[:, None, None]
+    trace = number[..., None] * columns + jnp.clip(column, 0, columns - 1)[:, None, None]
     first = trace * fine + place.astype(jnp.int32)
     upper, lower = (images.ravel().at[first + k].get(mode="promise_in_bounds") for k in (0, 1))
     return upper + (place - jnp.floor(place)) * (lower - upper)

@@ -4,35 +4,38 @@ import math
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact, Int
 from scipy import fft, ndimage
 
-from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD, Grid
-from jaxvel.redatuming.offsets.image import OffsetClasses
+from jaxvel.model.horizontal import join
+from jaxvel.model.nodes import in_single
+from jaxvel.redatuming.offsets.classes import OffsetClasses
+from jaxvel.redatuming.offsets.grid import NODE_COLUMNS, ROWS_PER_PERIOD, Grid
 from jaxvel.survey.signals import ramp
 
 FINER = 3  # samples of an analytic image to a row
 _NEAR = 0.9  # offset over depth up to which classes stack even in a poor model
-_STRIDE = 4  # columns between depth points
 _STEEPEST = 1.5  # tangent of a reflector's dip
 _PLANAR = 0.6  # least coherence of the phase's slope around a point
 FAINT = 0.6  # of the rms envelope nearby
 
 
 class Reflectors(eqx.Module):
-    """Small pieces of reflector.
+    """Small pieces of reflector. Over an area each is listed once for every azimuth.
 
     Attributes:
         column: Each one's column of the image.
         row: Its fractional row.
         slope: Its dz/dx.
         strength: Its envelope over the rms nearby.
+        azimuth: The number of the azimuth of its gather.
     """
 
     column: np.ndarray
     row: Float[np.ndarray, " point"]
-    slope: Float[np.ndarray, " point"]
+    slope: Inexact[np.ndarray, " point"]
     strength: Float[np.ndarray, " point"]
+    azimuth: Int[np.ndarray, " point"]
 
 
 def analytic_images(
@@ -60,38 +63,48 @@ def near_stack(
 
 def dips(
     stack: Complex[np.ndarray, "column fine"], grid: Grid, z: np.ndarray, size: float
-) -> tuple[Float[np.ndarray, "column fine"], Float[np.ndarray, "column fine"]]:
+) -> tuple[Inexact[np.ndarray, "column fine"], Float[np.ndarray, "column fine"]]:
     """The slope dz/dx of the phase over about `size` wavelengths, and its coherence from 0 to 1."""
     widths = size * grid.wavelength / grid.dx, size * FINER * ROWS_PER_PERIOD / 2
 
     def smooth(values: np.ndarray) -> np.ndarray:
         for _ in range(2):
-            values = ndimage.uniform_filter(values, [2 * round(w) + 1 for w in widths])
+            sizes = (2 * round(w) + 1 for w in widths)
+            values = grid.columns.filtered(ndimage.uniform_filter, values, *sizes)
         return values
 
-    padded = np.pad(stack, 1, mode="edge")
-    across = padded[2:, 1:-1] * stack.conj() + stack * padded[:-2, 1:-1].conj()
-    down = smooth(padded[1:-1, 2:] * stack.conj() + stack * padded[1:-1, :-2].conj())
-    power, across = smooth(np.abs(across)), smooth(across)
+    def turning(axis: int) -> np.ndarray:
+        """The product of each sample with its two neighbours, whose phase is that of one step."""
+        values = np.moveaxis(grid.columns.unfolded(stack), axis, 0)
+        padded = np.concatenate([values[:1], values, values[-1:]])
+        products = padded[2:] * values.conj() + values * padded[:-2].conj()
+        return np.moveaxis(products, 0, axis).reshape(stack.shape)
+
+    sideways = [turning(-2 - k) for k in range(len(grid.columns.shape))]
+    across = [smooth(products) for products in sideways]
+    power = np.abs(smooth(sum(map(np.abs, sideways))))
     step = np.interp(np.arange(stack.shape[1]) / FINER, np.arange(len(z)), np.gradient(z)) / FINER
-    turn = np.maximum(np.angle(down), 0.3 * 2 * math.pi / (FINER * ROWS_PER_PERIOD))
-    return -np.angle(across) / turn * step / grid.dx, np.abs(across) / (np.abs(power) + 1e-30)
+    down = np.maximum(np.angle(smooth(turning(-1))), 0.3 * 2 * math.pi / (FINER * ROWS_PER_PERIOD))
+    slope = join(*(-np.angle(products) / down * step / grid.dx for products in across))
+    return slope, sum(map(np.abs, across)) / (power + 1e-30)
 
 
 def find_reflectors(
-    stack: Complex[np.ndarray, "column fine"], grid: Grid, z: np.ndarray
+    stack: Complex[np.ndarray, "column fine"], grid: Grid, z: np.ndarray, azimuths: int
 ) -> Reflectors:
     """The peaks of the envelope where the image is locally planar."""
     slope, planarity = dips(stack, grid, z, 0.4)
-    envelope, period = np.abs(stack), FINER * ROWS_PER_PERIOD
-    level = ndimage.uniform_filter(envelope**2, (8 * _STRIDE, 6 * period), mode="nearest")
+    envelope, period, columns = np.abs(stack), FINER * ROWS_PER_PERIOD, grid.columns
+    sizes = 8 * NODE_COLUMNS, 6 * period
+    level = columns.filtered(ndimage.uniform_filter, envelope**2, *sizes, mode="nearest")
     strength = envelope / np.sqrt(np.maximum(level, 0) + 0.02 * np.mean(envelope**2) + 1e-30)
     peak = envelope == ndimage.maximum_filter1d(envelope, round(0.9 * period), axis=1)
     peak &= (strength > FAINT) & (planarity > _PLANAR) & (np.abs(slope) < _STEEPEST)
     peak[:, : 2 * period] = peak[:, -period:] = False
-    inside = (grid.x > grid.covered[0]) & (grid.x < grid.covered[1])
-    peak[~inside | (np.arange(len(grid.x)) % _STRIDE > 0)] = False
-    peak[len(peak) // 2, -period - 1] |= not peak.any()  # an empty image still has a gather
-    column, fine = np.nonzero(peak)
-    fields = fine / FINER, slope[peak], strength[peak]
-    return Reflectors(column.astype(np.int32), *(v.astype(np.float32) for v in fields))
+    peak[~(grid.is_covered(grid.x) & columns.is_every(NODE_COLUMNS))] = False
+    middle = columns.nearest(grid.x.mean())
+    peak[middle, -period - 1] |= not peak.any()  # an empty image still has a gather
+    at = tuple(np.repeat(v, azimuths) for v in np.nonzero(peak))
+    fields = map(in_single, (at[1] / FINER, slope[at], strength[at]))
+    azimuth = np.arange(len(at[0]), dtype=np.int32) % azimuths
+    return Reflectors(at[0].astype(np.int32), *fields, azimuth)  # type: ignore[call-arg, arg-type]

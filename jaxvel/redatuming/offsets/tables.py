@@ -1,6 +1,5 @@
 """Traveltime tables from the surface to every point of the image."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,40 +8,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import square
+from jaxvel.model.lattice import Lattice
 from jaxvel.model.medium import Medium
-from jaxvel.model.nodes import with_room
-from jaxvel.operators.rays.eikonal import march
+from jaxvel.model.nodes import in_single, with_room
+from jaxvel.operators.rays.eikonal import STEEPEST, march, polar
 from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.redatuming.offsets.precision import cast, single
 
 _BATCH = 16
+_WIDEST = STEEPEST / (1 + STEEPEST**2) ** 0.5  # the sine of the steepest ray
 
 
 class Tables(eqx.Module):
     """The waves from evenly spaced origins. Each table is centred on its origin.
 
-    A station between two origins takes their mean slowness along its own straight distance.
+    A station between origins takes their mean slowness along its own straight distance.
 
     Attributes:
-        start: The x of the first origin, m.
-        cell: The distance between origins, and between a table's nodes, m.
+        origins: Where the tables lie. Their nodes are as far apart.
         surface: The origins' depths, m.
         z: The rows' depths, m.
         mean_slowness: The time over the distance, s/m.
         p: The horizontal slowness just above each row, s/m.
-        medium: The medium there, along the whole line.
+        medium: The medium there, under all the tables.
+        reach: Nodes to each side of an origin.
     """
 
-    start: Float[Array, ""]
-    cell: Float[Array, ""]
+    origins: Lattice
     surface: Float[Array, " origin"]
     z: Float[Array, " row"]
     mean_slowness: Float[Array, "origin row node"]
-    p: Float[Array, "origin row node"]
+    p: Inexact[Array, "origin row node"]
     medium: Medium
+    reach: int = eqx.field(static=True)
 
     @staticmethod
     @single
@@ -50,81 +52,109 @@ class Tables(eqx.Module):
         """The tables of a model."""
         model = cast(jax.device_get(model))
         model = model if model.field is None else with_room(model)
-        values = grid.start, 2 * grid.dx, grid.surface, grid.depths(model)
-        return _tables(model, *(np.asarray(v, np.float32) for v in values), grid.reach)
+        arrays = jax.tree.map(in_single, (grid.origins, grid.surface, grid.depths(model)))
+        return _tables(model, *arrays, grid.reach)
 
     @property
-    def reach(self) -> int:
-        """Nodes to each side of an origin."""
-        return self.p.shape[2] // 2
+    def nodes(self) -> Lattice:
+        """Those of one table, around an origin at 0."""
+        return _around(self.origins, self.reach)
 
     def window(self, first: Array, count: int) -> "Tables":
-        """Those of `count` origins."""
+        """Those of `count` origins on a line."""
 
         def cut(values: Array, size: int = count, axis: int = 0) -> Array:
             return lax.dynamic_slice_in_dim(values, first, size, axis)
 
         medium = jax.tree.map(lambda v: cut(v, count + 2 * self.reach, 1), self.medium)
-        own = cut(self.surface), self.z, cut(self.mean_slowness), cut(self.p), medium
-        return Tables(self.start + first * self.cell, self.cell, *own)
+        origins = Lattice(self.origins.position(first), self.origins.spacing, (count,))
+        arrays = cut(self.surface), self.z, cut(self.mean_slowness), cut(self.p)
+        return Tables(origins, *arrays, medium, self.reach)
 
     def rays_only(self) -> "Tables":
-        """Without the `times`, which take half of the memory."""
+        """Without the `times`, which take much of the memory."""
         return replace(self, mean_slowness=np.zeros(0, np.float32))  # type: ignore[arg-type]
 
     def row(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The fractional row of a depth."""
         return jnp.interp(z, self.z, jnp.arange(len(self.z), dtype=self.z.dtype))
 
-    def _lookup(self, values: Callable, origin: Array, x: Array, row: Array) -> Any:
-        """Interpolate to `x` the `values` of a node's places in a table and in the medium."""
-        origins, rows, nodes = self.p.shape
-        origin, row = jnp.clip(origin, 0, origins - 1), jnp.clip(row, 0, rows - 1)
-        node = jnp.clip((x - self.start) / self.cell - origin + self.reach, 0, nodes - 1.001)
-        first, share = node.astype(jnp.int32), node - jnp.floor(node)
-        own, along = (origin * rows + row) * nodes, row * (origins + nodes - 1) + origin
-        left, right = (values(own + first + k, along + first + k) for k in (0, 1))
-        return jax.tree.map(lambda a, b: a + share * (b - a), left, right)
+    def rays(self, station: Array, x: Array, row: Array) -> tuple[Array, ...]:
+        """From surface positions to `x` just above whole rows: p, q, dx/dz, dq/dε and dq/dδ.
 
-    def rays(self, origin: Array, x: Array, row: Array) -> tuple[Array, ...]:
-        """From numbered origins to `x` just above whole rows: p, q, dx/dz, dq/dε and dq/dδ."""
+        The nearest origin's table is moved to the station. Only the departure of p from that of a
+        straight ray is interpolated, because p itself turns too fast near the origin.
+        """
+        origin, row = self.origins.nearest(station), jnp.clip(row, 0, len(self.z) - 1)
+        nodes, wide, across = self.nodes, _widened(self.origins, self.reach), x - station
+        middle = (self.z[row] + self.z[jnp.maximum(row - 1, 0)]) / 2
+        drop = jnp.maximum(middle - self.surface[origin], 1e-3 * nodes.spacing)
 
-        def values(own: Array, along: Array) -> tuple[Array, ...]:
-            p, medium = _at(self.p, own), jax.tree.map(lambda v: _at(v, along), self.medium)
-            rates = jax.grad(lambda pair: Medium(medium.slowness, pair).plane_wave(p)[0].sum())
-            return p, *medium.plane_wave(p), *rates(medium.thomsen or (0 * p, 0 * p))
+        def sine(across: Array) -> Array:
+            return across * lax.rsqrt(square(across) + drop**2)
 
-        return self._lookup(values, origin, x, row)
+        def at_corner(cells: tuple, share: Array) -> tuple[Array, Medium]:
+            node = nodes.number(cells)
+            column = wide.number(cells) + wide.number(self.origins.cells(origin))
+            medium = jax.tree.map(lambda v: _at(v, row * wide.count + column), self.medium)
+            p = _at(self.p, (origin * len(self.z) + row) * nodes.count + node)
+            bent = p - medium.slowness * sine(nodes.position(node))
+            return jax.tree.map(lambda v: share * v, (bent, medium))
+
+        terms = [at_corner(*corner) for corner in nodes.corners(across)]
+        bent, medium = jax.tree.map(lambda *v: sum(v), *terms)
+        p, heading = polar(bent + medium.slowness * sine(across))
+        p = jnp.clip(p, -(widest := _WIDEST * medium.horizontal_slowness), widest)
+        q, slope = medium.plane_wave(p)
+        rates = jax.grad(lambda pair: Medium(medium.slowness, pair).plane_wave(p)[0].sum())
+        return p * heading, q, slope * heading, *rates(medium.thomsen or (0 * p, 0 * p))
+
+    def mean(self, station: Array, x: Array, row: Array) -> Array:
+        """The time over the distance from surface positions to `x` on whole rows, s/m."""
+        total: Any = 0
+        nodes, row = self.nodes, jnp.clip(row, 0, len(self.z) - 1)
+        for cells, weight in self.origins.corners(station):
+            origin = self.origins.number(cells)
+            first = (origin * len(self.z) + row) * nodes.count
+            for around, share in nodes.corners(x - self.origins.position(origin)):
+                total += weight * share * _at(self.mean_slowness, first + nodes.number(around))
+        return total
 
     def times(self, station: Array, x: Array, row: Array) -> Array:
         """One-way times from surface positions to `x` on whole rows, s."""
-        place = jnp.clip((station - self.start) / self.cell, 0, len(self.surface) - 1.001)
-        origin, share = place.astype(jnp.int32), place - jnp.floor(place)
-        left, right = (
-            self._lookup(lambda own, _: _at(self.mean_slowness, own), origin + k, x, row)
-            for k in (0, 1)
-        )
-        level = self.surface[origin] + share * (self.surface[origin + 1] - self.surface[origin])
+        level = self.origins.interpolate(self.surface, station)
         drop = self.z[jnp.clip(row, 0, len(self.z) - 1)] - level
-        return (left + share * (right - left)) * jnp.hypot(x - station, drop)
+        return self.mean(station, x, row) * jnp.sqrt(square(x - station) + drop**2)
 
 
 def _at(table: Array, index: Array) -> Array:
     return table.ravel().at[index].get(mode="promise_in_bounds")
 
 
-@jax.jit(static_argnums=5)
+def _around(origins: Lattice, reach: int) -> Lattice:
+    shape = len(origins.shape) * (2 * reach + 1,)
+    return Lattice(-reach * origins.diagonal * origins.spacing, origins.spacing, shape)
+
+
+def _widened(origins: Lattice, reach: int) -> Lattice:
+    """The columns of all tables."""
+    start = origins.start - reach * origins.diagonal * origins.spacing
+    return Lattice(start, origins.spacing, tuple(count + 2 * reach for count in origins.shape))
+
+
+@jax.jit(static_argnums=4)
 def _tables(
-    model: MacroModel, start: Array, cell: Array, surface: Array, edges: Array, reach: int
+    model: MacroModel, origins: Lattice, surface: Array, edges: Array, reach: int
 ) -> Tables:
-    x = cell * np.arange(-reach, len(surface) + reach, dtype=np.float32)
-    whole = model.slabs(start + x, edges, model.layers)
+    nodes, wide, rows = _around(origins, reach), _widened(origins, reach), len(edges) - 1
+    whole = model.slabs(wide.x, edges, model.layers)
 
-    def one(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        medium = jax.tree.map(
-            lambda v: lax.dynamic_slice_in_dim(v, inputs[0], 2 * reach + 1, 1), whole
-        )
-        return march(medium, x[: 2 * reach + 1], jnp.diff(jnp.maximum(edges, inputs[1])))[:2]
+    def one(inputs: tuple[Array, Array]) -> tuple[Array, ...]:
+        first, shape = (np.int32(0), *origins.cells(inputs[0])[::-1]), (rows, *nodes.shape)
+        medium = jax.tree.map(lambda v: lax.dynamic_slice(wide.unfolded(v, 1), first, shape), whole)
+        steps = jnp.diff(jnp.maximum(edges, inputs[1]))
+        return tuple(v.reshape(rows, -1) for v in march(medium, nodes.unfolded(nodes.x), steps)[:2])
 
-    mean, p = lax.map(one, (jnp.arange(len(surface)), surface), batch_size=_BATCH)
-    return Tables(start, cell, surface, edges[1:], mean, p, whole)
+    batch = max(k for k in range(1, _BATCH + 1) if origins.count % k == 0)
+    mean, p = lax.map(one, (jnp.arange(origins.count), surface), batch_size=batch)
+    return Tables(origins, surface, edges[1:], mean, p, whole, reach)
