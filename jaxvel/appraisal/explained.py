@@ -35,7 +35,10 @@ def explain(imager: Imager, model: MacroModel) -> Explained:
     reflections, grid = imager.chunks.reflections, imager.grid
     survey, (z, images) = reflections.survey, imager.images(model)
     depth = z - grid.ground(grid.x)[:, None]
-    image, tables = (stack_weights(imager, depth) * images).sum(axis=0), Tables.of(model, grid)
+    image, tables = (
+        (stack_weights(imager, depth) * images).sum(axis=0),
+        Tables.of(model, grid, rough=True),
+    )
     live, offsets = np.asarray(survey.live), np.abs(host_offsets(survey))
     time = survey.t0 + survey.dt * np.arange(survey.traces.shape[-1])
     window = _WINDOW[0], round(_WINDOW[1] * grid.period / survey.dt)

@@ -34,10 +34,9 @@ def free_points(
     """The depth points of a model's image, with their apertures and a `weight`, as one group."""
     found, real, count = view.points, model.depth.dtype, len(weight)
     reflections, step = setup.reflections, np.asarray(view.grid.wavelength / 4, real)
-    survey, blocks = (
-        reflections.survey,
-        np.resize(np.arange(count), (_ROOM * math.ceil(count / _BLOCK / _ROOM), _BLOCK)),
-    )
+    survey, needed = reflections.survey, math.ceil(count / _BLOCK)
+    numbers = np.minimum(np.arange(_ROOM * math.ceil(needed / _ROOM)), needed - 1)
+    blocks = (_BLOCK * numbers[:, None] + np.arange(_BLOCK)) % count
     sideways, rows = model.knots.start.dtype, 3 if model.knots.rows > 1 else 1
     x, slope = (np.asarray(v, sideways)[blocks.ravel()] for v in (found.x, found.slope))
     z, around = np.asarray(found.z, real)[blocks.ravel()], np.array([-1, 0, 1])
@@ -67,7 +66,9 @@ def free_points(
         parts = aperture, table.time, ray_sines(points.slope, table)
         return jax.tree.map(lambda v: np.asarray(v)[centres], parts)
 
-    each = (block(first + np.arange(_BLOCK)) for first in range(0, blocks.size, _BLOCK))
+    # Spare blocks have no weight, and repeat the last one.
+    each = [block(first + np.arange(_BLOCK)) for first in range(0, count, _BLOCK)]
+    each += each[-1:] * (len(blocks) - len(each))
     aperture, time, sines = jax.tree.map(lambda *v: np.concatenate(v), *each)
     each_point = np.arange(len(x))[:, None]
     order = np.argsort(np.where(aperture.fold > 0, aperture.angle, 2), axis=1, kind="stable")

@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from jaxvel.processing.base import Finding, Processed
 from jaxvel.processing.corrections import AbstractCorrection, Records, Shots
-from jaxvel.processing.multiples.water import is_water
+from jaxvel.processing.multiples.water import in_water
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import filled, read_shots
 from jaxvel.survey.storage import StoredTraces
@@ -58,7 +58,7 @@ def thinning(records: Processed) -> Finding | None:
     periods = survey.dt * survey.traces.shape[-1] / scales.period
     speed, stations = scales.direct_velocity or 0.0, np.asarray(survey.stations, float)
     wavelength = speed * scales.period
-    is_marine = is_water(speed) and np.ptp(stations[:, -1]) < wavelength / 4
+    is_marine = in_water(survey, scales.period, speed)
     if stations.shape[1] == 3 or not is_marine or live.sum() * periods**2 < _LARGE:
         return None
     sources = stations[np.asarray(survey.source_station), 0]

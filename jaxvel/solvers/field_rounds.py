@@ -42,10 +42,16 @@ from jaxvel.solvers.base import AbstractSolver
 APPROACH = 6  # rounds over which depth points are admitted
 _PRUNED = APPROACH + 2  # rounds after which idle boundaries are dropped
 FEWEST_ROUNDS = _PRUNED + 3  # of a model that settles at once
-# Each round picks afresh, so its step holds new noise. Late rounds take only a share of their
-# steps, which averages that noise out.
+# Each round picks afresh, so its step holds new noise. Once the model has settled, late rounds
+# take only a share of their steps, which averages that noise out.
 _AVERAGED, _LATE_SHARE = _PRUNED + 1, 0.5
 _CONTINUOUS = 0.6  # share of the line along which a boundary of the start has its reflection
+_NEAR, _NEARLY_ALL = 0.05, 0.9  # periods of moveout, and the share of the events that have less
+_LARGE, _GROWING = (
+    0.15,
+    0.015,
+)  # a step in log velocity, and its growth in a round that is not the last
+_LEAST_PART = 0.15  # share of the survey over which that growth is averaged, at least
 _SETTLED = 0.35  # a step's moveout over that which is left
 
 
@@ -126,9 +132,9 @@ class FieldRounds:
             options = {"has_floor": has_floor, "may_add": not self.fixed_boundaries}
             return revised(self.imager, observe, view, window, picks, **options)
         if progress.rounds == _PRUNED and not self.fixed_boundaries:
-            # No gather may lie below the last boundary, to test it.
-            kept = {model.layers - 1, *range(has_floor), *(k for k, _ in matches(model, picks))}
-            for k in reversed(idle_boundaries(self.fit(view, progress), view, kept)):
+            kept = {*range(has_floor), *(k for k, _ in matches(model, picks))}
+            idle = idle_boundaries(self.fit(view, progress), view, kept)
+            for k in reversed(idle[: model.layers - 1]):  # a model has at least one
                 model = without_boundary(model, k)
         return model, view
 
@@ -160,7 +166,7 @@ class FieldRounds:
                 miss = each.depth - boundaries_at(model, np.array(each.x))[k]
                 shift[k] = np.interp(np.asarray(model.knots.x), each.x, miss)
         latest = max(self._front(progress.rounds), np.sort(view.time)[FEWEST_POINTS - 1])
-        share = 1.0 if progress.rounds < _AVERAGED else _LATE_SHARE
+        share = _LATE_SHARE if progress.rounds >= _AVERAGED and state.settled else 1.0
         fit = self.fit(view, progress, model=model, shift=shift, latest=latest, share=share)
         solver = (first._field_solver() if final < 0 else None) or last._field_solver()
         assert solver is not None
@@ -168,8 +174,9 @@ class FieldRounds:
         effect, left, change = map(float, jax.device_get(_effect(fit, update.model)))
 
         new = with_layer_count(update.model, model.layers)
-        settled = effect < _SETTLED * left and model.layers == state.model.layers
-        is_last = final + 1 >= last.max_rounds or (settled and progress.rounds + 1 >= FEWEST_ROUNDS)
+        settled = effect < _SETTLED * left and _growth(model, new, view) < _GROWING * share
+        is_last = settled and progress.rounds + 1 >= FEWEST_ROUNDS
+        is_last |= final + 1 >= last.max_rounds
         thickness, one_way = interval_sizes(update.model, self.imager.grid.probes())
         entry = Round(
             state.stages + (final >= 0),
@@ -183,10 +190,30 @@ class FieldRounds:
             view.boundaries_worth + update.passes,
             time.perf_counter() - began,
         )
-        progress = replace(progress, rounds=progress.rounds + 1, finished=is_last)
+        done = progress.rounds + 1
+        if progress.rounds > 0 and model.layers == state.model.layers and _is_near(view):
+            done = max(done, APPROACH)
+        progress = replace(progress, rounds=done, finished=is_last)
         new = replace(new, thomsen=None) if model.thomsen is None else new
         history = (*state.history, entry)
         return replace(state, model=new, settled=settled, history=history, refinement=progress)
+
+
+def _growth(old: MacroModel, new: MacroModel, view: ImageView) -> float:
+    """By how much a round has raised the large steps at any one boundary, in log velocity.
+
+    A body's velocity creeps up over many rounds, since few gathers feel it.
+    """
+    before, after = (np.abs(steps(model, view.spanned.x)) for model in (old, new))
+    is_large = np.minimum(before, after) > _LARGE
+    count = np.maximum(is_large.sum(axis=1), _LEAST_PART * before.shape[1])
+    return float((((after - before) * is_large).sum(axis=1) / count).max())
+
+
+def _is_near(view: ImageView) -> bool:
+    """Whether the events at all times are so flat that the rest of the approach can be left out."""
+    energy = view.strength**2 * view.picks.coherence
+    return bool(energy @ (view.moveout < _NEAR) > _NEARLY_ALL * energy.sum())
 
 
 @single

@@ -28,6 +28,8 @@ from jaxvel.model import MacroModel
 from jaxvel.model.nodes import with_velocities
 from jaxvel.operators import RayOperator
 from jaxvel.processing.near_surface.residual import ResidualStatics
+from jaxvel.redatuming.offsets.operator import TabulatedRays
+from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.solvers.base import AbstractFieldSolver, AbstractSolver, Stage
 from jaxvel.solvers.field_rounds import APPROACH, FieldRounds
 from jaxvel.solvers.problem import Problem, observe, with_statics
@@ -99,7 +101,11 @@ def _inverted(
     if resume is None and may_have_field and _may_skip_layers(problem, stages):
         earlier = _earlier_result(problem)
         first = problem._image(earlier or state.model)
-        if first is not None and first.is_usable and (needs or earlier or is_bedded(first)):
+        if (
+            first is not None
+            and first.is_usable
+            and (needs or earlier or is_bedded(first) or _lacks_a_boundary(problem, first))
+        ):
             state = _to_field(problem, state, first)
         del first
 
@@ -234,6 +240,7 @@ def _statics(problem: Problem, model: MacroModel, image: ImageView | None = None
     else:
         quality = image.strength * image.picks.weight.sum(axis=1) * (image.moveout < FLAT)
         best = quality > np.sort(quality)[-_STATIC_POINTS - 1 :][0]
+        setup = replace(setup, operator=TabulatedRays(Tables.of(model, image.grid)))
         plan = plan_in_image(setup, model, image, 1.0 * (best | ~best.any()))
     return residual_statics(setup, model, plan, forced=step.forced)
 

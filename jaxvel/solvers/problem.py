@@ -32,7 +32,7 @@ from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
 from jaxvel.processing import Processed, SurfaceWaves, process
 from jaxvel.processing.chain import Steps
-from jaxvel.processing.multiples.water import find_sea_floor, is_water
+from jaxvel.processing.multiples.water import find_sea_floor, in_water
 from jaxvel.processing.near_surface.residual import advanced
 from jaxvel.processing.thinning import thinning
 from jaxvel.redatuming.kirchhoff.aperture import shots_per_gather
@@ -303,14 +303,10 @@ class Problem:
 
     @property
     def _water(self) -> float | None:
-        """The velocity of any water around the stations, m/s.
-
-        They are in water if they lie level, and the first arrival has its speed.
-        """
+        """The velocity of any water around the stations, m/s."""
         first = float(self.horizons.stacking_velocity[0])
         direct = self.horizons.water_velocity or self.scales.direct_velocity or first
-        relief = np.ptp(np.asarray(self.reflections.survey.stations)[:, -1])
-        return direct if relief < direct * self.scales.period / 4 and is_water(direct) else None
+        return direct if in_water(self.reflections.survey, self.scales.period, direct) else None
 
     def _image(self, model: MacroModel) -> ImageView | None:
         """A model's moveout all over its image; None if the records cannot give one."""

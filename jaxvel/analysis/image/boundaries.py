@@ -8,7 +8,6 @@ from jaxvel.analysis.horizons.tracking import Track, follow
 from jaxvel.analysis.image.reflectivity import PERIOD
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import join, parts
 from jaxvel.model.lattice import Lattice
 from jaxvel.model.nodes import boundaries_at, knot_columns, velocities_at
 from jaxvel.survey.signals import ramp
@@ -21,13 +20,6 @@ _FEWEST = 8  # columns in which a reflection must be seen
 _CLEAR = 1.2  # a reflection's envelope over the rms nearby
 
 
-def _columns(view: ImageView) -> Lattice:
-    """Some of the columns that the depth points span."""
-    ends = join(*(np.percentile(v, [2, 98]) for v in parts(np.asarray(view.points.x))))
-    spanned = view.grid.columns.between(*ends)
-    return spanned.every(_EVERY) if min(spanned.shape) > _EVERY else spanned
-
-
 def _track(view: ImageView, section: Complex[np.ndarray, "trace sample"]) -> Track:
     steepest = np.full(len(section) - 1, 2 * _EVERY * view.grid.dx / view.grid.wavelength * PERIOD)
     scale = 4 / np.percentile(np.abs(section[section != 0]), 90) if section.any() else 0
@@ -36,7 +28,8 @@ def _track(view: ImageView, section: Complex[np.ndarray, "trace sample"]) -> Tra
 
 def misplacement(model: MacroModel, view: ImageView) -> Float[np.ndarray, "boundary knot"]:
     """How far below each boundary its reflection lies, m."""
-    lattice, period = _columns(view), view.grid.period
+    lattice, period = view.spanned, view.grid.period
+    lattice = lattice.every(_EVERY) if min(lattice.shape) > _EVERY else lattice
     x, knots, columns = lattice.x, np.asarray(model.knots.x), view.grid.columns.nearest(lattice.x)
     depth, lags = boundaries_at(model, x), np.arange(-_HALF, _HALF + 1) / PERIOD
     margin = view.grid.wavelength / 4

@@ -22,6 +22,7 @@ from jaxvel.redatuming.offsets.reflectors import FINER, dips
 from jaxvel.survey.signals import ramp
 
 _STEEPEST = math.radians(70)  # the migration's own limit
+_AREAL_STEEPEST = math.radians(37)  # beyond which the columns of an area alias a dip
 _APART = 2.0  # periods from a boundary, within which a parallel reflection makes no layer
 _TOP = 1.4 * LOUD  # reflectivity of a boundary that may be the top of a thin, fast body
 _BASE = 0.9, 4.0  # periods below it, in which a trough may be that body's base
@@ -73,7 +74,8 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
         np.hypot(1, np.abs(slope)), 2
     )  # the migration weighs a dip by its cosine
     crossing = _ASIDE * (1 + _ACROSS * ramp((planarity - _PLANAR) / (1 - _PLANAR)))
-    reach = np.ceil(math.tan(_STEEPEST) * grid.dx / np.median(height)).astype(int)
+    steepest = _AREAL_STEEPEST if lattice.is_areal else _STEEPEST
+    reach = np.ceil(math.tan(steepest) * grid.dx / np.median(height)).astype(int)
     taken = list(np.interp([grid.ground(x), *boundaries_at(model, x)], view.depths, samples))
     least = _SHORTEST * grid.wavelength / grid.dx * _CLEAR
     width = round(least / _CLEAR)  # rows

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -11,20 +12,20 @@ from jaxvel.analysis.image.picking import Moveout, pick_moveout
 from jaxvel.analysis.image.view import COHERENT, LEAST_FOLD, ImageView
 from jaxvel.model import MacroModel
 from jaxvel.model.lattice import Lattice
-from jaxvel.model.nodes import field_of, on_nodes
+from jaxvel.model.nodes import field_of, in_single, on_nodes, with_room
 from jaxvel.redatuming.offsets.area import AreaMigration
 from jaxvel.redatuming.offsets.classes import OffsetClasses
 from jaxvel.redatuming.offsets.gathers import PointGathers, point_gathers
 from jaxvel.redatuming.offsets.grid import NODE_COLUMNS, Grid
 from jaxvel.redatuming.offsets.line import LineMigration
-from jaxvel.redatuming.offsets.precision import cast
+from jaxvel.redatuming.offsets.precision import cast, single
 from jaxvel.redatuming.offsets.reflectors import find_reflectors, near_stack
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.redatuming.streaming import Chunks
 from jaxvel.survey import Scales
 
 Images = Float[np.ndarray, "class column row"]
-_SAME = 0.05  # rows, by which no event may move between two images that count as one
+_SAME = 0.01  # periods, by which no event may move between two images that count as one
 _KEPT = 2  # images; a report shows those of the start and of the result in turn
 _BLENDED = (
     0.7  # least coherence of a clear gather of blended classes, whose offsets align any noise
@@ -49,11 +50,16 @@ class Imager:
     migration: LineMigration | AreaMigration
     max_angle: float
     deepest: float
-    _recent: list[tuple[tuple, Images]] = field(default_factory=list, repr=False)
+    _recent: list[tuple[np.ndarray, np.ndarray, Images]] = field(default_factory=list, repr=False)
 
     @staticmethod
     def of(
-        chunks: Chunks, scales: Scales, velocities: np.ndarray, dip: float, max_angle: float, all_traces: bool
+        chunks: Chunks,
+        scales: Scales,
+        velocities: np.ndarray,
+        dip: float,
+        max_angle: float,
+        all_traces: bool,
     ) -> "Imager":
         """Sort the records, whose horizons have these stacking `velocities`, m/s.
 
@@ -87,14 +93,13 @@ class Imager:
 
     def images(self, model: MacroModel) -> tuple[Float[np.ndarray, " row"], Images]:
         """The rows' depths and the offset images; recent ones, if their times were these."""
+        outline = _outline(model, self.grid)
+        for earlier, z, images in self._recent:
+            if np.allclose(earlier, outline, rtol=0, atol=_SAME * self.grid.period):
+                return z, images
         tables = Tables.of(model, self.grid)
-        outline, tolerance = _outline(tables), _SAME / self.grid.rows
-        for earlier, images in self._recent:
-            pairs = zip(earlier, outline, strict=True)
-            if all(np.allclose(*pair, rtol=tolerance, atol=0) for pair in pairs):
-                return np.asarray(tables.z), images
-        self._recent[_KEPT - 1 :] = [(outline, self.migrate(tables))]
-        return np.asarray(tables.z), self._recent[-1][1]
+        self._recent[_KEPT - 1 :] = [(outline, np.asarray(tables.z), self.migrate(tables))]
+        return self._recent[-1][1:]
 
     def on_nodes(self, model: MacroModel) -> MacroModel:
         """The same velocities as a field that reaches the end of the records."""
@@ -110,7 +115,7 @@ class Imager:
         self._recent.clear()
         grid, classes, tables = self.grid, self.classes, Tables.of(model, self.grid)
         images, z = self.migrate(tables), np.asarray(tables.z)
-        self._recent.append((_outline(tables), images))
+        self._recent.append((_outline(model, grid), z, images))
         stack = near_stack(images, classes, grid, z)
         reflectors = find_reflectors(stack, grid, z, classes.azimuths)
         points = point_gathers(images, reflectors, tables, classes, grid, self.max_angle)
@@ -138,7 +143,17 @@ def _beyond_chance(picks: Moveout, points: PointGathers, classes: OffsetClasses)
     return replace(picks, coherence=(picks.coherence - shared) / (1 - shared))
 
 
+def _outline(model: MacroModel, grid: Grid) -> Float[np.ndarray, "2 row column"]:
+    """Enough to tell two models apart: two-way times by the vertical and horizontal speeds."""
+    model = cast(jax.device_get(model))
+    model = model if model.field is None else with_room(model)
+    z = grid.surface.min() + grid.wavelength / 2 * np.arange(grid.rows // 2)
+    return np.asarray(_vertical_times(model, in_single(grid.origins.x), in_single(z)))
+
+
+@single
 @jax.jit
-def _outline(tables: Tables) -> tuple[jax.Array, jax.Array]:
-    """Enough of the tables to tell two models apart."""
-    return tables.z, tables.mean_slowness[:, ::8, ::4]
+def _vertical_times(model: MacroModel, x: jax.Array, edges: jax.Array) -> jax.Array:
+    medium = model.slabs(x, edges, model.layers)
+    slowness = jnp.stack([medium.slowness, medium.horizontal_slowness])
+    return 2 * jnp.cumsum(slowness * jnp.diff(edges)[:, None], axis=1)

@@ -34,6 +34,8 @@ _BENEATH = 1.5, 10.0  # periods below a boundary in which events show whether it
 _FASTER = 0.1  # energy of far faster events over that of the flat ones, which may then be multiples
 _KEPT = 0.5  # share of the flat events that a flood must keep; it may rightly lose the multiples
 _FAST = 0.3  # step in log velocity at the top of a body such as salt
+_REACH = 0.4  # periods of moveout that the fit removes without a scan
+_BEDDED, _MOSTLY = 2.0, 0.6  # such events for each column, and their share, in bedded rock
 _FOCUSED = 0.4  # flat events there for each column of depth points, with which it needs no scan
 
 
@@ -109,7 +111,7 @@ def _without_slivers(
 def _below_a_body(view: ImageView, model: MacroModel, k: int) -> MacroModel | None:
     """The model with the rock from above a body also below it, if boundary `k` is its base.
 
-    That is a trough under fast rock without beds, whose velocity still fills the ground beneath.
+    That is a trough under fast rock without beds, and the ground beneath is still faster than that above.
     The body is also closed at its ends.
     """
     columns, depths, margin = node_columns(model), layer_tops(model), view.grid.wavelength / 2
@@ -118,7 +120,7 @@ def _below_a_body(view: ImageView, model: MacroModel, k: int) -> MacroModel | No
     top = np.where(depths[: k + 1] < depths[k + 1] - margin, depths[: k + 1], depths[0]).max(axis=0)
     around = np.c_[top - margin, (top + depths[k + 1]) / 2, depths[k + 1] + margin]
     above, inside, below = np.log(velocities_at(model, x, around)).T
-    is_body = (inside - above > _FAST) & (below > (above + inside) / 2)
+    is_body = (inside - above > _FAST) & (below - above > _FAST / 2)
     is_body &= within(x, corners(view.points.x))
     if (is_body & (view.along(model)[k] < -LOUD / 2)).sum() < max(is_body.sum() / 3, 3):
         return None
@@ -175,6 +177,10 @@ def _events_below(view: ImageView, model: MacroModel, k: int) -> tuple[bool, boo
     flat, x = energy @ (view.moveout < FLAT), np.unique(view.points.x)
     depths = np.vstack([boundaries_at(model, x), np.full(len(x), np.inf)])
     columns = (depths[k + 1] - depths[k] > view.grid.wavelength).sum() * view.azimuths
-    faster = energy @ (view.is_faster & (view.moveout > FLAT))
-    is_flat = flat >= max(_FOCUSED * columns, energy.sum() / 2) or columns < 3
-    return bool(is_flat), bool(faster > _FASTER * max(flat, columns) and columns >= 3)
+    if columns < 3:
+        return True, False
+    # Among many events, the fit itself follows those that are less than half a cycle off.
+    is_bedded = energy @ (view.moveout < _REACH) > max(_BEDDED * columns, _MOSTLY * energy.sum())
+    faster = energy @ (view.is_faster & (view.moveout > (_REACH if is_bedded else FLAT)))
+    is_flat = is_bedded or flat >= max(_FOCUSED * columns, energy.sum() / 2)
+    return bool(is_flat), bool(faster > _FASTER * max(flat, columns))

@@ -69,7 +69,7 @@ def focus_panel(
     It stacks the same offsets as the panel that it is `like`.
     """
     (columns, time), grid = panel_axes(imager), imager.grid
-    x, tables = columns.x, Tables.of(model, grid)
+    x, tables = columns.x, Tables.of(model, grid, rough=True)
     z = np.interp(np.arange(FINER * grid.rows) / FINER, np.arange(grid.rows), np.asarray(tables.z))
     ground = grid.ground(x)[:, None]
     slowness = 1 / velocities_at(model, x, z)

@@ -15,6 +15,7 @@ from jaxvel.analysis.image.picking import Moveout
 from jaxvel.analysis.image.reflectivity import on_curves, reflectivity
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import join, parts
+from jaxvel.model.lattice import Lattice
 from jaxvel.model.nodes import boundaries_at, node_columns
 from jaxvel.redatuming.offsets.classes import SECTORS
 from jaxvel.redatuming.offsets.gathers import PointGathers
@@ -143,9 +144,18 @@ class ImageView:
         """The zero-phase image over its background; positive where velocity rises."""
         return reflectivity(self.stack, self.depths, self.grid.columns, self.model)
 
+    @cached_property
+    def spanned(self) -> Lattice:
+        """The columns that the depth points span, but for stray ones."""
+        ends = join(*(np.percentile(v, [2, 98]) for v in parts(np.asarray(self.points.x))))
+        return self.grid.columns.between(*ends)
+
     def along(self, model: MacroModel) -> Float[np.ndarray, "boundary x"]:
-        """The `reflectivity` on each boundary of a model, in each column of its field."""
-        grid, lit = self.grid, self.grid.columns.between(*self.grid.covered)
+        """The `reflectivity` on each boundary of a model, in each column of its field.
+
+        The image fades towards the survey's edges, so beyond the depth points it is continued.
+        """
+        grid, lit = self.grid, self.spanned
         values = on_curves(self.reflectivity, self.depths, boundaries_at(model, grid.x)).real
         values = grid.columns.filtered(ndimage.gaussian_filter, values, NODE_COLUMNS / 2, axis=1)
         return lit.interpolate(values[:, grid.columns.nearest(lit.x)], node_columns(model).x)
@@ -157,9 +167,13 @@ class ImageView:
 
     def slopes(self, x: np.ndarray, z: np.ndarray) -> Inexact[np.ndarray, "x z"]:
         """The image's smoothed dip on a grid, as dz/dx; 0 where it has none."""
+        return self.resampled(self._bedding, x, z)
+
+    @cached_property
+    def _bedding(self) -> Inexact[np.ndarray, "column fine"]:
         slope, planarity = dips(self.stack, self.grid, np.asarray(self.tables.z), _DIP_WINDOW)
         slope = join(*(np.clip(v, -1, 1) for v in parts(slope)))
-        return self.resampled(slope * ramp((planarity - _CHAOTIC) / (_PLANAR - _CHAOTIC)), x, z)
+        return slope * ramp((planarity - _CHAOTIC) / (_PLANAR - _CHAOTIC))
 
     def resampled(self, values: np.ndarray, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Values on the stack's samples, at other columns and depths."""

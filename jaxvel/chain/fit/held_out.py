@@ -9,11 +9,15 @@ from jaxtyping import Bool, Int
 from jaxvel.analysis.image.reflectivity import LOUD, steps
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.chain.fit.field import DIRECTIONS, FieldFit
-from jaxvel.model.horizontal import corners, parts, within
-from jaxvel.model.nodes import field_of
+from jaxvel.model.horizontal import parts
+from jaxvel.model.nodes import node_columns
 
 WIDE, LONG = 4.0, 2.0  # wavelengths and periods over which the errors of picks go together
-EVIDENT, _PART = 0.06, 0.15  # a clear step in log velocity, and the share of the line that has it
+EVIDENT = 0.06  # a clear step in log velocity
+# A boundary is evident by a large step in a part of the survey, as at a body, or by a small one with
+# the sign of its reflection in most of it. Any loud bed takes a small one somewhere.
+_LARGE, _PART = 0.15, 0.15
+_SMALL, _MOST = 0.03, 0.5
 _WELDED = 30.0  # weight of a step that leaves a layer about as smooth as it is inside
 _WORTH = 0.01  # share of the held-out misfit that a boundary must save
 
@@ -34,16 +38,19 @@ def held_out(view: ImageView, count: int) -> Bool[np.ndarray, "point 1"]:
 def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]:
     """The boundaries, besides those that are `kept`, for which held-out gathers are no better.
 
-    One whose step has the sign of its reflection needs no test, since moveout can hardly tell a
+    One with an evident step needs no test, since moveout can hardly tell a
     step from a steep gradient. Each other one is welded in turn, so that velocity cannot step
     across it, and the field is fitted to half of the points. An idle boundary stays welded, so that
     of two which do one job, one is kept.
     """
-    model, x = view.model, field_of(view.model).axes[0]
-    loud, lit = view.along(model), within(x, corners(view.points.x))
-    agreed = steps(model, x) * np.sign(loud) * (np.abs(loud) > LOUD / 2)
-    is_evident = np.percentile(agreed[:, lit], 100 * (1 - _PART), axis=1) > EVIDENT
-    suspects = [k for k in range(model.layers) if not (k in kept or is_evident[k])]
+    model, x = view.model, node_columns(view.model).x
+    loud, lit = view.along(model), np.unique(node_columns(model).nearest(view.points.x))
+    size, loud = steps(model, x)[:, lit], loud[:, lit]
+    is_evident = (np.abs(size) > _LARGE).mean(axis=1) > _PART
+    is_evident |= (size * np.sign(loud) * (np.abs(loud) > LOUD / 2) > _SMALL).mean(axis=1) > _MOST
+    is_tested = (view.below(model) > 1).sum(axis=1) > view.verticals  # by gathers beneath it
+    is_tested[:-1] = True
+    suspects = [k for k in range(model.layers) if is_tested[k] and not (k in kept or is_evident[k])]
     start, out = jax.device_get(fit.at(fit.zero)), held_out(view, len(fit.lag))
     boundary, count = np.asarray(fit.prior.boundary), np.array(DIRECTIONS, np.int32)
 

@@ -53,6 +53,8 @@ _BLIND = 60.0  # weight of a vertical bend at the top of the rock, where no refl
 _BLIND_DEPTH = 2.0  # how far below the first reflections that zone reaches
 _TREND = 0.9  # share of a layer's mean gradient that costs nothing; all of it could run away
 _GENTLE = 0.03  # change of log velocity over a wavelength, beyond which ρ grows linearly
+_LARGE_STEP = 0.1  # in log velocity; were a larger one to cost its size, salt would be too slow
+_SHADED = 0.5  # share of its loudness that the base of a fast body has, beneath the loud top
 _FALLING = 2.0  # times the weight, while approaching, where velocity falls as multiples ask
 DAMPING = 0.03  # weight of each unknown's squared step, which holds what nothing else does
 _SWITCH = 10.0  # over a tenth of a gentle change, a rise turns into a fall
@@ -88,11 +90,13 @@ class Prior(eqx.Module):
         """The weights with which squares stand for ρ near these values.
 
         For a sum c that is weight · (1 + (c / gentle)²)^(-1/4), times `falling` well below 0.
+        A step has a second such factor, so that a large one costs only its logarithm.
         """
         size = self.sums(values) / self.gentle
         falls = (1 - jnp.tanh(_SWITCH * size)) / 2
         factor = (1 + size**2) ** -0.25 * (1 + (self.falling - 1) * falls)
-        return self.weight * factor
+        is_step = self.boundary >= 0
+        return self.weight * factor * (1 + is_step * (size * _GENTLE / _LARGE_STEP) ** 2) ** -0.25
 
     def residuals(self, values: Vector, step: Vector, weights: Array) -> tuple[Array, Array]:
         """The weighted terms after a step, and the damping of that step."""
@@ -284,9 +288,11 @@ def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) ->
             (1, _at_depths(unknowns, k + 1, base)), (-1, _at_depths(unknowns, k, base))
         )
         is_used = unknowns.is_used[k + 1] and (k > 0 or top.water is None)
+        rise = np.maximum(rises[k], 0) * is_body[k]
+        loud = np.where(loud < 0, loud / (1 - (1 - _SHADED) * ramp(rise / _LARGE_STEP)), loud)
         weight = _LOUD_STEP + (_STEP - _LOUD_STEP) / (1 + np.abs(loud / _FAINT) ** 3)
         weight *= is_used * (columns.spacing / grid.wavelength) ** (len(columns.shape) / 2)
-        target = -np.maximum(rises[k], 0) * is_body[k] * ramp(-loud / LOUD)
+        target = -rise * ramp(-loud / LOUD)
         if latest < np.inf:
             # Until the points beneath are admitted, the rock there keeps its start velocity.
             time = np.interp(base, view.depths, np.linspace(0, grid.duration, len(view.depths)))

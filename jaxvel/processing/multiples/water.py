@@ -87,6 +87,12 @@ def is_water(velocity: float) -> bool:
     return WATER_SPEEDS[0] < velocity < WATER_SPEEDS[1]
 
 
+def in_water(survey: Survey, period: float, velocity: float) -> bool:
+    """Whether stations lie in water: they lie level, and their first arrival has its velocity."""
+    relief = np.ptp(np.asarray(survey.stations)[:, -1])
+    return is_water(velocity) and bool(relief < velocity * period / 4)
+
+
 def find_water(survey: Survey, scales: Scales, solid: float | None = None) -> Water | None:
     """The top layer, if a direct wave keeps its shape, or the strongest event is a reflection.
 

@@ -89,7 +89,9 @@ class AreaMigration:
         grid, side = self.grid, TILE // stride
         tiles, own = grid.columns.every(TILE), devices.rows((self.bundles, self.tiles))
         strips = np.array([rows.start // _STRIP, -(-min(rows.stop, grid.rows) // _STRIP)], np.int32)
-        sizes = np.array([grid.wavelength, grid.aperture * grid.dx, grid.duration, self.slope], "f4")
+        sizes = np.array(
+            [grid.wavelength, grid.aperture * grid.dx, grid.duration, self.slope], "f4"
+        )
         total = np.zeros((_SORTED, tiles.shape[1], side, tiles.shape[0], side, grid.rows), "f4")
         for batch in self.chunks:
             each = [next(own) for _ in batch.numbers]
@@ -183,8 +185,12 @@ def _tiles(
             def add_bundle(place: Array, total: Array) -> Array:
                 k = chosen[place]
                 terms = (
-                    shift_and_sum(padded, row[None, None], (delay[s] + delay[r])[None], on[None, None])
-                    for row, s, r, on in zip(rows[k], source[k], receiver[k], present[k], strict=True)
+                    shift_and_sum(
+                        padded, row[None, None], (delay[s] + delay[r])[None], on[None, None]
+                    )
+                    for row, s, r, on in zip(
+                        rows[k], source[k], receiver[k], present[k], strict=True
+                    )
                 )
                 weight = ramp(1 / _TAPER - square(at - midpoint[k])[:, None] * inverse)
                 weight *= ramp((_WIDEST[1] - offset[k] / widest) / (_WIDEST[1] - _WIDEST[0]))

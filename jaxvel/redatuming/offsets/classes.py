@@ -1,6 +1,7 @@
 """The traces of a survey, sorted by their offset and, over an area, by their azimuth."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float, Inexact, Int
@@ -18,6 +19,8 @@ _WIDENING = 1.25  # the edges of the classes grow as this power, for shallow eve
 _USED = 0.1  # share of the traces that a sector must hold to have gathers of its own
 _CHANNELS = 1.5  # wavelengths between the channels of a shot that are enough over an area
 _FEWEST_CHANNELS = 96  # that each shot keeps; fewer would cost fold and save little
+_AREAL_BLEND = 1.6  # intervals of the lines to each side; a Fresnel zone holds several lines
+_FRESNEL = 1.5  # wavelengths around a midpoint, within which a class must have traces
 _PROBES = 4000  # midpoints at which the gaps between lines of stations are measured
 
 
@@ -97,15 +100,21 @@ class OffsetClasses:
             interval = max(_interval(stations[0]), scales.receiver_spacing)
         blend, independent = None, float(CLASSES)
         if columns.is_areal or interval > _GAP * grid.wavelength:
-            width = max(2 * interval, grid.wavelength)
+            width = (
+                max(_AREAL_BLEND * interval, grid.wavelength) if columns.is_areal else 2 * interval
+            )
             independent, blend = np.ptp(offset) / width, _blend(mean * heading, count, width)
             share = blend * count / (blend @ count)[:, None]
             mean, mute, fold = np.sqrt(share @ mean**2), share @ mute, blend @ fold
             heading = _halved(share @ heading**2) if columns.is_areal else heading
-        fold = columns.filtered(
-            ndimage.gaussian_filter, fold, 1.5 * grid.wavelength / grid.dx, axis=1
+        smoothed = partial(columns.filtered, ndimage.gaussian_filter, fold, axis=1)
+        fold = smoothed(
+            _FRESNEL * grid.wavelength / grid.dx, mode="constant" if columns.is_areal else "reflect"
         )
-        usual = np.array([np.median(row[row >= 0.2 * row.max()]) for row in fold])
+        # The long offsets of a patch may cover less than a Fresnel zone, which biases their phase.
+        # So the fold there is set against that inside their own small area.
+        inside = smoothed(interval / grid.dx / 2) if columns.is_areal else fold
+        usual = np.array([np.median(row[row >= 0.2 * row.max()]) for row in inside])
         coverage = ramp((fold / (usual[:, None] + 1e-30) - 0.5) / 0.4)
         each = np.full(live.shape, -1, np.int16)
         each[live] = number

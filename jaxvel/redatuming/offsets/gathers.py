@@ -5,6 +5,7 @@ vertical and put back into time, it is that pair's CDP trace, with no stretch.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
@@ -81,9 +82,20 @@ def point_gathers(
 ) -> PointGathers:
     """The gathers of reflectors that are in order of their columns; `max_angle` is in degrees."""
     offset, widest = classes.offset * classes.heading, math.radians(max_angle)
-    constants = offset, classes.mute, classes.coverage, grid.duration, grid.period, widest
-    common = jax.device_put(jax.tree.map(in_single, (grid.columns, *constants)))
-    margin = grid.columns.number(len(grid.columns.shape) * [_ALONG])
+    is_kept = grid.columns.is_every(_ALONG)
+    constants = (
+        offset,
+        classes.mute,
+        classes.coverage[:, is_kept],
+        grid.duration,
+        grid.period,
+        widest,
+    )
+    # Depth points and their neighbours lie on every `_ALONG`-th column, so the rest are left out.
+    columns, images = grid.columns.every(_ALONG), images[:, is_kept]
+    reflectors = replace(reflectors, column=columns.nearest(grid.x[reflectors.column]))
+    common = jax.device_put(jax.tree.map(in_single, (columns, *constants)))
+    margin = columns.number(len(columns.shape) * [1])
     width, parts, kept = min(_COLUMNS + 2 * margin, images.shape[1]), [], []
     for run in np.unique(reflectors.column // _COLUMNS):
         own = np.flatnonzero(reflectors.column // _COLUMNS == run)
@@ -146,7 +158,7 @@ def _block(
     down = points.row[:, None, None] + lags / jnp.where(
         lags < 0, above[..., None], below[..., None]
     )
-    aside = _ALONG * np.array([-1, 0, 1, -1j, 1j] if columns.is_areal else [-1, 0, 1], x.dtype)
+    aside = np.array([-1, 0, 1, -1j, 1j] if columns.is_areal else [-1, 0, 1], x.dtype)
     traces = sum(
         _sample(
             images,

@@ -102,7 +102,9 @@ def find_reflectors(
     peak &= (strength > FAINT) & (planarity > _PLANAR) & (np.abs(slope) < _STEEPEST)
     peak[:, : 2 * period] = peak[:, -period:] = False
     peak[~(grid.is_covered(grid.x) & columns.is_every(NODE_COLUMNS))] = False
-    middle = columns.nearest(grid.x.mean())
+    middle = np.flatnonzero(columns.is_every(NODE_COLUMNS))[
+        columns.every(NODE_COLUMNS).nearest(grid.x.mean())
+    ]
     peak[middle, -period - 1] |= not peak.any()  # an empty image still has a gather
     at = tuple(np.repeat(v, azimuths) for v in np.nonzero(peak))
     fields = map(in_single, (at[1] / FINER, slope[at], strength[at]))

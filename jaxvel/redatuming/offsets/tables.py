@@ -48,12 +48,16 @@ class Tables(eqx.Module):
 
     @staticmethod
     @single
-    def of(model: MacroModel, grid: Grid) -> "Tables":
-        """The tables of a model."""
+    def of(model: MacroModel, grid: Grid, *, rough: bool = False) -> "Tables":
+        """The tables of a model.
+
+        The nodes of an area lie too far apart for the march, which then errs by a few hundredths
+        of a period. Unless such `rough` times will do, it is made on nodes half as far apart.
+        """
         model = cast(jax.device_get(model))
         model = model if model.field is None else with_room(model)
         arrays = jax.tree.map(in_single, (grid.origins, grid.surface, grid.depths(model)))
-        return _tables(model, *arrays, grid.reach)
+        return _tables(model, *arrays, grid.reach, 2 if grid.origins.is_areal and not rough else 1)
 
     @property
     def nodes(self) -> Lattice:
@@ -142,19 +146,30 @@ def _widened(origins: Lattice, reach: int) -> Lattice:
     return Lattice(start, origins.spacing, tuple(count + 2 * reach for count in origins.shape))
 
 
-@jax.jit(static_argnums=4)
+@jax.jit(static_argnums=(4, 5))
 def _tables(
-    model: MacroModel, origins: Lattice, surface: Array, edges: Array, reach: int
+    model: MacroModel, origins: Lattice, surface: Array, edges: Array, reach: int, finer: int
 ) -> Tables:
-    nodes, wide, rows = _around(origins, reach), _widened(origins, reach), len(edges) - 1
-    whole = model.slabs(wide.x, edges, model.layers)
+    nodes, wide = (_refined(v(origins, reach), finer) for v in (_around, _widened))
+    whole, rows = model.slabs(wide.x, edges, model.layers), len(edges) - 1
+
+    def kept(values: Array) -> Array:
+        return values[:, *len(nodes.shape) * [slice(None, None, finer)]].reshape(rows, -1)
 
     def one(inputs: tuple[Array, Array]) -> tuple[Array, ...]:
-        first, shape = (np.int32(0), *origins.cells(inputs[0])[::-1]), (rows, *nodes.shape)
-        medium = jax.tree.map(lambda v: lax.dynamic_slice(wide.unfolded(v, 1), first, shape), whole)
+        first = np.int32(0), *(finer * k for k in origins.cells(inputs[0])[::-1])
+        medium = jax.tree.map(
+            lambda v: lax.dynamic_slice(wide.unfolded(v, 1), first, (rows, *nodes.shape)), whole
+        )
         steps = jnp.diff(jnp.maximum(edges, inputs[1]))
-        return tuple(v.reshape(rows, -1) for v in march(medium, nodes.unfolded(nodes.x), steps)[:2])
+        return tuple(map(kept, march(medium, nodes.unfolded(nodes.x), steps)[:2]))
 
-    batch = max(k for k in range(1, _BATCH + 1) if origins.count % k == 0)
+    batch = max(k for k in range(1, _BATCH // finer**2 + 1) if origins.count % k == 0)
     mean, p = lax.map(one, (jnp.arange(origins.count), surface), batch_size=batch)
-    return Tables(origins, surface, edges[1:], mean, p, whole, reach)
+    medium = jax.tree.map(lambda v: kept(wide.unfolded(v, 1)), whole)
+    return Tables(origins, surface, edges[1:], mean, p, medium, reach)
+
+
+def _refined(columns: Lattice, finer: int) -> Lattice:
+    shape = tuple(finer * (count - 1) + 1 for count in columns.shape)
+    return Lattice(columns.start, columns.spacing / finer, shape)
