@@ -31,7 +31,7 @@ from jaxvel.survey.memory import release_freed
 
 _TRACES = 2048  # whose rays are followed at a time
 _CLEARANCE = 0.3  # periods above a depth point, within which a boundary is its own reflector
-_USUAL = 1.3  # entries for each trace and level on a line; room for those keeps one size through all rounds
+_USUAL = 1.3  # entries for each trace, level and horizontal axis; room for those keeps one size
 _NEGLIGIBLE = 1e-3  # weight of a trace below which it gets no rays
 
 

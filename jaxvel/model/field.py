@@ -132,4 +132,4 @@ def gridded_field(
         even.append(np.linspace(axis[0], axis[-1], count))
         values = np.array([np.interp(even[-1], axis, row) for row in values.T])
     start, spacing = [a[0] for a in even], [np.ptp(a) / (len(a) - 1) for a in even]
-    return Field(*(jnp.asarray(v, float) for v in (start, spacing, values[None])))
+    return Field(jnp.asarray(start, float), jnp.asarray(spacing, float), jnp.asarray(values[None]))

@@ -35,7 +35,7 @@ def on_nodes(
     return replace(model, log_velocity=level, gradient=0 * level[:, 0], field=field)  # type: ignore[arg-type]
 
 
-def in_single(values: np.ndarray) -> np.ndarray:
+def in_single(values: np.ndarray | complex) -> np.ndarray:
     """Real or complex values in single precision."""
     return np.asarray(values, np.complex64 if np.iscomplexobj(values) else np.float32)
 

@@ -93,12 +93,13 @@ class Imager:
 
     def images(self, model: MacroModel) -> tuple[Float[np.ndarray, " row"], Images]:
         """The rows' depths and the offset images; recent ones, if their times were these."""
-        outline = _outline(model, self.grid)
+        outline = _outline(model, self.grid, self.deepest)
         for earlier, z, images in self._recent:
             if np.allclose(earlier, outline, rtol=0, atol=_SAME * self.grid.period):
                 return z, images
         tables = Tables.of(model, self.grid)
-        self._recent[_KEPT - 1 :] = [(outline, np.asarray(tables.z), self.migrate(tables))]
+        del self._recent[: 1 - _KEPT]
+        self._recent.append((outline, np.asarray(tables.z), self.migrate(tables)))
         return self._recent[-1][1:]
 
     def on_nodes(self, model: MacroModel) -> MacroModel:
@@ -115,7 +116,7 @@ class Imager:
         self._recent.clear()
         grid, classes, tables = self.grid, self.classes, Tables.of(model, self.grid)
         images, z = self.migrate(tables), np.asarray(tables.z)
-        self._recent.append((_outline(model, grid), z, images))
+        self._recent.append((_outline(model, grid, self.deepest), z, images))
         stack = near_stack(images, classes, grid, z)
         reflectors = find_reflectors(stack, grid, z, classes.azimuths)
         points = point_gathers(images, reflectors, tables, classes, grid, self.max_angle)
@@ -143,11 +144,11 @@ def _beyond_chance(picks: Moveout, points: PointGathers, classes: OffsetClasses)
     return replace(picks, coherence=(picks.coherence - shared) / (1 - shared))
 
 
-def _outline(model: MacroModel, grid: Grid) -> Float[np.ndarray, "2 row column"]:
+def _outline(model: MacroModel, grid: Grid, deepest: float) -> Float[np.ndarray, "2 row column"]:
     """Enough to tell two models apart: two-way times by the vertical and horizontal speeds."""
     model = cast(jax.device_get(model))
     model = model if model.field is None else with_room(model)
-    z = grid.surface.min() + grid.wavelength / 2 * np.arange(grid.rows // 2)
+    z = np.linspace(grid.surface.min(), deepest / _HEADROOM, grid.rows // 2)
     return np.asarray(_vertical_times(model, in_single(grid.origins.x), in_single(z)))
 
 

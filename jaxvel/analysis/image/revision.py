@@ -111,8 +111,8 @@ def _without_slivers(
 def _below_a_body(view: ImageView, model: MacroModel, k: int) -> MacroModel | None:
     """The model with the rock from above a body also below it, if boundary `k` is its base.
 
-    That is a trough under fast rock without beds, and the ground beneath is still faster than that above.
-    The body is also closed at its ends.
+    That is a trough under fast rock without beds, beneath which the ground is still faster than
+    above the body. The body is also closed at its ends.
     """
     columns, depths, margin = node_columns(model), layer_tops(model), view.grid.wavelength / 2
     x = columns.x
@@ -121,7 +121,7 @@ def _below_a_body(view: ImageView, model: MacroModel, k: int) -> MacroModel | No
     around = np.c_[top - margin, (top + depths[k + 1]) / 2, depths[k + 1] + margin]
     above, inside, below = np.log(velocities_at(model, x, around)).T
     is_body = (inside - above > _FAST) & (below - above > _FAST / 2)
-    is_body &= within(x, corners(view.points.x))
+    is_body &= within(x, corners(np.asarray(view.points.x)))
     if (is_body & (view.along(model)[k] < -LOUD / 2)).sum() < max(is_body.sum() / 3, 3):
         return None
     beds = (view.points.z > columns.interpolate(top + margin, view.points.x)) & (

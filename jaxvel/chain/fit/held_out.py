@@ -14,8 +14,8 @@ from jaxvel.model.nodes import node_columns
 
 WIDE, LONG = 4.0, 2.0  # wavelengths and periods over which the errors of picks go together
 EVIDENT = 0.06  # a clear step in log velocity
-# A boundary is evident by a large step in a part of the survey, as at a body, or by a small one with
-# the sign of its reflection in most of it. Any loud bed takes a small one somewhere.
+# A boundary is evident by a large step in a part of the survey, as at a body, or by a small one
+# with the sign of its reflection in most of it. Any loud bed takes a small one somewhere.
 _LARGE, _PART = 0.15, 0.15
 _SMALL, _MOST = 0.03, 0.5
 _WELDED = 30.0  # weight of a step that leaves a layer about as smooth as it is inside

@@ -4,12 +4,15 @@ With u the log velocity and lengths in wavelengths, the roughness of a layer is 
 
     a² (u_l² + CURVED² u_ll²) + b² (LEVEL² ρ(u_z - trend) + STRAIGHT² ρ(u_zz)).
 
-The derivative by l follows the image's dip, along x and along y. The factors a and b grow with depth, as the resolution
-of reflections falls. ρ is a square for small changes and grows linearly for large ones, so that a
-few large changes are allowed. The trend is g / v, that of the layer's own mean gradient g. A step
-across a boundary costs in the same way, but far less, and the less the louder its reflection is.
-Where a boundary has no reflection it has hardly any step, so it need not cross the line. The step
-at a sea floor is free. The parts of a layer on both sides of a pinch-out are independent.
+The derivative by l follows the image's dip, along x and along y. The factors a and b grow with
+depth, as the resolution of reflections falls. ρ is a square for small changes and grows linearly
+for large ones, so that a few large changes are allowed. The trend is g / v, that of the layer's own
+mean gradient g.
+
+A step across a boundary costs far less, and the less the louder its reflection is; a large one
+costs only its logarithm. Where a boundary has no reflection it has hardly any step, so it need not
+cross the survey. The step at a sea floor is free. The parts of a layer on both sides of a pinch-out
+are independent.
 """
 
 from typing import NamedTuple
@@ -49,7 +52,7 @@ _FAINT = 0.45 * LOUD  # reflectivity halfway between them, which any thin bed ma
 _THIN, _APART = 0.5, 0.02  # wavelengths below which a layer pinches out, and its weight on a there
 _MIDDLE, _SHALLOW = 8.0, 2.0  # depths at which b is 1, and above which a and b stay constant
 _WIDER, _DEEPER = 1.0, 1.0  # powers of the depth in a and in b; rays spread in proportion to depth
-_BLIND = 60.0  # weight of a vertical bend at the top of the rock, where no reflection is above
+_BLIND = 25.0  # weight of a vertical bend at the top of the rock, where no reflection is above
 _BLIND_DEPTH = 2.0  # how far below the first reflections that zone reaches
 _TREND = 0.9  # share of a layer's mean gradient that costs nothing; all of it could run away
 _GENTLE = 0.03  # change of log velocity over a wavelength, beyond which ρ grows linearly

@@ -17,6 +17,7 @@ from jaxvel.survey.records import distinct_rows
 _APART = 0.25  # of the rms offset; nearer lines see the same ground, and are one survey
 _TURN = 15.0  # degrees between the spreads of neighbouring shots on one line
 _THIN = 0.15  # width over length of a shot that lies along a line, both as rms
+_ONE_CABLE = 0.2  # the same for its receivers about their own middle; several cables are wider
 _SWATH = 3  # so many parallel lines, or more, are the sail lines of an areal survey
 _FEWEST_SHOTS = 3  # that an inversion needs
 _MOST_COMPARED = 2000  # shots; the others join the line of the most similar one
@@ -95,7 +96,10 @@ def _spreads(ends: np.ndarray, shot: np.ndarray) -> tuple[np.ndarray, np.ndarray
         total = np.bincount(shot, values.real) + 1j * np.bincount(shot, values.imag)
         return total / np.bincount(shot)
 
-    offset = ends[1] - ends[0]
-    moment, size = mean(offset**2), mean(np.abs(offset) ** 2).real
-    length, width = size + np.abs(moment), size - np.abs(moment)  # squared, along and across
-    return mean(ends[1]), np.exp(0.5j * np.angle(moment)), width < _THIN**2 * length
+    def shape(vectors: np.ndarray, widest: float) -> tuple[np.ndarray, np.ndarray]:
+        moment, size = mean(vectors**2), mean(np.abs(vectors) ** 2).real
+        length, width = size + np.abs(moment), size - np.abs(moment)  # squared, along and across
+        return np.exp(0.5j * np.angle(moment)), width <= widest**2 * length
+
+    centre, (heading, is_thin) = mean(ends[1]), shape(ends[1] - ends[0], _THIN)
+    return centre, heading, is_thin & shape(ends[1] - centre[shot], _ONE_CABLE)[1]

@@ -8,15 +8,17 @@ import math
 import operator
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxvel import devices
-from jaxvel.model.horizontal import horizontal, square
+from jaxvel.model.horizontal import horizontal, parts, square
 from jaxvel.model.lattice import Lattice
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
 from jaxvel.redatuming.offsets.classes import CLASSES, SECTORS, OffsetClasses, bundled, padded_alike
@@ -30,14 +32,15 @@ from jaxvel.survey.signals import ramp
 from jaxvel.threads import LANES, in_threads
 
 _SORTED = SECTORS * CLASSES
-_BUNDLE = 8  # traces of one class, with nearby midpoints, that are migrated together
+_BUNDLE = 6  # traces of one class, with nearby midpoints, that are migrated together
 _STRIP = 16  # rows
 _NODES = 3  # of the tables, along each side of a tile
 _STEEPER = math.radians(12)  # than the steepest horizon, for the dips that the aperture holds
-_FRESNEL = 1.2  # radii of the first Fresnel zone that it adds to the reach of those dips
+_FRESNEL = 1.4  # radii of the first Fresnel zone that it adds to the reach of those dips
 _STEEPEST = math.radians(50)
-_TAPER = 0.6  # share of the aperture's squared radius, over which the weight falls to 0
+_TAPER = 0.8  # share of the aperture's squared radius, over which the weight falls to 0
 _WIDEST = 2.8, 3.2  # offsets over depth between which it does so too; 50 degrees are 2.4
+_WIDENED = math.hypot(1, _WIDEST[0] / 2)  # the most by which an offset widens the aperture
 _NEAREST = 3.0  # wavelengths of offset that count at any depth
 
 
@@ -78,7 +81,7 @@ class AreaMigration:
             bundles.append(np.column_stack(own))
             near = stripes.x[np.unique(stripes.nearest(midpoint))]
             apart = np.abs(middle[:, None] - near).min(axis=1, initial=np.inf)
-            reached.append(np.flatnonzero(apart < grid.aperture * grid.dx))
+            reached.append(np.flatnonzero(apart < _WIDENED * grid.aperture * grid.dx))
         lists = padded_alike(bundles, 256), padded_alike(reached, LANES)
         return AreaMigration(chunks, grid, *lists, math.tan(min(dip + _STEEPER, _STEEPEST)))
 
@@ -89,13 +92,12 @@ class AreaMigration:
         grid, side = self.grid, TILE // stride
         tiles, own = grid.columns.every(TILE), devices.rows((self.bundles, self.tiles))
         strips = np.array([rows.start // _STRIP, -(-min(rows.stop, grid.rows) // _STRIP)], np.int32)
-        sizes = np.array(
-            [grid.wavelength, grid.aperture * grid.dx, grid.duration, self.slope], "f4"
-        )
+        sizes = grid.wavelength, grid.aperture * grid.dx, self.slope, grid.duration
+        common = jax.device_put((strips, _Aperture(*np.array(sizes, np.float32))))
         total = np.zeros((_SORTED, tiles.shape[1], side, tiles.shape[0], side, grid.rows), "f4")
         for batch in self.chunks:
             each = [next(own) for _ in batch.numbers]
-            migrated = batch.mapped(for_migration).run(_chunk, each, tables, strips, sizes, stride)
+            migrated = batch.mapped(for_migration).run(_chunk, each, tables, *common, stride)
             for lanes, (_, numbers) in zip(migrated, each, strict=True):
                 for lane, images in enumerate(lanes):
                     for tile, image in zip(numbers[lane::LANES], np.asarray(images), strict=True):
@@ -106,103 +108,161 @@ class AreaMigration:
 
 
 def _chunk(
-    chunk: Chunk, own: tuple, tables: Tables, strips: Array, sizes: Array, stride: int
+    chunk: Chunk, own: tuple, tables: Tables, strips: Array, aperture: tuple, stride: int
 ) -> list[Array]:
     """The chunk's tiles, in `LANES`."""
     (bundles, tiles), records = own, (chunk.reflections.survey, chunk.padded)
     images = in_threads(
-        lambda some: single(_tiles)(some, bundles, *records, tables, strips, sizes, stride),
+        lambda some: single(_tiles)(some, bundles, *records, tables, strips, aperture, stride),
         [tiles[lane::LANES] for lane in range(LANES)],
         alone=devices.is_traced((own, tables)),
     )
     return list(images)
 
 
+class _Bundles(eqx.Module):
+    """A chunk's traces in bundles. Each bundle shares its weights, which halves the sums' cost.
+
+    Attributes:
+        rows: The traces, counted through all shots.
+        source: Their sources' stations.
+        receiver: Their receivers' stations.
+        live: False for padding.
+        midpoint: Each bundle's mean midpoint, m.
+        offset: Its mean offset, m.
+        starts: The first bundle of each class, and then the end of the last one.
+    """
+
+    rows: Int[Array, "bundle trace"]
+    source: Int[Array, "bundle trace"]
+    receiver: Int[Array, "bundle trace"]
+    live: Bool[Array, "bundle trace"]
+    midpoint: Complex[Array, " bundle"]
+    offset: Float[Array, " bundle"]
+    starts: Int[Array, " sorted+1"]
+
+    def __init__(self, bundles: Int[Array, "bundle trace+1"], survey: Survey) -> None:
+        self.live, self.rows = bundles[:, :-1] >= 0, jnp.maximum(bundles[:, :-1], 0)
+        self.source = survey.source_station[self.rows // survey.live.shape[1]]
+        self.receiver = survey.receiver_station.ravel()[self.rows]
+        source, receiver = (horizontal(survey.stations)[k] for k in (self.source, self.receiver))
+        share = self.live / jnp.maximum(self.live.sum(axis=1, keepdims=True), 1)
+        self.midpoint = (share * (source + receiver) / 2).sum(axis=1)
+        self.offset = (share * jnp.abs(source - receiver)).sum(axis=1)
+        number = jnp.where(bundles[:, -1] < 0, _SORTED, bundles[:, -1])
+        self.starts = (number < np.arange(_SORTED + 1)[:, None]).sum(axis=1, dtype=jnp.int32)
+
+    def summed(self, k: Array, padded: PaddedTraces, delay: Float[Array, "station point"]) -> Array:
+        """The sum of one bundle's traces, each at the delays of its source and its receiver."""
+        own = self.rows[k], self.source[k], self.receiver[k], self.live[k].astype(delay.dtype)
+        terms = (
+            shift_and_sum(padded, row[None, None], (delay[s] + delay[r])[None], live[None, None])
+            for row, s, r, live in zip(*own, strict=True)
+        )
+        return reduce(operator.add, terms)
+
+
+class _Aperture(NamedTuple):
+    """Which traces reach an image point.
+
+    Attributes:
+        wavelength: A typical one, m.
+        widest: The largest radius around a midpoint, at zero offset, m.
+        slope: The tangent of the steepest dip.
+        duration: The time at which the records end, s.
+    """
+
+    wavelength: Array
+    widest: Array
+    slope: Array
+    duration: Array
+
+    def at(
+        self, depth: Float[Array, " row"], offset: Float[Array, " bundle"]
+    ) -> tuple[Float[Array, "bundle row"], Float[Array, "bundle row"]]:
+        """The squared radius, m², and the weight of each offset, at depths below the ground.
+
+        A taper turns the phase a little. The radius grows with the offset as the Fresnel zone does,
+        so that all offsets are turned alike, and no moveout is made.
+        """
+        depth = jnp.maximum(depth, self.wavelength / 2)
+        radius = depth * self.slope + _FRESNEL * jnp.sqrt(self.wavelength * depth / 2)
+        tangent = jnp.minimum(offset[:, None] / depth, _WIDEST[0]) / 2
+        ratio = offset[:, None] / jnp.maximum(depth, _NEAREST * self.wavelength / _WIDEST[0])
+        weight = ramp((_WIDEST[1] - ratio) / (_WIDEST[1] - _WIDEST[0]))
+        return jnp.minimum(radius, self.widest) ** 2 * (1 + tangent**2), weight
+
+
 @jax.jit(static_argnums=7)
 def _tiles(
     tiles: Int[Array, " tile"],
-    bundles: Int[Array, "bundle trace+1"],
+    listed: Int[Array, "bundle trace+1"],
     survey: Survey,
     padded: PaddedTraces,
     tables: Tables,
     strips: Int[Array, " 2"],
-    sizes: Float[Array, " 4"],
+    aperture: _Aperture,
     stride: int,
 ) -> Float[Array, "tile sorted column row"]:
-    """`strips` are the first and the end; `sizes` the wavelength, aperture, duration and slope."""
-    origins, (wavelength, aperture, duration, slope) = tables.origins, sizes
-    width, every = (_NODES - 1) * origins.spacing, np.arange(len(tables.z), dtype=np.int32)
+    """The images of some tiles, from the first of the `strips` to the last but one."""
+    origins, bundles = tables.origins, _Bundles(listed, survey)
+    width, by_node = (_NODES - 1) * origins.spacing, tables.mean_slowness.swapaxes(1, 2)
     nodes = Lattice(0j, 1 / (_NODES - 1), (_NODES, _NODES))  # in a tile of unit width
     columns = Lattice(0j, stride / TILE, 2 * (TILE // stride,)).x
     upsample = nodes.interpolate(np.eye(nodes.count), columns).T.astype(np.float32)
 
-    x, depth = horizontal(survey.stations), survey.stations[:, -1]
+    x, depth = horizontal(survey.stations), survey.stations[:, -1, None, None]
     level = origins.interpolate(tables.surface, x)
-    at_surface = tables.mean(x, x, tables.row(level).astype(jnp.int32) + 1)
-    live, rows = bundles[:, :-1] >= 0, jnp.maximum(bundles[:, :-1], 0)
-    source = survey.source_station[rows // survey.live.shape[1]]
-    receiver = survey.receiver_station.ravel()[rows]
-    # A bundle shares its weights, which halves the cost of the sums.
-    ends = (x[source] + x[receiver]) / 2, jnp.abs(x[source] - x[receiver])
-    midpoint, offset = ((v * live).sum(axis=1) / jnp.maximum(live.sum(axis=1), 1) for v in ends)
-    present = live.astype(np.float32)
-    number = jnp.where(bundles[:, -1] < 0, _SORTED, bundles[:, -1])
-    starts = jnp.searchsorted(number, np.arange(_SORTED + 1, dtype=np.int32), method="compare_all")
+    at_surface = tables.mean(x, x, tables.row(level).astype(jnp.int32) + 1)[:, None, None]
+    below = depth - level[:, None, None]
 
     def one_tile(tile: Array) -> Array:
         corner = origins.every(_NODES - 1).position(jnp.maximum(tile, 0))
-        at = corner + width * columns.astype(np.complex64)
-        coarse = corner + width * nodes.x.astype(np.complex64)[:, None]
-        mean = tables.mean(x[:, None, None], coarse, every)
-        beside = midpoint - at.mean()
-        apart = sum(jnp.maximum(jnp.abs(v) - width / 2, 0) ** 2 for v in (beside.real, beside.imag))
+        at, coarse = (corner + width * v.astype(np.complex64) for v in (columns, nodes.x))
+        # A tile's nodes are nodes of every table, so only the stations are interpolated.
+        mean: Any = 0
+        for cells, share in origins.corners(x):
+            origin = origins.number(cells)[:, None]
+            node = tables.nodes.nearest(coarse - origins.position(origin))
+            mean += share[:, None, None] * by_node[origin, node]
+        beside = parts(bundles.midpoint - corner - width * origins.diagonal / 2)
+        apart = sum(jnp.maximum(jnp.abs(v) - width / 2, 0)[:, None] ** 2 for v in beside)
         ground = origins.interpolate(tables.surface, at.mean())
 
         def add_strip(strip: Array, image: Array) -> Array:
-            z = lax.dynamic_slice_in_dim(tables.z, strip * _STRIP, _STRIP)
-            drop = jnp.maximum(z - ground, wavelength / 2)
-            radius = drop * slope + _FRESNEL * jnp.sqrt(wavelength * drop / 2)
-            radius = jnp.minimum(radius, aperture)
-            widest = jnp.maximum(drop, _NEAREST * wavelength / _WIDEST[0])
-            fine = devices.matmul(
-                upsample, lax.dynamic_slice_in_dim(mean, strip * _STRIP, _STRIP, 2)
+            z, own = (
+                lax.dynamic_slice_in_dim(v, strip * _STRIP, _STRIP, -1) for v in (tables.z, mean)
             )
-            distance = jnp.sqrt(
-                square(at - x[:, None])[..., None] + (z - depth[:, None, None]) ** 2
-            )
+            distance = jnp.sqrt(square(at - x[:, None])[..., None] + (z - depth) ** 2)
             # A station below its origins' level saves a path at the surface's slowness.
-            below = (depth - level)[:, None, None]
-            time = fine * (distance + below) - below * at_surface[:, None, None]
-            earliest = time.min(axis=(1, 2))
+            time = devices.matmul(upsample, own) * (distance + below) - below * at_surface
             delay = ((time - survey.t0 / 2) / survey.dt).reshape(len(x), -1)
 
-            is_near = (live & (earliest[source] + earliest[receiver] < duration)).any(axis=1)
-            is_near &= (apart < radius[-1] ** 2) & (offset < _WIDEST[1] * widest[-1])
+            earliest, (squared, taper) = (
+                time.min(axis=(1, 2)),
+                aperture.at(z - ground, bundles.offset),
+            )
+            is_recorded = earliest[bundles.source] + earliest[bundles.receiver] < aperture.duration
+            is_near = (is_recorded & bundles.live).any(axis=1)
+            is_near &= ((apart < squared) & (taper > 0)).any(axis=1)
             chosen = jnp.flatnonzero(is_near, size=len(is_near))
-            firsts = jnp.pad(jnp.cumsum(is_near, dtype=jnp.int32), (1, 0))[starts]
-            inverse = 1 / (_TAPER * radius**2)
+            starts = jnp.pad(jnp.cumsum(is_near, dtype=jnp.int32), (1, 0))[bundles.starts]
+            zero = jnp.zeros((len(at), _STRIP), z.dtype)
 
             def add_bundle(place: Array, total: Array) -> Array:
                 k = chosen[place]
-                terms = (
-                    shift_and_sum(
-                        padded, row[None, None], (delay[s] + delay[r])[None], on[None, None]
-                    )
-                    for row, s, r, on in zip(
-                        rows[k], source[k], receiver[k], present[k], strict=True
-                    )
+                # The branch keeps XLA from fusing the sums with the weights, where they run slowly.
+                traces = lax.cond(
+                    k < 0, lambda: zero.reshape(-1, 1), lambda: bundles.summed(k, padded, delay)
                 )
-                weight = ramp(1 / _TAPER - square(at - midpoint[k])[:, None] * inverse)
-                weight *= ramp((_WIDEST[1] - offset[k] / widest) / (_WIDEST[1] - _WIDEST[0]))
-                return total + weight * reduce(operator.add, terms).reshape(total.shape)
+                inside = 1 - square(at - bundles.midpoint[k])[:, None] / squared[k]
+                return total + ramp(inside / _TAPER) * taper[k] * traces.reshape(total.shape)
 
-            zero = jnp.zeros((len(at), _STRIP), z.dtype)
-            summed = lax.map(
-                lambda span: lax.fori_loop(*span, add_bundle, zero), (firsts[:-1], firsts[1:])
-            )
-            return lax.dynamic_update_slice_in_dim(image, summed, strip * _STRIP, 2)
+            spans = starts[:-1], starts[1:]
+            classes = lax.map(lambda k: lax.fori_loop(k[0], k[1], add_bundle, zero), spans)
+            return lax.dynamic_update_slice_in_dim(image, classes, strip * _STRIP, 2)
 
-        empty = jnp.zeros((_SORTED, len(at), len(every)), tables.z.dtype)
+        empty = jnp.zeros((_SORTED, len(at), len(tables.z)), tables.z.dtype)
         return lax.fori_loop(strips[0], jnp.where(tile < 0, 0, strips[1]), add_strip, empty)
 
     return lax.map(one_tile, tiles)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 from scipy import ndimage, spatial
 
-from jaxvel.model.horizontal import horizontal, parts
+from jaxvel.model.horizontal import corners, horizontal, parts, within
 from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.survey import Reflections, Scales
 from jaxvel.survey.signals import ramp
@@ -141,7 +141,8 @@ def _interval(x: np.ndarray) -> float:
 
 def _line_interval(stations: np.ndarray, midpoints: np.ndarray) -> float:
     """The width of the gaps between stations over an area, m, as most midpoints find them."""
-    probes = np.random.default_rng(0).choice(midpoints, _PROBES)
+    inside = midpoints[within(midpoints, corners(stations))]
+    probes = np.random.default_rng(0).choice(inside if len(inside) else midpoints, _PROBES)
     tree = spatial.KDTree(np.column_stack(parts(np.unique(stations))))
     # Between parallel lines, half of all places lie within a quarter of their interval of one.
     distance = tree.query(np.column_stack(parts(probes)))[0]

@@ -179,7 +179,9 @@ def _block(
     gathers = Gathers(spectra, axis, trust, angle, precritical, period)
     vertical = above / spacing[:, None]
     gathers = with_traces(gathers, in_time(spectra))
-    return PointGathers(x, z, slope, points.azimuth, stations, vertical, spectra, gathers)
+    return PointGathers(
+        x, z, slope, jnp.asarray(points.azimuth), stations, vertical, spectra, gathers
+    )
 
 
 def _sample(images: Array, number: Array, column: Array, row: Array) -> Array:

@@ -19,7 +19,7 @@ ROWS_PER_PERIOD = 5
 NODE_COLUMNS = 4  # of the image between a field's nodes, and between depth points
 TILE = 8  # columns along each side of a tile, in which an area is migrated
 _APERTURE = 0.6  # of the largest offset, to each side of a midpoint on a line
-# Over an area, the aperture and a table's reach, over the distance that waves travel in the records.
+# An area's aperture and its tables' reach, over the distance that waves travel in the records.
 # A ray that reaches further is too wide for a gather, or comes back too late.
 _AREAL_APERTURE, _AREAL_REACH = 0.35, 0.55
 

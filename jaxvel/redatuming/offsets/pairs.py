@@ -65,7 +65,7 @@ def _over_an_area(tables: Tables, x: Array, row: Array, slope: Array, offset: Ar
     drop, half = drop[..., 0], offset[..., None] * np.array([-0.5, 0.5], np.float32)
 
     def move(midpoint: Array, _: None) -> tuple[Array, tuple]:
-        p, q, tangent, *_ = tables.rays(midpoint[..., None] + half, x, row)
+        p, q, tangent = tables.rays(midpoint[..., None] + half, x, row)[:3]
         miss = p.sum(axis=-1) / q.sum(axis=-1) + slope
         size = jnp.sqrt(square(p) + q**2)
         between = (dot(p[..., 0], p[..., 1]) + q.prod(axis=-1)) / size.prod(axis=-1)

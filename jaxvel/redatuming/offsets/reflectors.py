@@ -82,11 +82,11 @@ def dips(
 
     sideways = [turning(-2 - k) for k in range(len(grid.columns.shape))]
     across = [smooth(products) for products in sideways]
-    power = np.abs(smooth(sum(map(np.abs, sideways))))
+    power = np.abs(smooth(np.abs(sideways).sum(axis=0)))
     step = np.interp(np.arange(stack.shape[1]) / FINER, np.arange(len(z)), np.gradient(z)) / FINER
     down = np.maximum(np.angle(smooth(turning(-1))), 0.3 * 2 * math.pi / (FINER * ROWS_PER_PERIOD))
     slope = join(*(-np.angle(products) / down * step / grid.dx for products in across))
-    return slope, sum(map(np.abs, across)) / (power + 1e-30)
+    return slope, np.abs(across).sum(axis=0) / (power + 1e-30)
 
 
 def find_reflectors(

@@ -5,6 +5,7 @@ import gzip
 import numpy as np
 import pytest
 
+from jaxvel import Survey, write_survey
 from jaxvel.io import ReadOptions, describe, read_survey
 
 
@@ -68,6 +69,18 @@ def test_several_lines_are_listed_and_chosen(make_line, noted, refused, second):
     assert describe(path, ReadOptions(line=2)).other_line_traces == 96
     assert describe(path, ReadOptions(dimensions=3)).dimensions == 3
     refused(lambda: read_survey(one.save(), ReadOptions(line=2)), "holds one line")
+
+
+def test_two_sail_lines_of_several_cables_are_one_areal_survey(tmp_path):
+    shots = np.add.outer([0, 300j], 50.0 * np.arange(6)).ravel()
+    cables = np.add.outer(100j * np.arange(-1.5, 2), -np.arange(100, 1301, 100.0)).ravel()
+    ends = np.repeat(shots, len(cables)), np.add.outer(shots, cables).ravel()
+    traces = np.random.default_rng(0).normal(size=(len(ends[0]), 8))
+    survey = Survey.from_traces(
+        traces, *(np.c_[v.real, v.imag, 0 * v.real] for v in ends), dt=0.004
+    )
+    write_survey(path := tmp_path / "swath.sgy", survey)
+    assert (describe(path).dimensions, describe(path).lines) == (3, ())
 
 
 @pytest.mark.parametrize("back", [1510, 660, 650])  # where the second pass begins
