@@ -97,8 +97,10 @@ def test_sliders_and_clicks_move_through_the_volumes(browser, folder):  # noqa: 
             assert found == pytest.approx(true, abs=15)
 
         # The depth slice is a square of 340 pixels, with north at the top.
-        for x, y, true in (165, 505, ORIGIN - 200 + 200j), (335, 675, ORIGIN + 200 - 200j):
-            canvas.click(position={"x": x, "y": y})
+        south, north = float(image.y[0]), float(image.y[-1])
+        for share in 0.25, 0.75:
+            canvas.click(position={"x": 80 + 340 * share, "y": 420 + 340 * share})
+            true = complex(left + share * (right - left), north - share * (north - south))
             assert readout()[0] == pytest.approx(true, abs=8)
             assert depth_of_peak(420, 340, 720) == pytest.approx(floor(true), abs=15)
 

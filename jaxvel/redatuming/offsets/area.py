@@ -1,14 +1,16 @@
 """The Kirchhoff images of an area's classes of offset and azimuth, a tile at a time.
 
-A tile is `TILE` by `TILE` columns, and is migrated in strips of a few rows. The times from all
-stations to a strip fit a core's cache. Each trace within reach then costs one sum of two of them.
+A tile is `TILE` by `TILE` columns, and is migrated in strips of a few rows. Where the traces
+share few stations, the times from those to a strip are computed once, and fit a core's cache. A
+towed cable has new stations for every shot, so its times are computed trace by trace.
 """
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -34,6 +36,7 @@ from jaxvel.threads import LANES, in_threads
 _SORTED = SECTORS * CLASSES
 _BUNDLE = 6  # traces of one class, with nearby midpoints, that are migrated together
 _STRIP = 16  # rows
+_SHARED = 12  # traces for each station, from which the stations' times are computed once
 _NODES = 3  # of the tables, along each side of a tile
 _STEEPER = math.radians(12)  # than the steepest horizon, for the dips that the aperture holds
 _FRESNEL = 1.4  # radii of the first Fresnel zone that it adds to the reach of those dips
@@ -152,11 +155,11 @@ class _Bundles(eqx.Module):
         number = jnp.where(bundles[:, -1] < 0, _SORTED, bundles[:, -1])
         self.starts = (number < np.arange(_SORTED + 1)[:, None]).sum(axis=1, dtype=jnp.int32)
 
-    def summed(self, k: Array, padded: PaddedTraces, delay: Float[Array, "station point"]) -> Array:
+    def summed(self, k: Array, padded: PaddedTraces, delay: Callable[[Array], Array]) -> Array:
         """The sum of one bundle's traces, each at the delays of its source and its receiver."""
-        own = self.rows[k], self.source[k], self.receiver[k], self.live[k].astype(delay.dtype)
+        own = self.rows[k], self.source[k], self.receiver[k], self.live[k].astype(np.float32)
         terms = (
-            shift_and_sum(padded, row[None, None], (delay[s] + delay[r])[None], live[None, None])
+            shift_and_sum(padded, row[None, None], (delay(s) + delay(r))[None], live[None, None])
             for row, s, r, live in zip(*own, strict=True)
         )
         return reduce(operator.add, terms)
@@ -211,20 +214,17 @@ def _tiles(
     columns = Lattice(0j, stride / TILE, 2 * (TILE // stride,)).x
     upsample = nodes.interpolate(np.eye(nodes.count), columns).T.astype(np.float32)
 
-    x, depth = horizontal(survey.stations), survey.stations[:, -1, None, None]
+    x, depth = horizontal(survey.stations), survey.stations[:, -1]
     level = origins.interpolate(tables.surface, x)
-    at_surface = tables.mean(x, x, tables.row(level).astype(jnp.int32) + 1)[:, None, None]
-    below = depth - level[:, None, None]
+    around = [(origins.number(cells), share) for cells, share in origins.corners(x)]
+    at_surface, below = tables.mean(x, x, tables.row(level).astype(jnp.int32) + 1), depth - level
 
     def one_tile(tile: Array) -> Array:
         corner = origins.every(_NODES - 1).position(jnp.maximum(tile, 0))
         at, coarse = (corner + width * v.astype(np.complex64) for v in (columns, nodes.x))
-        # A tile's nodes are nodes of every table, so only the stations are interpolated.
-        mean: Any = 0
-        for cells, share in origins.corners(x):
-            origin = origins.number(cells)[:, None]
-            node = tables.nodes.nearest(coarse - origins.position(origin))
-            mean += share[:, None, None] * by_node[origin, node]
+        # A tile's nodes are nodes of every table.
+        node = tables.nodes.nearest(coarse - origins.x[:, None])
+        mean = by_node[np.arange(origins.count)[:, None], node]
         beside = parts(bundles.midpoint - corner - width * origins.diagonal / 2)
         apart = sum(jnp.maximum(jnp.abs(v) - width / 2, 0)[:, None] ** 2 for v in beside)
         ground = origins.interpolate(tables.surface, at.mean())
@@ -233,17 +233,21 @@ def _tiles(
             z, own = (
                 lax.dynamic_slice_in_dim(v, strip * _STRIP, _STRIP, -1) for v in (tables.z, mean)
             )
-            distance = jnp.sqrt(square(at - x[:, None])[..., None] + (z - depth) ** 2)
-            # A station below its origins' level saves a path at the surface's slowness.
-            time = devices.matmul(upsample, own) * (distance + below) - below * at_surface
-            delay = ((time - survey.t0 / 2) / survey.dt).reshape(len(x), -1)
+            fine = devices.matmul(upsample, own)
 
-            earliest, (squared, taper) = (
-                time.min(axis=(1, 2)),
-                aperture.at(z - ground, bundles.offset),
-            )
-            is_recorded = earliest[bundles.source] + earliest[bundles.receiver] < aperture.duration
-            is_near = (is_recorded & bundles.live).any(axis=1)
+            def delay(k: Array) -> Array:
+                """From a station to the strip, in samples, with half of the first sample's time."""
+                slowness = sum(w[k] * fine[number[k]] for number, w in around)
+                distance = jnp.sqrt(square(at - x[k])[:, None] + (z - depth[k]) ** 2)
+                # A station below its origins' level saves a path at the surface's slowness.
+                time = slowness * (distance + below[k]) - below[k] * at_surface[k]
+                return ((time - survey.t0 / 2) / survey.dt).ravel()
+
+            if bundles.rows.size > _SHARED * len(x):
+                delay = lax.map(delay, jnp.arange(len(x))).__getitem__  # type: ignore[assignment]
+            squared, taper = aperture.at(z - ground, bundles.offset)
+            earliest = own.min() * jnp.hypot(bundles.offset, 2 * jnp.maximum(z[0] - ground, 0))
+            is_near = (earliest < aperture.duration) & bundles.live[:, 0]
             is_near &= ((apart < squared) & (taper > 0)).any(axis=1)
             chosen = jnp.flatnonzero(is_near, size=len(is_near))
             starts = jnp.pad(jnp.cumsum(is_near, dtype=jnp.int32), (1, 0))[bundles.starts]
