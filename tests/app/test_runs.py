@@ -166,6 +166,7 @@ def test_a_nan_leaves_the_last_good_model_and_says_so(jaxvel, line, tmp_path, mo
     assert "status is diverged" in jaxvel("export", tmp_path, "--format", "su").err
 
 
+@pytest.mark.slow
 def test_compare(jaxvel, finished, line, tmp_path):
     (tmp_path / "a.toml").write_text(
         f"truth = '{line.with_name('truth.csv')}'\n[data]\npath = '{line}'\n[problem]\nlayers = 2\n"
@@ -245,6 +246,7 @@ def test_a_run_broken_four_times_ends_as_an_unbroken_one(jaxvel, finished, line,
         assert (tmp_path / name).read_bytes() == (finished / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_a_memory_budget_gives_the_same_model(jaxvel, finished, line, tmp_path):
     assert jaxvel("invert", line, "--layers", 2, "--memory", "3MB", "--out", tmp_path).code == 0
     streamed, held = load_run(tmp_path), load_run(finished)

@@ -49,6 +49,7 @@ def test_other_lines_keep_every_trace(change):
     assert thinning(streamer(**change)) is None
 
 
+@pytest.mark.slow
 def test_a_problem_is_thinned_unless_all_traces_are_asked_for(monkeypatch):
     monkeypatch.setattr(module, "_LARGE", 0)
     monkeypatch.setattr(module, "_FEWEST", 12)

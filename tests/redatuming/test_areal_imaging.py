@@ -41,6 +41,7 @@ def survey(sources, receivers):
     return synthetic.kinematic_survey(sources, receivers, time, amplitudes=1 / time, **options)
 
 
+@pytest.mark.slow
 def test_beams_give_the_greens_function_to_forty_degrees():
     reach = 600 * np.tan(np.radians(np.arange(0, 41, 10)))
     stations = np.column_stack([0.8 * reach, -0.6 * reach, 0 * reach])
@@ -58,6 +59,7 @@ def test_beams_give_the_greens_function_to_forty_degrees():
         )
 
 
+@pytest.mark.slow
 def test_prestack_redatuming_gives_the_response_at_the_datum_and_its_zero_offset_stack():
     stations = grid(*2 * [np.arange(-400, 401, 40.0)])
     records, points = survey(stations, stations), grid([-50, 0, 50], [-40, 40], 150.0)

@@ -51,6 +51,7 @@ def assert_on_the_reflector(path):
     assert np.abs(image.idxmin("z").values - mirror.depth(x)).max() < 8
 
 
+@pytest.mark.slow
 def test_a_config_redatums_to_a_boundary_and_images_the_target(jaxvel, tmp_path):
     (tmp_path / "line.toml").write_text(CONFIG)
     assert jaxvel("redatum line.toml") == jaxvel("migrate line.toml") == (0, "")
@@ -128,6 +129,7 @@ def test_bad_input_is_refused_in_one_line(jaxvel, tmp_path, words, cure):
         f"migrate {COMMON} --dx 200 --z-range 450,550 --operator phase-shift",
     ],
 )
+@pytest.mark.slow
 def test_records_that_do_not_fit_give_the_same_result(jaxvel, words):
     suffix = "npz" if words.startswith("redatum") else "nc"
     assert jaxvel(f"{words} --out held.{suffix}")[0] == 0

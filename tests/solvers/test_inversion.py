@@ -82,6 +82,7 @@ def test_nothing_is_compiled_again_between_rounds_or_starts(problem, caplog):
     assert "Compiling" in caplog.text
 
 
+@pytest.mark.slow
 def test_resuming_from_any_round_gives_the_same_model(problem, result):
     states = []
     invert(problem, on_round=states.append)
@@ -106,6 +107,7 @@ def test_direction_origin_and_length_unit_do_not_matter(small_survey, result, sc
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_pure_noise_never_converges(small_survey, seed):
     survey = small_survey.survey
     spectra = np.abs(np.fft.rfft(survey.traces))
