@@ -177,7 +177,7 @@ def test_the_whole_chain_and_a_loss_blind_to_phase_take_the_bump_back_too(astray
         jaxvel.GradientUpdate(exact=True, steps=4),
         jaxvel.GradientUpdate(loss=jaxvel.EnvelopeStack()),
     ):
-        assert -0.025 < astray(solver)[2, 2] < -0.005
+        assert -0.025 < astray(solver)[2, :7].mean() < -0.005  # the bump is 1.7 % there
 
 
 @pytest.mark.slow
