@@ -51,6 +51,7 @@ _LARGE, _GROWING = (
     0.15,
     0.015,
 )  # a step in log velocity, and its growth in a round that is not the last
+_PATIENCE = FEWEST_ROUNDS + 4  # rounds after which such growth is only the noise of thin layers
 _LEAST_PART = 0.15  # share of the survey over which that growth is averaged, at least
 _SETTLED = 0.35  # a step's moveout over that which is left
 
@@ -174,7 +175,8 @@ class FieldRounds:
         effect, left, change = map(float, jax.device_get(_effect(fit, update.model)))
 
         new = with_layer_count(update.model, model.layers)
-        settled = effect < _SETTLED * left and _growth(model, new, view) < _GROWING * share
+        is_growing = progress.rounds < _PATIENCE and _growth(model, new, view) >= _GROWING * share
+        settled = effect < _SETTLED * left and not is_growing
         is_last = settled and progress.rounds + 1 >= FEWEST_ROUNDS
         is_last |= final + 1 >= last.max_rounds
         thickness, one_way = interval_sizes(update.model, self.imager.grid.probes())
