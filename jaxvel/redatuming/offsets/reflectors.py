@@ -107,6 +107,9 @@ def find_reflectors(
     ]
     peak[middle, -period - 1] |= not peak.any()  # an empty image still has a gather
     at = tuple(np.repeat(v, azimuths) for v in np.nonzero(peak))
-    fields = map(in_single, (at[1] / FINER, slope[at], strength[at]))
+    above, top, below = (envelope[at[0], at[1] + k] for k in (-1, 0, 1))
+    vertex = (below - above) / (2 * (2 * top - above - below) + 1e-30)  # of their parabola
+    row = (at[1] + np.clip(vertex, -0.5, 0.5)) / FINER
+    fields = map(in_single, (row, slope[at], strength[at]))
     azimuth = np.arange(len(at[0]), dtype=np.int32) % azimuths
     return Reflectors(at[0].astype(np.int32), *fields, azimuth)  # type: ignore[call-arg, arg-type]
