@@ -1,11 +1,13 @@
 """Errors, forecast, status, time and memory of `jaxvel invert` on the reference surveys.
 
     python experiments/scoreboard.py FOLDER [NAME ...] [--solver NAME ...] [--flips COUNT]
+        [--off KEY]
 
 FOLDER holds surveys/, field/ and models/, which are not distributed with jaxvel. Without names,
 every survey is inverted. `--solver` gives a row to each named solver. `--flips` repeats each run on
-copies in which the last bit of every twentieth sample is flipped. The table is printed, and is also
-written to the folder of the runs.
+copies in which the last bit of every twentieth sample is flipped. `--off` turns off
+`sharp_boundaries` or a step of the processing, to see whether the verdict notices. The table is
+printed, and is also written to the folder of the runs.
 
 Some lines are made first, and kept in the folder `--lines`: those of published_lines.py;
 lens-sparse, every fourth shot of lens; and seg-salt-picked, with rough depth picks of the salt.
@@ -112,15 +114,26 @@ def flipped(path: Path, seed: int, copy: Path) -> Path:
     return copy
 
 
-def row(path: Path, solver: str | None, seed: int, folder: Path) -> list[str]:
+def config_without(key: str, data: Path, config: Path) -> Path:
+    table, value = ("problem", "false") if key == "sharp_boundaries" else ("processing", '"off"')
+    config.write_text(f"[data]\npath = '{data.resolve()}'\n[{table}]\n{key} = {value}\n", "utf-8")
+    return config
+
+
+def row(path: Path, solver: str | None, seed: int, folder: Path, off: str = "") -> list[str]:
     """Invert one survey; with a `seed` above 0, its flipped copy."""
     hints = HINTS.get(path.stem, []) + (["--solver", solver] if solver else [])
     flags = [path.with_name(word) if word.endswith(".csv") else word for word in hints]
-    out = folder / "-".join(filter(None, [path.stem, solver, seed and str(seed)]))
+    out = folder / "-".join(filter(None, [path.stem, solver, seed and str(seed), off]))
     data = flipped(path, seed, out.with_suffix(".sgy")) if seed else path
     name = [f"{path.stem}, flips {seed}" if seed else path.stem, " ".join(hints) or "none"]
+    command = ["invert", data, *flags]
+    if off:
+        if hints:
+            raise SystemExit(f"--off takes no other options, but {path.stem} has {name[1]}")
+        command, name[1] = ["run", config_without(off, data, out.with_suffix(".toml"))], f"no {off}"
     try:
-        cost = measured("invert", data, *flags, "--out", out, "--overwrite")
+        cost = measured(*command, "--out", out, "--overwrite")
     except RuntimeError as error:
         return [*name, str(error), *[""] * (len(HEAD) - 3)]
     run = jaxvel.load_run(out)
@@ -135,6 +148,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*")
     parser.add_argument("--solver", nargs="+", default=[None])
     parser.add_argument("--flips", type=int, default=0)
+    parser.add_argument("--off", default="")
     parser.add_argument("--out", type=Path, default=Path("runs/scoreboard"))
     parser.add_argument("--lines", type=Path, default=published_lines.FOLDER)
     given = parser.parse_args()
@@ -152,7 +166,7 @@ def main() -> None:
         path = paths.get(name) or made(name, given.folder, given.lines)
         for solver in given.solver:
             for seed in range(1, given.flips + 1) or [0]:
-                lines.append(f"| {' | '.join(row(path, solver, seed, given.out))} |")
+                lines.append(f"| {' | '.join(row(path, solver, seed, given.out, given.off))} |")
                 print(lines[-1], flush=True)
                 (given.out / "scoreboard.md").write_text("\n".join(lines) + "\n", "utf-8")
 
