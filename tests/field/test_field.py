@@ -293,12 +293,15 @@ def test_the_chain_takes_depth_points_everywhere_and_finds_a_gradient_with_them(
 def test_chunks_and_runs_of_columns_give_the_gathers_of_the_whole(bedded, true, monkeypatch):
     chunks = Chunks(bedded.reflections, memory=1.5e6)
     line = replace(bedded, chunks=chunks)._imager
-    assert line.classes.origins < len(line.grid.surface)
+    assert line.migration.origins < len(line.grid.surface)
     monkeypatch.setattr("jaxvel.redatuming.offsets.gathers._COLUMNS", 40)
     found = line.observe(true.model)
     np.testing.assert_allclose(found.stack, true.stack, atol=2e-3 * abs(found.stack).max())
-    np.testing.assert_allclose(found.points.x, true.points.x)
-    np.testing.assert_allclose(found.points.spectra, true.points.spectra, atol=5e-3)
+    # A peak that only just counts as a reflection may be in one image and not in the other.
+    ours, theirs = (np.asarray(v.points.x + 1j * v.points.z) for v in (found, true))
+    k, j = np.nonzero(np.abs(ours[:, None] - theirs) < 0.01 * line.grid.wavelength)
+    assert len(k) >= max(len(ours), len(theirs)) - 2
+    np.testing.assert_allclose(found.points.spectra[k], true.points.spectra[j], atol=5e-3)
 
 
 def test_the_last_images_serve_the_same_velocities_only(bedded, true):

@@ -188,7 +188,7 @@ def test_bad_models(tmp_path, refused):
     def check(*phrases, **changes):
         refused(lambda: load_model(version_1(tmp_path, **changes)), *phrases)
 
-    check("version 3", "upgrade", version=3, anything="new")
+    check("version 4", "upgrade", version=4, anything="new")
     check("not a jaxvel model", format="other")
     check("damaged", "4 coefficients", depth=[[1, 2, 3]])
     check("damaged", "gradient.0", gradient=[float("nan"), 0])

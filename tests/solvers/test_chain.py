@@ -54,6 +54,8 @@ def test_taylor_remainders_fall_with_the_square_of_the_step(problem, plan, which
     else:
         k, size = (2, 20.0) if which == "stations" else (3, 0.01)
         direction[k] = jnp.asarray(size * rng.normal(size=at[k].shape), float)
+    if which == "statics":  # without any, the slope is too small for differences in float32
+        at = (*at[:3], 0.05 * direction[3])
 
     def evaluate(step):
         moved = jax.tree.map(lambda a, d: a + step * d, at, tuple(direction))
