@@ -82,6 +82,7 @@ def test_depth_picks_are_refused_in_an_area(placed, small_survey):
         placed("boundary,x,y,depth\n1,500,0,400\n1,900,0,500", areal)
 
 
+@pytest.mark.slow
 def test_a_run_and_depth_picks_start_the_next(jaxvel, varied, line, tmp_path, monkeypatch):
     def build(survey, **options):
         seen.append(options)
@@ -107,6 +108,7 @@ def test_a_run_and_depth_picks_start_the_next(jaxvel, varied, line, tmp_path, mo
     assert "begun with other depth picks;" in refusal
 
 
+@pytest.mark.slow
 def test_the_image_under_a_flood_reaches_the_end_of_the_records(line):
     problem = Problem.from_survey(read_survey(line), layers=2)
     flood = DepthPicks(x=[5400, 5900], depth=[300, 300], velocity=4480)

@@ -161,6 +161,7 @@ def test_a_grid_without_its_spacing_or_position_is_refused(tmp_path):
             open_model(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_a_grid_starts_the_layers_that_the_data_show(small_survey):
     given = MacroModel.from_grid(small_survey.model.sample(X, Z), X, Z)
     problem = Problem.from_survey(small_survey.survey, start=given)

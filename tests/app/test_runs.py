@@ -105,6 +105,7 @@ def test_the_image_shows_the_reflectors(finished):
     assert column.sel(z=slice(550, None)).idxmax() == pytest.approx(700 + 1000 * SLOPE, abs=12)
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_left_alone(jaxvel, finished, line, tmp_path):
     folder = shutil.copytree(finished, tmp_path / "run")
     command = "invert", line, "--layers", 2, "--out", folder
@@ -116,6 +117,7 @@ def test_a_finished_run_is_left_alone(jaxvel, finished, line, tmp_path):
     assert all(f.read_bytes() == (finished / f.name).read_bytes() for f in folder.iterdir())
 
 
+@pytest.mark.slow
 def test_a_rotated_line_with_awkward_names(jaxvel, small_survey, tmp_path):
     frame = Frame((431000.0, 6712000.0), (0.6, 0.8), 120.0)
     name, layers = "<i>a&b.sgy", ["<script>alert(1)</script>", "=1+1 $\\x$ {{ 7 * 7 }}"]
@@ -137,6 +139,7 @@ def test_a_rotated_line_with_awkward_names(jaxvel, small_survey, tmp_path):
     check_layers(run.layers, 0.6 * east + 0.8 * north)
 
 
+@pytest.mark.slow
 def test_picks_a_start_model_and_too_few_rounds(jaxvel, finished, line, tmp_path):
     (tmp_path / "picks.csv").write_text("layer,x,time\n1,5900,0.4\n2,5500,0.66\n2,6400,0.7\n")
     (tmp_path / "a.toml").write_text(
@@ -151,6 +154,7 @@ def test_picks_a_start_model_and_too_few_rounds(jaxvel, finished, line, tmp_path
     assert float(first[0]["velocity_2"]) == pytest.approx(float(earlier[-1]["velocity_2"]), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_nan_leaves_the_last_good_model_and_says_so(jaxvel, line, tmp_path, monkeypatch):
     def broken(self, problem, view, stage, free):
         nan = view.model.log_velocity * np.nan
@@ -210,6 +214,7 @@ def started(line, folder, prelude=""):
 
 @posix
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_run_broken_four_times_ends_as_an_unbroken_one(jaxvel, finished, line, tmp_path):
     # A process started in the background of a shell inherits a deaf SIGINT.
     listening = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
@@ -257,6 +262,7 @@ def test_a_memory_budget_gives_the_same_model(jaxvel, finished, line, tmp_path):
 
 @posix
 @pytest.mark.slow
+@pytest.mark.long
 def test_when_one_of_two_processes_dies_the_other_stops_and_both_resume(finished, line, tmp_path):
     def launched():
         with socket.create_server(("127.0.0.1", 0)) as probe:

@@ -8,6 +8,7 @@ TIMES, VELOCITIES = np.array([0.8, 1.0, 1.776]), np.array([1500.0, 2500.0, 3000.
 DEPTHS = np.array([600, 850, 2014])
 
 
+@pytest.mark.slow
 def test_the_exact_profile_gives_hyperbolas_of_the_mapping_velocity(layered):
     plain = measure_events(layered, [1.0], [1746.0], stretch=np.inf)
     assert plain.velocities[0, 0] > 1.04 * 1746  # the second event is far from its rms hyperbola

@@ -59,6 +59,7 @@ def test_replacement_removes_the_trough_from_the_picks(line, tmp_path):
     assert (tmp_path / "after" / "gather-2.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_velan_takes_a_gather_that_has_only_offsets(papers, tmp_path, capsys):
     offsets = np.arange(-1100, 1300, 100) + 30
     traces = papers.WAVELET(0.004 * np.arange(330) - np.hypot(0.7, offsets / 2100)[:, None])
@@ -75,6 +76,7 @@ def test_velan_takes_a_gather_that_has_only_offsets(papers, tmp_path, capsys):
     assert "no event stands clear" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_velan_on_the_field_gather(shared, tmp_path):
     assert run("velan", shared / "field/cdp700.su", "--out", tmp_path) == 0
     found = picks(tmp_path)

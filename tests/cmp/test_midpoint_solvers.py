@@ -16,6 +16,7 @@ def problem(small_survey):
 
 
 @pytest.mark.parametrize("name", ["dix", "hubral", "deformation"])
+@pytest.mark.slow
 def test_each_solver_recovers_the_model_from_a_poor_start(small_survey, problem, name):
     result = jaxvel.invert(problem, build_solver(SolverConfig(name=name)))
     assert result.status == "converged"
@@ -47,6 +48,7 @@ def test_replacement_removes_the_error_of_a_curved_boundary(papers, small_survey
     np.testing.assert_allclose(after, velocities, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_a_midpoint_solver_starts_another(problem):
     result = jaxvel.invert(problem, jaxvel.Hybrid(jaxvel.DixUpdate(), jaxvel.FocusingUpdate()))
     assert (result.history[0].solver, result.history[-1].solver) == ("dix", "analytic")

@@ -53,6 +53,7 @@ def bump(model, x0):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_the_delays_match_differences_of_the_tables_and_their_gradient_is_the_adjoint(
     true, fit, seed
 ):
@@ -118,7 +119,12 @@ def test_laws_and_boundaries_change_no_velocity(beds, true):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind", [jaxvel.GradientUpdate, jaxvel.GaussNewtonUpdate, jaxvel.FocusingUpdate]
+    "kind",
+    [
+        jaxvel.GaussNewtonUpdate,
+        pytest.param(jaxvel.GradientUpdate, marks=pytest.mark.long),
+        pytest.param(jaxvel.FocusingUpdate, marks=pytest.mark.long),
+    ],
 )
 def test_the_beds_give_the_gradient_and_a_broken_run_resumes(beds, bedded, kind):
     states = []
@@ -172,6 +178,7 @@ def test_every_change_of_a_field_comes_from_the_users_optimiser(astray):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_whole_chain_and_a_loss_blind_to_phase_take_the_bump_back_too(astray):
     for solver in (
         jaxvel.GradientUpdate(exact=True, steps=4),
@@ -223,6 +230,7 @@ def vti_times(offsets, layers):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_long_offsets_give_eta_and_a_well_gives_delta():
     layers = [(300, 2000, 0, 0), (400, 2300, 0.25, 0.08)]
     sources, wavelet = (

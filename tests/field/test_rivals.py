@@ -37,6 +37,7 @@ def test_water_has_no_rival_since_no_rival_changes_it(bedded, true):
     assert in_the_middle(true.model, distance, -1, 280).max() == 0
 
 
+@pytest.mark.slow
 def test_a_flood_denies_a_layer_that_is_far_too_fast_and_leaves_the_true_one(bedded, true):
     shape = true.model.field.values.shape[1:]
     none = Rivals(np.zeros(shape), np.ones(shape, bool))

@@ -104,6 +104,7 @@ def test_a_boundary_that_crosses_others_changes_no_velocity(true, seed):
     assert np.mean(np.abs(ratio - 1) < 1e-4) > 0.98  # all but the slivers at the crossings
 
 
+@pytest.mark.slow
 def test_a_scan_finds_a_velocity_that_is_far_off_and_leaves_a_right_one(beds, bedded, true):
     assert best_flood(bedded._imager, true, true.model, 0) is None
     found = best_flood(bedded._imager, true, nodes.flooded(true.model, 1, 4500.0), 0)

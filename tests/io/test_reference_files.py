@@ -150,6 +150,7 @@ def test_segd_is_named(shared, refused):
         ),
     ],
 )  # fmt: skip
+@pytest.mark.slow
 def test_sps_sets(shared, make_line, name, records, channels, first, last):
     line = make_line(shots=len(records), channels=channels, samples=1)
     line.data[:, 0] = 1 + np.arange(len(line.data))
@@ -166,6 +167,7 @@ def test_sps_sets(shared, make_line, name, records, channels, first, last):
         np.testing.assert_allclose(found, expected, atol=0.01, rtol=0)
 
 
+@pytest.mark.slow
 def test_spoilt_survey(shared, tmp_path):
     tool, data = shared / "tools/spoil.py", shared / "surveys/dome.sgy"
     subprocess.run([sys.executable, tool, data, tmp_path], check=True)

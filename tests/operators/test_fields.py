@@ -114,6 +114,7 @@ def make(kind):
 @pytest.mark.parametrize(
     ("kind", "limit"), [(BeamOperator, 0.1), (RecursiveOperator, 0.1), (PhaseShiftOperator, 0.3)]
 )
+@pytest.mark.slow
 def test_wave_operators_see_the_lens(kind, limit, tmp_path):
     """Its delay is up to 1.3 radians. The field is also cut by a boundary, and stored."""
     model = gridded(lens)

@@ -59,6 +59,7 @@ def test_inverses_undo_the_extrapolation_and_least_squares_restores_losses():
     assert error(matched_inverse, 0.7 * forward) == pytest.approx(0.51, abs=0.01)
 
 
+@pytest.mark.slow
 def test_rayleigh_matrices_pass_the_dot_and_taylor_tests(float64):
     start = MacroModel.from_layers([-3000, 3000], [5000], [2000], gradients=[0.5])
     nodes, random = np.stack([X, 300 + 40 * np.sin(X / 400)], -1)[130:170], np.random.default_rng(0)

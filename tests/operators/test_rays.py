@@ -179,6 +179,7 @@ def flat_rays(depth, gradient, sine):
 @pytest.mark.parametrize("gradient", [np.zeros(4), np.array([0, 1.0, 0.4, 0.3])])
 @pytest.mark.parametrize("depth", [20, 300, 700, 1200])
 @pytest.mark.parametrize("sine", [0, -0.5, 0.95])
+@pytest.mark.slow
 def test_a_well_matches_closed_forms(gradient, depth, sine):
     model = MacroModel.from_layers(LINE, TOPS[1:-1], VELOCITY, gradients=gradient)
     offset, time, p = flat_rays(depth, gradient, sine)
@@ -192,6 +193,7 @@ def test_a_well_matches_closed_forms(gradient, depth, sine):
     np.testing.assert_allclose(guided[0], time, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_default_is_right_when_everything_is_traced():
     model = MacroModel.from_layers(LINE, TOPS[1:-1], VELOCITY)
     offset, time, _ = flat_rays(700, np.zeros(4), 0.6)
@@ -224,6 +226,7 @@ def test_nodes_on_a_rough_sea_floor_see_only_the_rock():
     np.testing.assert_allclose(found.amplitude[0], time**-0.5, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_an_area_matches_closed_forms():
     knots = Knots.spanning(-1500 - 1500j, 1500 + 1500j, 6)
     depth, velocity = (jnp.outer(v, jnp.ones(knots.count)) for v in (TOPS[1:-1], VELOCITY))
@@ -240,6 +243,7 @@ def test_an_area_matches_closed_forms():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_derivatives_match_differences():
     model, points = curved([0.5, 0.8, 0.3, 0]), jnp.array([[100.0, 250], [-200, 1100]])
     stations = on_surface(jnp.array([-500.0, 300, 300, 600]), jnp.array([0.0, 600, 1000, 1500]))

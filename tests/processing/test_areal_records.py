@@ -64,6 +64,7 @@ def test_a_weathering_that_changes_both_ways_is_found_between_sparse_lines():
     assert (done.findings["weathering"].correction.delays - statics).std() < 0.1 * statics.std()
 
 
+@pytest.mark.slow
 def test_ground_roll_goes_along_every_receiver_line_and_reflections_stay():
     places = grid(np.arange(-587, 600, 25.0), [-330, -130, 70, 270])
     places = places[np.lexsort(stations(places).T[::-1])]
@@ -142,6 +143,7 @@ def test_multiples_go_from_every_cable(dip, mode, most):
     assert after < most * before
 
 
+@pytest.mark.slow
 def test_streamed_cables_end_zero_phase_and_a_broken_one_is_named():
     held = streamers(4)
     rows, live = np.asarray(held.traces).reshape(-1, held.traces.shape[-1]), np.array(held.live)

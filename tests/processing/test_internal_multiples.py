@@ -49,6 +49,7 @@ def test_two_interfaces_ring_as_a_geometric_series():
 
 
 @pytest.mark.parametrize("point", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_multiples_of_hard_beds_go_from_streamed_records(point):
     held, primaries = (stringers(4600, multiples=v, point=point) for v in (True, False))
     rows = np.asarray(held.traces).reshape(-1, SAMPLES)

@@ -44,6 +44,7 @@ def test_multiples_go_and_primaries_stay_with_few_or_coarse_shots(offsets, shots
         (700, True, "the direct wave"),
     ],
 )
+@pytest.mark.slow
 def test_the_floor_ends_zero_phase_at_its_time_from_the_surface(depth, direct, source):
     done = process(
         marine_line(END_ON, 25.0 * np.arange(3), depth=depth, direct=direct),
@@ -65,6 +66,7 @@ def test_no_weathering_is_invented_in_water():
     assert "in water" in findings["weathering"].message
 
 
+@pytest.mark.slow
 def test_streamed_records_give_the_same():
     held = marine_line(END_ON, 25.0 * np.arange(3))
     rows = np.asarray(held.traces).reshape(-1, SAMPLES)

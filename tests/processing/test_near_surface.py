@@ -134,6 +134,7 @@ def test_sparse_panels_fill_in_dead_traces_of_an_aliased_event():
 
 
 @pytest.mark.parametrize(("spacing", "jitter"), [(25, 0), (45, 0), (25, 8)])
+@pytest.mark.slow
 def test_aliased_ground_roll_goes_and_reflections_stay(spacing, jitter):
     rng = np.random.default_rng(3)
     x = np.arange(10, 1100, spacing, dtype=float)

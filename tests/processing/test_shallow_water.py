@@ -32,6 +32,7 @@ def test_the_water_is_measured_and_only_the_primary_is_left(depth, offsets):
     assert after < 0.35 * before
 
 
+@pytest.mark.slow
 def test_time_zero_does_not_come_from_the_head_wave_and_streaming_changes_nothing():
     held = marine_line(END_ON, SHOTS, depth=60.0)
     rows = np.asarray(held.traces).reshape(-1, SAMPLES)
@@ -51,12 +52,14 @@ def test_shallow_water_with_no_free_surface_is_left_alone():
     assert process(survey, [Multiples()]).survey is survey
 
 
+@pytest.mark.slow
 def test_a_stated_depth_that_no_model_fits_is_not_passed_over():
     survey = marine_line(END_ON, SHOTS, depth=240.0, multiples=False)
     survey = replace(survey, water_depths=np.full(len(survey.stations), 20.0))
     assert "20 m of water" in process(survey, [Multiples()]).findings["multiples"].warning
 
 
+@pytest.mark.slow
 def test_a_stated_depth_decides_in_noisy_records():
     survey = marine_line(END_ON, SHOTS, depth=40.0)
     noise = gaussian_filter1d(np.random.default_rng(0).normal(size=survey.traces.shape), 2)

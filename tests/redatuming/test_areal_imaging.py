@@ -94,6 +94,7 @@ def cables(tmp_path_factory):
 @pytest.mark.parametrize(
     "operator", ["rays", "marine", pytest.param("beams", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_the_command_migrates_a_plane_to_its_depth(cables, operator):
     (folder, words), depths = cables, ["--z-range", "330,510", "--dz", "10"]
     out = ["--operator", operator, "--out", str(folder / "image.nc")]

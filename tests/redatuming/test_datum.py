@@ -84,6 +84,7 @@ def test_redatuming_passes_the_dot_and_taylor_tests(float64, unoptimised):
     assert far / near > 4**1.8
 
 
+@pytest.mark.slow
 def test_residual_moveout_restores_the_stack_after_a_velocity_error(survey):
     reflections = condition(survey, measure_scales(survey), mute_velocity=np.inf)
     traces, options = [], OPTIONS | {"max_angle": 60}

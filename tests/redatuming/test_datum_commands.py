@@ -70,6 +70,7 @@ def test_a_config_redatums_to_a_boundary_and_images_the_target(jaxvel, tmp_path)
     assert (tmp_path / "datum.sgy").read_bytes() == first
 
 
+@pytest.mark.slow
 def test_prestack_headers_place_every_trace(jaxvel, tmp_path):
     (tmp_path / "datum.csv").write_text("x,z\n0,200\n2000,300\n")
     words = f"redatum {COMMON} --datum-table datum.csv --dx 100 --prestack --out datum.sgy"

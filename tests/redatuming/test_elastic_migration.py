@@ -60,6 +60,7 @@ def migrated(motion, force, layer, slowness=SLOWNESS):
     return np.array(migrate_elastic(motion, force, slowness, Z, **medium, dt=DT, band=(3, 25)))
 
 
+@pytest.mark.slow
 def test_the_coefficients_are_zoeppritzs_beneath_a_reverberating_layer():
     (motion, force), layer, true = recorded(), np.searchsorted(BASES, Z), zoeppritz(SLOWNESS)
 

@@ -67,6 +67,7 @@ def test_the_focus_moves_with_the_velocity_error_as_cox_predicts(factor):
 
 
 @pytest.mark.parametrize("name", ["Alignment", "DifferentialSemblance", "StackPower", "FocusTime"])
+@pytest.mark.slow
 def test_the_losses_take_plain_cdp_gathers(name):
     def loss(factor):
         model, point = mirror.model(factor * mirror.VELOCITY), [[0, factor * mirror.DEPTH]]

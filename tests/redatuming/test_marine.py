@@ -113,6 +113,7 @@ def small(change=np.asarray):
     return diffraction(sources, receivers, np.array([100, 50, 400]), duration=0.8)
 
 
+@pytest.mark.slow
 def test_dot_product_and_velocity_derivative(float64):
     survey, rng = small(), np.random.default_rng(0)
 

@@ -28,6 +28,7 @@ def zero_offset(relief):
 
 
 @pytest.mark.parametrize("operator", [RayOperator(), STEPS], ids=["rays", "phase-shift"])
+@pytest.mark.slow
 def test_deconvolution_gives_the_reflection_coefficient(operator):
     survey = mirror.records([0.0])
     image = migrate_shots(survey, mirror.model(), X, Z, band=mirror.BAND, operator=operator)

@@ -64,6 +64,7 @@ def test_a_cross_spread_gives_both_planes_in_map_coordinates(run):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_picked_foci_give_them_too_and_no_false_focus(cross_spread):
     problem = jaxvel.Problem.from_survey(jaxvel.read_survey(cross_spread), start=2100)
     result = jaxvel.invert(problem, jaxvel.FocusingUpdate())
@@ -73,6 +74,7 @@ def test_picked_foci_give_them_too_and_no_false_focus(cross_spread):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_rough_picks_choose_the_horizon_that_is_tracked(cross_spread):
     x, y = ORIGIN[0] + np.array([-250, 250, 0]), ORIGIN[1] + np.array([-200, -200, 250])
     upper, lower = true_depths(x, y).T
@@ -98,6 +100,7 @@ def test_the_image_and_the_velocities_export_as_volumes(run):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_five_diffractors_under_a_curved_overburden_focus_where_they_are():
     """Kinneging figure 19. The times come from a search over a fine grid on the boundary."""
 

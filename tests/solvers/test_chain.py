@@ -97,6 +97,7 @@ def test_the_gathers_and_the_phase_shift_agree_with_a_fresh_redatuming(problem, 
     assert whole == pytest.approx(fresh, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_phase_shift_beyond_its_range_never_scores_as_aligned(problem):
     view = observe(problem, problem.start)
     loss, dt = jax.jit(view.misalignment), problem.reflections.survey.dt
@@ -185,6 +186,7 @@ def test_a_wave_operators_later_arrival_is_in_the_gathers_and_their_derivative(p
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_phase_shift_reaches_the_model_of_the_whole_chain(problem):
     started = problem.with_start(list(0.9 * TRUE))
     quick, exact = (jaxvel.invert(started, jaxvel.GradientUpdate(exact=e)) for e in (False, True))

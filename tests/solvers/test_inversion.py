@@ -35,9 +35,14 @@ def rebuilt(survey, *, traces=None, place=lambda p: p, time=1.0, keep=slice(None
     return Survey.from_traces(*loose, dt=survey.dt * time)
 
 
-@pytest.mark.parametrize("schedule", ["stripping", "cascaded"])
+@pytest.mark.parametrize(
+    "schedule", ["stripping", pytest.param("cascaded", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("start", [1500, 3000])
-@pytest.mark.parametrize("kind", [GradientUpdate, FocusingUpdate, GaussNewtonUpdate])
+@pytest.mark.parametrize(
+    "kind",
+    [GradientUpdate, FocusingUpdate, pytest.param(GaussNewtonUpdate, marks=pytest.mark.slow)],
+)
 def test_solvers_converge_from_a_homogeneous_start(problem, worst_error, kind, start, schedule):
     result = invert(problem.with_start(start), kind(schedule=schedule))
     assert result.status == "converged"
@@ -51,6 +56,7 @@ def test_hybrid_runs_one_solver_and_then_the_other(problem, worst_error):
 
 
 @pytest.mark.parametrize("method", ["map_migration", "tie_points", "image"])
+@pytest.mark.slow
 def test_each_way_to_place_boundaries_finds_them(problem, worst_error, method):
     result = invert(dataclasses.replace(problem, boundaries=method).with_start(2300))
     assert worst_error(result.model) < 0.01
@@ -90,6 +96,7 @@ def test_resuming_from_any_round_gives_the_same_model(problem, result):
         assert eqx.tree_equal(invert(problem, resume=state).model, result.model)
 
 
+@pytest.mark.slow
 def test_trace_order_and_amplitude_do_not_matter(small_survey, result):
     survey = small_survey.survey
     order = np.random.default_rng(0).permutation(survey.live.size)
@@ -99,6 +106,7 @@ def test_trace_order_and_amplitude_do_not_matter(small_survey, result):
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(-1, 0), (1, 5000), (1e-4, 0), (3.28, -700)])
+@pytest.mark.slow
 def test_direction_origin_and_length_unit_do_not_matter(small_survey, result, scale, shift):
     other = rebuilt(small_survey.survey, place=lambda p: p * [scale, abs(scale)] + [shift, 0])
     model = invert(Problem.from_survey(other, layers=2)).model
@@ -106,7 +114,7 @@ def test_direction_origin_and_length_unit_do_not_matter(small_survey, result, sc
     np.testing.assert_allclose(depths, result.model.depths(X), rtol=1.5e-3)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.long) for k in (1, 2))])
 @pytest.mark.slow
 def test_pure_noise_never_converges(small_survey, seed):
     survey = small_survey.survey
@@ -126,6 +134,7 @@ def test_one_shot_or_one_offset_is_refused(small_survey, keep, cause):
         Problem.from_survey(rebuilt(small_survey.survey, keep=keep))
 
 
+@pytest.mark.slow
 def test_layers_that_short_offsets_cannot_resolve_are_flagged(problem):
     result = invert(dataclasses.replace(problem, max_angle=4.0))
     assert 2 in result.flagged
@@ -162,12 +171,14 @@ def tied_to(survey, depth):
     return invert(Problem.from_survey(survey, layers=2, priors=[well]))
 
 
+@pytest.mark.slow
 def test_a_precise_well_pulls_the_model(small_survey, result):
     depth = 1.005 * float(result.model.depths(X)[1, 4])
     model = tied_to(small_survey.survey, depth).model
     assert float(model.depths(X)[1, 4]) == pytest.approx(depth, rel=5e-4)
 
 
+@pytest.mark.slow
 def test_a_well_that_agrees_narrows_the_error(small_survey, result):
     tied = tied_to(small_survey.survey, result.model.depths(X)[1, 4])
     with_well, without = (
@@ -192,6 +203,7 @@ def test_impossible_options_are_refused(small_survey, options, cause):
         Problem.from_survey(small_survey.survey, **options)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_phase_shift_passes_a_taylor_test(problem):
     model = problem.with_start([2040, 2450]).start
     view = observe(problem, model)

@@ -29,6 +29,7 @@ def reversing():
 
 @pytest.mark.parametrize("name", ["gradient, alignment", "analytic"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_measures_of_phase_are_biased_and_say_so(reversing, name):
     result = jaxvel.invert(reversing, study.SOLVERS[name])
     assert study.errors(result)[0] > 10
@@ -37,6 +38,7 @@ def test_measures_of_phase_are_biased_and_say_so(reversing, name):
 
 @pytest.mark.parametrize("name", ["gradient, envelope-stack", "analytic, envelopes_only"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_envelopes_recover_the_model(reversing, name):
     result = jaxvel.invert(reversing, study.SOLVERS[name])
     assert max(study.errors(result)) < 1

@@ -27,6 +27,7 @@ def value_and_gradient(objective, velocity, delay):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_room_changes_neither_the_loss_nor_its_gradient(problem):
     plain, rng = final_objective(problem), np.random.default_rng(0)
     wide = with_room(plain)

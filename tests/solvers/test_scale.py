@@ -48,6 +48,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_streaming_gives_the_loss_gradient_and_image_of_memory(data, single):
     streamed = jaxvel.Problem.from_survey(
         jaxvel.read_survey(data, memory=3e6), layers=2, memory=3e6
@@ -64,6 +65,7 @@ def test_streaming_gives_the_loss_gradient_and_image_of_memory(data, single):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_four_devices_match_one_and_share_the_gradient(data, single, tmp_path):
     finish([launch(data, tmp_path / "out.npz", 4, devices=4)])
     found, alone = np.load(tmp_path / "out.npz"), descent(single)

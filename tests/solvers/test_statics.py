@@ -24,6 +24,7 @@ def unexplained(statics, delay):
     return np.median(np.abs(statics.delay - delay)[statics.used]) / np.median(np.abs(delay))
 
 
+@pytest.mark.slow
 def test_statics_are_found_and_lower_the_misalignment(small_survey, problem):
     survey, delay = delayed(small_survey.survey, 0.1 * problem.scales.period)
     late = jaxvel.Problem.from_survey(survey, layers=2, processing=STEPS)
@@ -63,6 +64,7 @@ def test_streamed_records_give_the_same_and_a_run_resumes(small_survey, problem,
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_statics_are_found_over_an_area():
     def grid(axis):
         return np.stack(

@@ -86,6 +86,7 @@ def test_every_way_across_is_counted(transfers):
         assert transfers(lambda fetch=fetch: fetch(double(np.ones(3)))) == (1, 1)
 
 
+@pytest.mark.slow
 def test_a_round_makes_as_many_for_any_number_of_chunks_and_boundaries(problem, transfers):
     counts = [
         transfers(one_round(own, range(boundaries), final=False))
@@ -97,6 +98,7 @@ def test_a_round_makes_as_many_for_any_number_of_chunks_and_boundaries(problem, 
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_so_does_a_final_round_with_its_error_analysis(small_survey, problem, transfers):
     shallow = jaxvel.Problem.from_survey(small_survey.survey, layers=1)
     counts = [

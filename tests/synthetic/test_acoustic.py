@@ -74,6 +74,7 @@ def test_far_field_is_the_given_wavelet_at_any_scale(scale):
     assert misfit(survey.traces[0], expected).max() < 0.015
 
 
+@pytest.mark.slow
 def test_edges_absorb_at_every_angle_and_stay_quiet():
     wavelet = Ricker(15)
     receivers = [[x, z] for x in np.linspace(200, 3000, 8) for z in (0, 300)] + [[0, 300]]
@@ -106,6 +107,7 @@ def plane_reflection(along, height, upper, lower, wavelet, samples):
 
 
 @pytest.mark.parametrize(("dip", "lower"), [(0, 2600), (11, 2600), (-7, 1700)])
+@pytest.mark.slow
 def test_dipping_boundary_reflects_on_time_with_the_right_strength(dip, lower):
     wavelet, depth, angle = Ricker(15), 703.0, np.radians(dip)
     x = np.linspace(-1500, 1500, 9)
@@ -158,6 +160,7 @@ def test_reciprocity_through_a_salt_body():
     measure(misfit(traces, traces.swapaxes(0, 1)).max(), 1e-3, "reciprocity error")
 
 
+@pytest.mark.slow
 def test_windowed_layers_agree_with_the_whole_sampled_grid():
     x = np.linspace(0, 3000, 7)
     depths = [300 + 50 * np.sin(x / 400), 650 - 70 * np.cos(x / 500)]
