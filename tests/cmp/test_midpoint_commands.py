@@ -43,6 +43,7 @@ def line(papers, tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_replacement_removes_the_trough_from_the_picks(line, tmp_path):
     out, where = tmp_path / "level.sgy", ("--x", f"{EAST + 600},{EAST + 900}")
     layer = "--base", line / "base.csv", "--top-velocity", 1500, "--velocity", 2500

@@ -138,6 +138,7 @@ def test_amplitudes_hold_just_below_a_boundary_with_no_contrast():
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_reverse_gradient_of_a_table_matches_differences():
     """jaxlib 0.10.2 gets this wrong with its default fusions, which importing jaxvel turns off."""
     x = np.linspace(-400, 400, 33)

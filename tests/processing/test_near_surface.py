@@ -172,6 +172,7 @@ def test_surface_waves_refuse_a_bad_velocity():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_weathering_is_the_top_layer_of_the_result():
     survey = land(burial=8.0)[0]
     delay = 1e-4 * np.abs(hilbert(CAUSAL(1e-4 * np.arange(8000)))).argmax()

@@ -42,6 +42,7 @@ def survey(sources, receivers):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_beams_give_the_greens_function_to_forty_degrees():
     reach = 600 * np.tan(np.radians(np.arange(0, 41, 10)))
     stations = np.column_stack([0.8 * reach, -0.6 * reach, 0 * reach])

@@ -122,6 +122,7 @@ def test_a_table_for_other_stations_is_refused(survey):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_least_squares_inverse_is_truer_beneath_a_hard_boundary():
     """Against finite differences with the stations on the datum; one shot stands for all."""
     hard = MacroModel.from_layers([-1500, 1500], [120, 600], [1500, 3000, 3600])

@@ -89,6 +89,7 @@ def test_nothing_is_compiled_again_between_rounds_or_starts(problem, caplog):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_resuming_from_any_round_gives_the_same_model(problem, result):
     states = []
     invert(problem, on_round=states.append)

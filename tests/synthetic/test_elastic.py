@@ -129,6 +129,7 @@ def test_the_command_decomposes_and_refuses_one_component(components, tmp_path, 
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_p_and_then_s_velocities_of_three_layers_under_a_free_surface(tmp_path):
     """The layers are level, so one modelled shot of each kind stands for all."""
     depths, x = [420, 800, 1250], np.arange(-1190, 1191, 20.0)

@@ -15,11 +15,14 @@ LARGEST_ERROR = {
     "source_delays": 0.05,
     "elastic_migration": 0.05,
 }
+LONG = "many_starts", "neural_network"
 NEEDS_ANOTHER_PACKAGE = ("devito_start",)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LARGEST_ERROR)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=pytest.mark.long) if k in LONG else k for k in LARGEST_ERROR]
+)
 def test_an_example_finds_the_truth_and_draws_it(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     monkeypatch.chdir(tmp_path)

@@ -78,6 +78,7 @@ def test_plain_adam_on_one_plan_inverts_dome(shared):
 
 
 @pytest.mark.usefixtures("shared")
+@pytest.mark.long
 def test_east_texas_runs_from_its_config_and_agrees_with_semblance(tmp_path):
     assert main(["run", str(TEXAS), "--out", str(tmp_path / "run")]) == 0
     assert json.loads((tmp_path / "run" / "summary.json").read_text())["status"] == "converged"
