@@ -52,7 +52,7 @@ def measured(*arguments: object, cache: str | None = None) -> Cost:
     )
     code, cpu, peak = map(float, done.stdout.split())
     if code not in (0, 3, 4, 5):  # the others end an inversion, each with its status
-        raise RuntimeError(done.stderr.strip().splitlines()[-1])
+        raise RuntimeError(f"exit code {code:.0f}\n{done.stderr}".strip().splitlines()[-1])
     memory = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
     return Cost(time.perf_counter() - began, cpu, memory)
 

@@ -13,6 +13,8 @@ _AROUND = 12  # spectral resolutions
 _MOST_LINES = 8
 _JUDGED = 300  # traces
 _STATIONARY, _TRANSIENT = 2.1, 2.9  # kurtosis of the envelope; Gaussian noise has 2
+_START = 8  # parts of a record, the first of which is mostly before the arrivals
+_QUIET = 0.1, 0.2  # its energy over the mean: an onset, and none; steady noise has 0.7 to 1
 
 Traces = Float[np.ndarray, "trace time"]
 
@@ -76,14 +78,15 @@ def transience(traces: Traces, frequencies: Float[np.ndarray, " frequency"]) -> 
     """1 at frequencies, in cycles a sample, where energy comes in arrivals; 0 where it is steady.
 
     It is judged by the kurtosis of the envelope e in bands of two thirds of an octave,
-    mean(e⁴) / mean(e²)², whose median over the traces is at most 2 for Gaussian noise.
+    mean(e⁴) / mean(e²)², whose median over the traces is at most 2 for Gaussian noise. Closely
+    spaced reflections have no more, but unlike noise they leave the start of the record quiet.
     """
     count = traces.shape[1]
     padded, own = continued(traces.astype(np.float32))
     length = padded.shape[1]
     spectrum, known = fft.rfft(padded)[:, 1:], fft.rfftfreq(length)[1:]
     centres = 0.5 / 2 ** np.arange(0, max(np.log2(count / 4), 1), 1 / 3)[::-1]
-    kurtosis = []
+    kurtosis, start = [], []
     for centre in centres:
         kept = known < 2.5 * centre
         band = np.exp(-0.5 * (np.log2(known[kept] / centre) / 0.33) ** 2)
@@ -92,9 +95,11 @@ def transience(traces: Traces, frequencies: Float[np.ndarray, " frequency"]) -> 
         edge = min(1.2 / centre, count / 4)  # where the record's ends ring
         first, stop = np.array([own.start + edge, own.stop - edge]) * energy.shape[1] / length
         energy = energy[:, round(first) : round(stop)]
-        kurtosis.append(np.median((energy**2).mean(axis=1) / (energy.mean(axis=1) ** 2 + 1e-300)))
-    level = np.interp(frequencies, centres, kurtosis)
-    return np.clip((level - _STATIONARY) / (_TRANSIENT - _STATIONARY), 0, 1)
+        energy /= energy.mean(axis=1, keepdims=True) + 1e-300
+        kurtosis.append(np.median((energy**2).mean(axis=1)))
+        start.append(np.median(energy[:, : -(-energy.shape[1] // _START)].mean(axis=1)))
+    peaked = np.interp(np.interp(frequencies, centres, kurtosis), (_STATIONARY, _TRANSIENT), (0, 1))
+    return np.maximum(peaked, np.interp(np.interp(frequencies, centres, start), _QUIET, (1, 0)))
 
 
 def without_steady_noise(traces: Traces) -> Traces:
