@@ -55,6 +55,20 @@ def test_hum_within_the_signals_band_is_subtracted_with_no_notch(small_survey):
     assert left(done, clean) < 0.03
 
 
+def test_a_short_record_that_is_full_of_reflections_is_not_taken_for_swell():
+    sources = [(x, 0) for x in range(0, 400, 50)]
+    receivers = synthetic.split_spread(sources, channels=24, spacing=20.0)
+    layers = {"depths": list(range(240, 1200, 120)), "velocities": [2000] * 8}
+    times, wavelet = synthetic.plane_layer_times(sources, receivers, **layers), synthetic.Ricker(15)
+    signs = np.resize([1.0, -1.0], 8)[:, None, None] + 0 * np.asarray(times)
+    survey = synthetic.kinematic_survey(
+        sources, receivers, times, wavelet=wavelet, duration=1.2, dt=0.008, amplitudes=signs
+    )
+    survey = synthetic.add_noise(survey, 0.1, wavelet=wavelet, direct_velocity=None, seed=0)
+    assert 1 / measure_scales(survey).period == pytest.approx(15, rel=0.1)
+    np.testing.assert_array_equal(process(survey, [Swell()]).survey.traces, survey.traces)
+
+
 def test_swell_is_filtered_out_up_to_the_records_ends(small_survey):
     clean = small_survey.survey
     done = process(spoilt(clean, clean.traces + swell(clean, np.random.default_rng(2))), [Swell()])
