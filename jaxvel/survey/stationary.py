@@ -14,7 +14,7 @@ _MOST_LINES = 8
 _JUDGED = 300  # traces
 _STATIONARY, _TRANSIENT = 2.1, 2.9  # kurtosis of the envelope; Gaussian noise has 2
 _START = 8  # parts of a record, the first of which is mostly before the arrivals
-_QUIET = 0.1, 0.2  # its energy over the mean: an onset, and none; steady noise has 0.7 to 1
+_QUIET = 0.3, 0.5  # its energy over the mean: an onset, and none; steady noise has 0.7 to 1
 
 Traces = Float[np.ndarray, "trace time"]
 
@@ -99,7 +99,9 @@ def transience(traces: Traces, frequencies: Float[np.ndarray, " frequency"]) -> 
         kurtosis.append(np.median((energy**2).mean(axis=1)))
         start.append(np.median(energy[:, : -(-energy.shape[1] // _START)].mean(axis=1)))
     peaked = np.interp(np.interp(frequencies, centres, kurtosis), (_STATIONARY, _TRANSIENT), (0, 1))
-    return np.maximum(peaked, np.interp(np.interp(frequencies, centres, start), _QUIET, (1, 0)))
+    quiet = np.interp(np.interp(frequencies, centres, start), _QUIET, (1, 0))
+    # Short periods show an onset most easily, so onsets alone would favour the highest bands.
+    return np.maximum(peaked, quiet * (peaked.max() == 1))
 
 
 def without_steady_noise(traces: Traces) -> Traces:

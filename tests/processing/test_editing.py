@@ -55,14 +55,15 @@ def test_hum_within_the_signals_band_is_subtracted_with_no_notch(small_survey):
     assert left(done, clean) < 0.03
 
 
-def test_a_short_record_that_is_full_of_reflections_is_not_taken_for_swell():
+@pytest.mark.parametrize("top", [180, 280])
+def test_a_short_record_that_is_full_of_reflections_is_not_taken_for_swell(top):
     sources = [(x, 0) for x in range(0, 400, 50)]
-    receivers = synthetic.split_spread(sources, channels=24, spacing=20.0)
-    layers = {"depths": list(range(240, 1200, 120)), "velocities": [2000] * 8}
+    receivers = synthetic.split_spread(sources, channels=60, spacing=40.0)
+    layers = {"depths": top + 144 * np.arange(6), "velocities": 2000 + 115 * np.arange(6)}
     times, wavelet = synthetic.plane_layer_times(sources, receivers, **layers), synthetic.Ricker(15)
-    signs = np.resize([1.0, -1.0], 8)[:, None, None] + 0 * np.asarray(times)
+    sizes = np.array([0.6, -0.5, 1, -0.5, 0.6, -0.9])[:, None, None] + 0 * np.asarray(times)
     survey = synthetic.kinematic_survey(
-        sources, receivers, times, wavelet=wavelet, duration=1.2, dt=0.008, amplitudes=signs
+        sources, receivers, times, wavelet=wavelet, duration=1.2, dt=0.008, amplitudes=sizes
     )
     survey = synthetic.add_noise(survey, 0.1, wavelet=wavelet, direct_velocity=None, seed=0)
     assert 1 / measure_scales(survey).period == pytest.approx(15, rel=0.1)
