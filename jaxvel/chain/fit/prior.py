@@ -9,6 +9,10 @@ depth, as the resolution of reflections falls. ρ is a square for small changes 
 for large ones, so that a few large changes are allowed. The trend is g / v, that of the layer's own
 mean gradient g.
 
+Records with more periods have more depth points, whose lags are also more sensitive. But the errors
+of those lags follow whole reflectors, and do not average out. So a grows with the number of
+periods, or the fit would explain them by changes as wide as the spread, which moveout hardly sees.
+
 A step across a boundary costs far less, and the less the louder its reflection is; a large one
 costs only its logarithm. Where a boundary has no reflection it has hardly any step, so it need not
 cross the survey. The step at a sea floor is free. The parts of a layer on both sides of a pinch-out
@@ -46,6 +50,9 @@ _FIXED_STD = 1e-3  # of what is held: the water, given velocities, and δ where 
 _WATER_STD = 8e-4  # of the water's log velocity about the direct wave's
 _SURFACE_STD = 0.02  # of the log velocity at the surface about the first arrival's, in each column
 _ALONG, _CURVED = 80.0, 0.4  # a at the middle depth, and the weight of a bend along the dip
+# Periods in a record from which a grows, and the power of that growth. A power of 1 only keeps the
+# balance with the data; the rest is for biases that do not shrink with the period, as of thin beds.
+_LONG_RECORD, _LONGER = 60.0, 1.5
 _LEVEL, _STRAIGHT = 7.5, 9.0  # weights of vertical slope and bend
 _STEP, _LOUD_STEP = 15.0, 1.0  # weights of a step with no reflection, and with the loudest one
 _FAINT = 0.45 * LOUD  # reflectivity halfway between them, which any thin bed may have
@@ -206,6 +213,7 @@ def _roughness(
     depth, cell = np.maximum(hz * row, _SHALLOW) / _MIDDLE, np.sqrt(hx ** len(columns.shape) * hz)
     is_rock = (layer > 0) | (top.water is None)
     along, across = is_rock * cell * _ALONG * depth**_WIDER, is_rock * cell * depth**_DEEPER
+    along *= max(view.grid.duration / view.grid.period / _LONG_RECORD, 1) ** _LONGER
     thickness = np.diff(layer_tops(model), axis=0) / view.grid.wavelength
     thickness[unknowns.is_used.sum() - 1] = np.inf
     present = np.maximum(ramp(thickness / _THIN), _APART)
