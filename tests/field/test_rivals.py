@@ -41,7 +41,7 @@ def test_water_has_no_rival_since_no_rival_changes_it(bedded, true):
 def test_a_flood_denies_a_layer_that_is_far_too_fast_and_leaves_the_true_one(bedded, true):
     shape = true.model.field.values.shape[1:]
     none = Rivals(np.zeros(shape), np.ones(shape, bool))
-    fast = bedded._imager.observe(nodes.flooded(true.model, 1, 4500.0))
+    fast = bedded._imager.observe(nodes.flooded(true.model, 1, 4000.0))
     right, wrong = (with_floods(none, bedded._imager, view, (), False) for view in (true, fast))
     assert in_the_middle(true.model, right.distance, 100, 700).max() < 0.05
     assert in_the_middle(true.model, wrong.distance, 400, 650).mean() > 0.3
