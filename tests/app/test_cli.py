@@ -87,6 +87,7 @@ def test_info_draws_and_keeps_an_earlier_plot(jaxvel, line, tmp_path):
     assert plot.read_bytes() != first
 
 
+@pytest.mark.slow
 def test_init_derives_defaults_that_can_be_switched_on(jaxvel, line, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path, data = tmp_path / "configs" / "a.toml", os.path.relpath(line)

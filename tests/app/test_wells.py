@@ -146,6 +146,7 @@ def test_named_picks_on_the_map(small_survey, tmp_path):
         picks_on_survey(horizons, small_survey.survey, path)
 
 
+@pytest.mark.slow
 def test_a_model_is_checked_against_the_records(small_survey):
     scales, stacking = measure_scales(small_survey.survey), scan_stacking(small_survey.survey)
     x, z = [0.0, 2000.0], np.arange(0, 1500, 10.0)

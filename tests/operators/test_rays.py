@@ -203,6 +203,7 @@ def test_the_default_is_right_when_everything_is_traced():
     assert RAYS.for_stations(model, on_surface(offset)).fan
 
 
+@pytest.mark.slow
 def test_rays_to_each_station_agree_with_the_fan_and_are_reciprocal():
     model, point = curved([0.5, 0.8, 0.3, 0]), jnp.array([[150.0, 1550]])
     stations = on_surface(np.linspace(-900, 900, 13), 5.0)

@@ -119,6 +119,7 @@ def test_model_gradients_pass_the_taylor_test(kind, float64):
     assert taylor_order(value, jnp.zeros(98)) > 1.8
 
 
+@pytest.mark.slow
 def test_arrivals_are_the_phase_and_modulus_of_the_field():
     # Split steps are inexact under a dip, so these arrivals are not merely those of the rays.
     model = layers([2000, 3000, 3000], 300 + 0.15 * LINE, 580)

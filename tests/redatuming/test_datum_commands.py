@@ -93,6 +93,7 @@ def test_prestack_headers_place_every_trace(jaxvel, tmp_path):
     assert read_survey("datum.sgy").live.shape == (9, 9)
 
 
+@pytest.mark.slow
 def test_shot_records_are_migrated_from_the_surface_down(jaxvel):
     assert jaxvel(f"migrate {COMMON} --dx 200 --out image.nc") == (0, "")
     assert np.isfinite(xr.load_dataarray("image.nc")).all()

@@ -270,6 +270,7 @@ def point_sources(survey, wavelet, velocity, sources):
     )
 
 
+@pytest.mark.slow
 def test_a_point_source_in_3d_matches_the_greens_function_with_no_echo():
     wavelet, source = Ricker(15), [33.7, 151.2, 40.4]
     receivers = np.random.default_rng(0).uniform([130, 0, 0], [500, 200, 120], (24, 3))
