@@ -157,11 +157,11 @@ def test_uniform_layers_that_are_forced_on_the_beds_are_doubted(bedded):
 @pytest.fixture(scope="module")
 def astray(bedded, true):
     """A function that makes one update of a model that is 2 % too fast in one place."""
-    view = bedded._image(with_field(true.model, true.model.field.values + bump(true.model, 900)))
+    bumped = bedded._image(with_field(true.model, true.model.field.values + bump(true.model, 900)))
     rounds = _field_rounds(bedded)
-    fit = rounds.fit(view, FieldProgress(None, 0, False))
 
-    def change(solver):
+    def change(solver, view=bumped):
+        fit = rounds.fit(view, FieldProgress(None, 0, False))
         model = solver._update_field(fit, view, bedded._setup).model
         return np.log(model.sample(X, Z) / fit.unknowns.start.sample(X, Z))
 
@@ -179,12 +179,14 @@ def test_every_change_of_a_field_comes_from_the_users_optimiser(astray):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_whole_chain_and_a_loss_blind_to_phase_take_the_bump_back_too(astray):
+def test_the_whole_chain_and_a_loss_blind_to_phase_take_the_bump_back_too(astray, true):
     for solver in (
         jaxvel.GradientUpdate(exact=True, steps=4),
         jaxvel.GradientUpdate(loss=jaxvel.EnvelopeStack()),
     ):
-        assert -0.025 < astray(solver)[2, :7].mean() < -0.005  # the bump is 1.7 % there
+        # An update moves even the true model, since the prior trades gradients for steps.
+        answer = astray(solver) - astray(solver, true)
+        assert -0.025 < answer[2, :7].mean() < -0.005  # the bump is 1.7 % there
 
 
 @pytest.mark.slow
