@@ -184,7 +184,7 @@ def test_the_whole_chain_and_a_loss_blind_to_phase_take_the_bump_back_too(astray
         jaxvel.GradientUpdate(exact=True, steps=4),
         jaxvel.GradientUpdate(loss=jaxvel.EnvelopeStack()),
     ):
-        # An update moves even the true model, since the prior trades gradients for steps.
+        # An update moves even the true model, so only its answer to the bump is counted.
         answer = astray(solver) - astray(solver, true)
         assert -0.025 < answer[2, :7].mean() < -0.005  # the bump is 1.7 % there
 
