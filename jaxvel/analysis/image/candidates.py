@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
+from jaxvel.analysis.image.paths import best_path
 from jaxvel.analysis.image.reflectivity import LOUD, PERIOD, on_curves
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
@@ -39,7 +40,6 @@ _ASIDE = 0.1  # and for each sample by which it leaves the dip of the beds
 _ON_EVENT = 0.3  # times that on a loud reflection, which is a better guide than the dip around it
 _ACROSS = 4.0  # times that is added across clear beds
 _STRAY = 2.0  # the same for each period by which a path strays from that of the last row
-_ALIASED = 0.3  # share of the steepest slope, from which the columns may alias a dip and its sign
 _DIP_WINDOW = 0.4  # wavelengths
 _PLANAR = 0.5  # coherence of the phase's slope, below which the beds count as level
 
@@ -69,10 +69,9 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
     height = np.interp(samples / FINER, np.arange(grid.rows), np.gradient(z)) / FINER
     slope, planarity = (v[columns] for v in dips(view.stack, grid, z, _DIP_WINDOW))
     slope *= planarity > _PLANAR
+    length = np.minimum(np.hypot(1, np.abs(slope)), 2)  # of a reflection in one column
     bedding = [np.reshape(v * grid.dx / height, by_row) for v in parts(slope)]
-    image = image * np.minimum(
-        np.hypot(1, np.abs(slope)), 2
-    )  # the migration weighs a dip by its cosine
+    image = image * length  # the migration weighs a dip by its cosine
     crossing = _ASIDE * (1 + _ACROSS * ramp((planarity - _PLANAR) / (1 - _PLANAR)))
     steepest = _AREAL_STEEPEST if lattice.is_areal else _STEEPEST
     reach = np.ceil(math.tan(steepest) * grid.dx / np.median(height)).astype(int)
@@ -109,7 +108,7 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
             blank = np.where(is_boundary, 0, _BLANK * (np.clip(signed / LOUD, -1, 1) * 1.5 - 1))
             evidence = _Evidence(*(v.reshape(by_row) for v in (gain, blank, aside, is_boundary)))
             paths = [
-                _best_path(*row, reach, whole=False)
+                best_path(*row, reach, whole=False)
                 if np.maximum(row[0], 0).max(1).sum() > least
                 else (0.0, samples[:0])
                 for row in zip(evidence.gain, bedding[0], evidence.aside, strict=True)
@@ -136,13 +135,13 @@ def _surface(
     samples, aside = np.arange(count), evidence.aside * ~evidence.is_boundary
     gain, paths = evidence.blank[first].copy(), np.zeros((rows, columns), int)
     gain[piece >= 0] = np.where(samples == piece[piece >= 0, None], 0, -1e4)
-    paths[first] = _best_path(gain, bedding[0][first], aside[first], reach, whole=True)[1]
+    paths[first] = best_path(gain, bedding[0][first], aside[first], reach, whole=True)[1]
     for row in *range(first + 1, rows), *reversed(range(first)):
         last = row - np.sign(row - first)
         expected = paths[last] + (row - last) * bedding[1][last, np.arange(columns), paths[last]]
         gain = np.maximum(evidence.gain[row], evidence.blank[row])
         gain = gain - _STRAY * np.maximum(np.abs(samples - expected[:, None]) - 1, 0) / PERIOD
-        paths[row] = _best_path(gain, bedding[0][row], aside[row], reach, whole=True)[1]
+        paths[row] = best_path(gain, bedding[0][row], aside[row], reach, whole=True)[1]
     return paths
 
 
@@ -150,38 +149,3 @@ def has_hidden_boundary(view: ImageView) -> bool:
     """Whether a candidate lies above the last boundary of the view's model; below are multiples."""
     base = np.asarray(view.model.depth)[-1]
     return any(np.mean(depth < base) > 0.5 for depth in candidates(view, view.model, 2))
-
-
-def _best_path(
-    gain: Float[np.ndarray, "column fine"],
-    bedding: Float[np.ndarray, "column fine"],
-    aside: Float[np.ndarray, "column fine"],
-    reach: int,
-    *,
-    whole: bool,
-) -> tuple[float, Int[np.ndarray, " column"]]:
-    """The greatest sum of gains and its path, by dynamic programming.
-
-    `bedding` is the beds' dip and `reach` the steepest one, in samples for each column. Each sample
-    off the bedding costs `aside`. Unless it is `whole`, the path may begin and end in any column,
-    and is -1 elsewhere.
-    """
-    samples, moves = np.arange(gain.shape[1]), np.arange(-reach, reach + 1)[:, None]
-    sources = np.clip(samples - moves, 0, len(samples) - 1)
-    scores, origins = [gain[0]], [samples * 0 - 1]
-    for here, dip, cost in zip(gain[1:], bedding[1:], aside[1:], strict=True):
-        is_steep = np.abs(dip) > _ALIASED * reach
-        off = np.where(
-            is_steep, np.abs(np.abs(moves) - np.abs(dip)) - np.abs(dip) / 2, np.abs(moves - dip)
-        )
-        off = np.maximum(off - 0.5, 0)
-        total = scores[-1][sources] - cost * off * (1 + off / PERIOD) - 5e-4 * moves**2
-        best = total.argmax(axis=0)
-        goes_on = whole | (total[best, samples] > 0)
-        scores.append(goes_on * total[best, samples] + here)
-        origins.append(np.where(goes_on, sources[best, samples], -1))
-    column = len(scores) - 1 if whole else int(np.max(scores, axis=1).argmax())
-    score, sample, path = scores[column].max(), scores[column].argmax(), np.full(len(gain), -1)
-    while sample >= 0:
-        path[column], sample, column = sample, origins[column][sample], column - 1
-    return float(score), path
