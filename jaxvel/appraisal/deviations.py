@@ -19,13 +19,14 @@ from scipy import ndimage
 from jaxvel.analysis.image.view import ImageView, without_depth
 from jaxvel.chain.fit.field import PASSES, FieldFit, Outcome
 from jaxvel.chain.fit.held_out import blocks, held_out
+from jaxvel.chain.fit.preconditioner import Preconditioner
 from jaxvel.chain.fit.prior import DAMPING, DELTA_STD
 from jaxvel.model.nodes import field_of, layer_tops, level_of, node_columns
 from jaxvel.redatuming.offsets.precision import single
 
 BOX = 3.3  # wavelengths over which a velocity is averaged
 _DRAWS = 8
-_DIRECTIONS = 30  # of conjugate gradients in each
+_DIRECTIONS = np.array(30, np.int32)  # of conjugate gradients in each
 _DIM = 0.03  # of the median illumination, below which the ground counts as unlit
 _RESTART = 0.1  # in log velocity, by which a start is clearly faster or slower
 _LEAST_ROUGHNESS = 0.03  # in units of the prior, that even plain layers may hide
@@ -87,6 +88,10 @@ class Deviations:
     def _best(self) -> Outcome:
         return jax.device_get(self._fit.at(self._fit.best_step()))
 
+    @cached_property
+    def _inverse(self) -> Preconditioner:
+        return self._fit.preconditioner(self._best.weights)
+
     def effect(self, change: Float[np.ndarray, "x z"]) -> Pair:
         """What a change of log velocity does to its average, and to a vertical time's depth."""
         saved, depth = change * self._slowness, np.maximum(self.below, self._dz)
@@ -106,9 +111,7 @@ class Deviations:
         weights = replace(best.weights, traces=best.weights.traces * kept)
         # Without a cause, the prior and the wells are taken to be content with the model.
         targets = best.zeros[0], (best.before[1] + rough).astype(np.float32), *best.before[2:]
-        return np.asarray(
-            fit.solved(best.zeros[2], weights, targets, np.array(_DIRECTIONS, np.int32))
-        )
+        return np.asarray(fit.solved(best.zeros[2], weights, targets, _DIRECTIONS, self._inverse))
 
     def drawn(self, scatter: float, roughness: float) -> Pair:
         """The rms of the random updates, with these factors on their two causes."""
@@ -144,12 +147,9 @@ class Deviations:
         lift[below] = _RESTART
         ends = []
         for start in best.step + lift, best.step - lift:
-            step = start
+            step, targets = start, (*best.zeros[:2], DAMPING**0.5 * start, best.zeros[3])
             for _ in range(PASSES):
-                weights, count = fit.at(step).weights, np.array(_DIRECTIONS, np.int32)
-                step = fit.solved(
-                    step, weights, (*best.zeros[:2], DAMPING**0.5 * start, best.zeros[3]), count
-                )
+                step = fit.solved(step, fit.at(step).weights, targets, _DIRECTIONS, self._inverse)
             ends.append(np.asarray(step))
         return np.abs(self.effect((ends[0] - ends[1])[self._index])) / 2
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -65,35 +66,43 @@ def least_squares(
     return start + matmul(matmul(directions, right), directions)
 
 
-def block_inverse(blocks: Float[Array, "block size 2*size"]) -> Callable[[Vector], Vector]:
+class BlockInverse(eqx.Module):
     """v ↦ A⁻¹ v for a positive, block-tridiagonal A, by its Cholesky factor.
 
-    Each of the `blocks` holds the one left of the diagonal, and then the one on it.
+    Attributes:
+        inverse: The inverses of the factor's diagonal blocks.
+        left: Its blocks to the left of those.
     """
-    size = blocks.shape[1]
-    identity = jnp.eye(size, dtype=blocks.dtype)
 
-    def factorise(previous: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
-        left = matmul(row[:, :size], previous.T)
-        factor = jnp.linalg.cholesky(row[:, size:] - matmul(left, left.T))
-        inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
-        return inverse, (inverse, left)
+    inverse: Float[Array, "block size size"]
+    left: Float[Array, "block size size"]
 
-    factors = jax.lax.scan(factorise, identity, blocks)[1]
+    def __init__(self, blocks: Float[Array, "block size 2*size"]) -> None:
+        """Each of the `blocks` holds the one left of the diagonal, and then the one on it."""
+        size = blocks.shape[1]
+        identity = jnp.eye(size, dtype=blocks.dtype)
 
-    def down(above: Array, row: tuple) -> tuple[Array, Array]:
-        (inverse, left), right = row
-        solved = matmul(inverse, right - matmul(left, above))
-        return solved, solved
+        def factorise(previous: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
+            left = matmul(row[:, :size], previous.T)
+            factor = jnp.linalg.cholesky(row[:, size:] - matmul(left, left.T))
+            inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+            return inverse, (inverse, left)
 
-    def up(from_below: Array, row: tuple) -> tuple[Array, Array]:
-        (inverse, left), right = row
-        solved = matmul(right - from_below, inverse)
-        return matmul(solved, left), solved
+        self.inverse, self.left = jax.lax.scan(factorise, identity, blocks)[1]
 
-    def solve(vector: Vector) -> Vector:
-        zero = jnp.zeros(size, vector.dtype)
-        half = jax.lax.scan(down, zero, (factors, vector.reshape(-1, size)))[1]
-        return jax.lax.scan(up, zero, (factors, half), reverse=True)[1].ravel()
+    def __call__(self, vector: Vector) -> Vector:
+        def down(above: Array, row: tuple) -> tuple[Array, Array]:
+            inverse, left, right = row
+            solved = matmul(inverse, right - matmul(left, above))
+            return solved, solved
 
-    return solve
+        def up(from_below: Array, row: tuple) -> tuple[Array, Array]:
+            inverse, left, right = row
+            solved = matmul(right - from_below, inverse)
+            return matmul(solved, left), solved
+
+        rows = vector.reshape(len(self.left), -1)
+        half = jax.lax.scan(down, 0 * rows[0], (self.inverse, self.left, rows))[1]
+        return jax.lax.scan(up, 0 * rows[0], (self.inverse, self.left, half), reverse=True)[
+            1
+        ].ravel()

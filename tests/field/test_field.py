@@ -47,6 +47,22 @@ def fit(bedded, true):
     return _field_rounds(bedded).fit(true, FieldProgress(None, 0, False))
 
 
+@pytest.mark.slow
+def test_slow_events_lose_weight_only_among_slower_ones_in_records_that_had_multiples(bedded, true):
+    late = true.time > np.median(true.time)
+    bend = np.where(late, np.resize([0.03, 0.6, -0.03], len(late)), 0)
+    lag = (bend[:, None] * true.points.gathers.angle**2).astype("f4")
+    view, weights = replace(true, picks=replace(true.picks, lag=lag)), []
+    for has_multiples in False, True:
+        rounds = replace(_field_rounds(bedded), has_multiples=has_multiples)
+        fit = rounds.fit(view, FieldProgress(None, 0, False))
+        weights.append(np.sum(fit.at(fit.zero).weights.traces, axis=1)[: len(late)])
+    is_used = weights[0] > 0
+    kept, bend = weights[1][is_used] / weights[0][is_used], bend[is_used]
+    assert np.median(kept[bend == 0.03]) < 0.6
+    np.testing.assert_allclose(kept[bend <= 0], 1, rtol=1e-5)
+
+
 def bump(model, x0):
     x, z = model.field.axes
     return 0.02 * np.exp(-(((x[:, None] - x0) / 400) ** 2) - ((z - 350) / 250) ** 2).astype("f4")

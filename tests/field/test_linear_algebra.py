@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxvel.linear.conjugate import block_inverse, least_squares
+from jaxvel.linear.conjugate import BlockInverse, least_squares
 from jaxvel.linear.sparse import SparseMatrix
 
 
@@ -35,5 +35,5 @@ def test_the_block_factor_inverts_a_block_tridiagonal_matrix():
     matrix, right = lower @ lower.T + np.eye(len(lower)), rng.normal(size=len(lower))
     padded = np.pad(matrix, ((0, 0), (size, 0)))
     blocks = [padded[k : k + size, k : k + 2 * size] for k in range(0, len(matrix), size)]
-    found = block_inverse(jnp.array(np.array(blocks)))(jnp.asarray(right))
+    found = BlockInverse(jnp.array(np.array(blocks)))(jnp.asarray(right))
     np.testing.assert_allclose(found, np.linalg.solve(matrix, right), atol=1e-4)

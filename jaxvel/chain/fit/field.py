@@ -14,9 +14,12 @@ summed over all traces, with times in periods. A trace's weight w is the product
 
 Faint events are bent by their neighbours, and 1 - c is the share of noise in a gather. The first
 three fall smoothly to zero at the limits at which a depth point is dropped.
+
+What is left of subtracted surface multiples is slower than the primaries, and grows with time. Some
+of it is nearly flat, and so passes for slow rock. The consistency of a slower event is therefore
+multiplied by (1 - r)^SUSPICION, where slower outliers lose the share r of all weight at its time.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
@@ -29,9 +32,10 @@ from jaxvel.analysis.image.reflectivity import steps
 from jaxvel.analysis.image.view import COHERENT, LEAST_FOLD, ImageView, gather_rms
 from jaxvel.chain.delays import Delays, ray_paths
 from jaxvel.chain.fit.knowledge import Priors, TopLayer
-from jaxvel.chain.fit.preconditioner import along_a_line, by_columns
+from jaxvel.chain.fit.preconditioner import ByColumns, Preconditioner, along_a_line
 from jaxvel.chain.fit.prior import DAMPING, Prior, field_prior
 from jaxvel.chain.fit.unknowns import Unknowns
+from jaxvel.devices import matmul
 from jaxvel.linear.conjugate import Vector, least_squares
 from jaxvel.linear.sparse import standard_size
 from jaxvel.model import MacroModel
@@ -55,6 +59,9 @@ _SHARP = 0.2  # step in log velocity of such a boundary
 _KEPT = 0.02  # share of the rays' own sensitivity that is left when the points follow their events
 _POINTS = 1024  # room for so many, so that all rounds share their compiled programs
 _MOST_DIRECTIONS = 40
+_BANDS = 12  # of time, in which outliers are counted
+_SUSPICION = 3.0  # the power, for records that had surface multiples
+_LATE = 0.25, 0.55  # shares of the record over which that power grows from 0
 PASSES = 3  # of reweighting
 DIRECTIONS = 20  # of conjugate gradients in each
 
@@ -81,6 +88,8 @@ class FieldFit(eqx.Module):
         presence: From 0 to 1, how fully each point takes part in this round.
         leniency: The factor on each point's limit for outliers.
         angle: The sine of each trace's reflection angle.
+        bands: The share that each point has in each band of time.
+        suspicion: The power with which it is suspected of being a multiple.
         approach: Whether the model may still be far off. Events that are faster than it then lose
             less weight, since multiples are slower than the primaries around them.
         share: How much of the least-squares step the round is to take.
@@ -95,6 +104,8 @@ class FieldFit(eqx.Module):
     presence: Float[Array, " point"]
     leniency: Float[Array, " point"]
     angle: Times
+    bands: Float[Array, "point band"]
+    suspicion: Float[Array, " point"]
     approach: Bool[Array, ""]
     share: Float[Array, ""]
 
@@ -148,9 +159,12 @@ class FieldFit(eqx.Module):
         size = ramp(np.abs(steps(imaged, np.asarray(view.points.x))) / _SHARP)
         is_on = (size * np.exp(-(view.below(imaged) ** 2))).max(axis=0)
         leniency *= 1 + (_ON_BOUNDARY - 1) * is_on
-        weight = padded(picks.weight)
+        lateness = view.time / grid.duration
+        bands = np.maximum(1 - np.abs(lateness[:, None] * _BANDS - np.arange(_BANDS + 1)), 0)
+        suspicion = top.has_multiples * _SUSPICION * ramp((lateness - _LATE[0]) / np.diff(_LATE))
+        weight, angle = padded(picks.weight), view.points.gathers.angle
         paths = ray_paths(view, imaged, weight * (padded(presence) > 0)[:, None], anisotropy)
-        arrays = map(padded, (view.lag, quality, presence, leniency, view.points.gathers.angle))
+        arrays = map(padded, (view.lag, quality, presence, leniency, angle, bands, suspicion))
         fields: tuple = (
             unknowns,
             Delays(imaged, paths, padded(view.points.vertical), weight),  # type: ignore[arg-type]
@@ -187,7 +201,11 @@ class FieldFit(eqx.Module):
         is_slower = (weight * left * self.angle**2).sum(axis=1) > 0
         faster = jnp.where(self.approach, 1 / (1 + ratio), (1 + ratio / _FASTER**2) ** -2)
         consistency = jnp.where(is_slower, (1 + ratio) ** -2, faster)
-        point = self.presence * self.quality * consistency * jnp.sqrt(_USUAL / typical)
+        full = self.presence * self.quality
+        lost = matmul(full * is_slower * (1 - consistency), self.bands)
+        lost = matmul(self.bands, lost / (matmul(full, self.bands) + 1e-30))
+        consistency *= jnp.maximum(1 - lost, 0) ** (self.suspicion * is_slower)
+        point = full * consistency * jnp.sqrt(_USUAL / typical)
         prior = self.prior.weights(self.unknowns.values + step)
         return Weights(weight * point[:, None], prior)
 
@@ -206,22 +224,30 @@ class FieldFit(eqx.Module):
         """The weight of the rays that pass each unknown."""
         return self.unknowns.gathered(self.delays.paths.normal_diagonal(weight.ravel()))
 
-    def preconditioner(self, weights: Weights) -> Callable[[Vector], Vector]:
+    @single
+    @eqx.filter_jit
+    def preconditioner(self, weights: Weights) -> Preconditioner:
         """An approximate inverse of the normal equations, from the prior and the fold."""
         diagonal = _KEPT * self.illumination(weights.traces)
-        inverse = by_columns if field_of(self.unknowns.start).rows > 1 else along_a_line
+        inverse = ByColumns if field_of(self.unknowns.start).rows > 1 else along_a_line
         return inverse(self.prior, weights.prior, diagonal + DAMPING, self.unknowns.slots)
 
     @single
     @eqx.filter_jit
-    def solved(self, start: Vector, weights: Weights, targets: tuple, count: ArrayLike) -> Vector:
+    def solved(
+        self,
+        start: Vector,
+        weights: Weights,
+        targets: tuple,
+        count: ArrayLike,
+        inverse: Preconditioner,
+    ) -> Vector:
         """The step at which the `residuals` come closest to `targets`, in `count` directions."""
 
         def misses(step: Vector) -> tuple:
             return jax.tree.map(jnp.subtract, self.residuals(step, weights), targets)
 
-        precondition = self.preconditioner(weights)
-        return least_squares(misses, precondition, start, jnp.asarray(count), _MOST_DIRECTIONS)
+        return least_squares(misses, inverse, start, jnp.asarray(count), _MOST_DIRECTIONS)
 
     @single
     @eqx.filter_jit
@@ -237,10 +263,11 @@ class FieldFit(eqx.Module):
     @single
     def best_step(self) -> Vector:
         """The step of least cost, by iteratively reweighted least squares."""
-        step = self.zero
+        step, inverse, count = self.zero, None, np.array(DIRECTIONS, np.int32)
         for _ in range(PASSES):
             outcome = self.at(step)
-            step = self.solved(step, outcome.weights, outcome.zeros, np.array(DIRECTIONS, np.int32))
+            inverse = inverse or self.preconditioner(outcome.weights)
+            step = self.solved(step, outcome.weights, outcome.zeros, count, inverse)
         return step
 
 

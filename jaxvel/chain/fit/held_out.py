@@ -57,7 +57,8 @@ def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]
     def misfit(welded: list[int]) -> float:
         prior = np.where(np.isin(boundary, welded), np.float32(_WELDED), start.weights.prior)
         weights = replace(start.weights, traces=start.weights.traces * ~out, prior=prior)
-        left = np.asarray(fit.at(fit.solved(fit.zero, weights, start.zeros, count)).left)
+        step = fit.solved(fit.zero, weights, start.zeros, count, fit.preconditioner(weights))
+        left = np.asarray(fit.at(step).left)
         return float((start.weights.traces * out * left**2).sum())
 
     idle: list[int] = []

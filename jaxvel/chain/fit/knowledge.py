@@ -17,15 +17,17 @@ from jaxvel.survey import Frame
 
 
 class TopLayer(NamedTuple):
-    """What the first arrival says.
+    """What the first arrival and the processing say of the top of the ground.
 
     Attributes:
         water: The velocity of a top layer of water, m/s, or None.
         surface: The velocity at the surface, m/s, if the first arrival has travelled along it.
+        has_multiples: Whether the records had surface multiples, of which some will be left.
     """
 
     water: float | None
     surface: float | None
+    has_multiples: bool = False
 
 
 class Priors(eqx.Module):

@@ -3,52 +3,65 @@
 Both invert the prior's normal matrix plus a diagonal that stands for the data.
 """
 
-from collections.abc import Callable
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxvel.chain.fit.prior import Prior
 from jaxvel.devices import matmul
-from jaxvel.linear.conjugate import Vector, block_inverse
+from jaxvel.linear.conjugate import BlockInverse, Vector
 
 _ROUNDING = 3e-6  # share of its diagonal that keeps a Cholesky factor positive in single precision
 _SWEEPS = 10  # columns over which one application spreads a change; the outer steps go further
 
 
-def along_a_line(prior: Prior, weights: Array, diagonal: Vector, slots: int) -> Callable:
+def along_a_line(prior: Prior, weights: Array, diagonal: Vector, slots: int) -> BlockInverse:
     """The exact inverse. A term spans three columns, so pairs of them are block-tridiagonal."""
     size = 2 * slots
-    return block_inverse(_band(prior, weights, diagonal, size, 1).reshape(-1, size, 2 * size))
+    return BlockInverse(_band(prior, weights, diagonal, size, 1).reshape(-1, size, 2 * size))
 
 
-def by_columns(prior: Prior, weights: Array, diagonal: Vector, slots: int) -> Callable:
-    """A few conjugate gradients, each exact within the columns; the cost grows as the area."""
-    blocks = _band(prior, weights, diagonal, slots, 0).reshape(-1, slots, slots)
-    identity = jnp.broadcast_to(jnp.eye(slots, dtype=blocks.dtype), blocks.shape)
-    inverse = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(blocks), identity, lower=True)
-    transposed = jax.linear_transpose(prior.sums, diagonal)
+class ByColumns(eqx.Module):
+    """A few conjugate gradients, each exact within the columns; the cost grows as the area.
 
-    def within_columns(vector: Vector) -> Vector:
-        half = matmul(inverse, vector.reshape(-1, slots, 1))
-        return matmul(half.swapaxes(1, 2), inverse).ravel()
+    Attributes:
+        inverse: The inverse of each column's Cholesky factor.
+    """
 
-    def sweep(_: int, state: tuple) -> tuple:
-        solution, residual, direction, before = state
-        trial = within_columns(residual)
-        size = matmul(residual, trial)
-        direction = trial + size / before * direction
-        image = transposed(weights**2 * prior.sums(direction))[0] + diagonal * direction
-        length = size / (matmul(direction, image) + 1e-30)
-        return solution + length * direction, residual - length * image, direction, size + 1e-30
+    prior: Prior
+    weights: Float[Array, " term"]
+    diagonal: Vector
+    inverse: Float[Array, "column slot slot"]
 
-    def solve(vector: Vector) -> Vector:
+    def __init__(self, prior: Prior, weights: Array, diagonal: Vector, slots: int) -> None:
+        blocks = _band(prior, weights, diagonal, slots, 0).reshape(-1, slots, slots)
+        identity = jnp.broadcast_to(jnp.eye(slots, dtype=blocks.dtype), blocks.shape)
+        factor = jnp.linalg.cholesky(blocks)
+        self.prior, self.weights, self.diagonal = prior, weights, diagonal
+        self.inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+
+    def __call__(self, vector: Vector) -> Vector:
+        prior, inverse = self.prior, self.inverse
+        transposed = jax.linear_transpose(prior.sums, vector)
+
+        def sweep(_: int, state: tuple) -> tuple:
+            solution, residual, direction, before = state
+            half = matmul(inverse, residual.reshape(len(inverse), -1, 1))
+            trial = matmul(half.swapaxes(1, 2), inverse).ravel()
+            size = matmul(residual, trial)
+            direction = trial + size / before * direction
+            image = transposed(self.weights**2 * prior.sums(direction))[0]
+            image += self.diagonal * direction
+            length = size / (matmul(direction, image) + 1e-30)
+            return solution + length * direction, residual - length * image, direction, size + 1e-30
+
         start = 0 * vector, vector, 0 * vector, jnp.ones((), vector.dtype)
         return jax.lax.fori_loop(0, _SWEEPS, sweep, start)[0]
 
-    return solve
+
+Preconditioner = BlockInverse | ByColumns
 
 
 def _band(prior: Prior, weights: Array, diagonal: Vector, size: int, left: int) -> Array:
