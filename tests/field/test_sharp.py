@@ -9,7 +9,7 @@ import jaxvel
 from jaxvel import synthetic
 from jaxvel.analysis.image.boundaries import misplacement
 from jaxvel.analysis.image.candidates import candidates, has_hidden_boundary
-from jaxvel.analysis.image.picked import fixed_velocities, with_picks
+from jaxvel.analysis.image.picked import fixed_velocities, is_picked, with_picks
 from jaxvel.analysis.image.scan import best_flood
 from jaxvel.appraisal.result import FieldProgress
 from jaxvel.chain.fit.held_out import idle_boundaries
@@ -132,6 +132,25 @@ def test_picks_make_a_body_of_their_velocity_and_leave_the_rock_around_it(beds, 
     fixed = np.isfinite(fixed_velocities(model, [TOP, BASE]))
     assert fixed.any(axis=1).sum() == 1
     assert np.abs(model.field.axes[0][fixed.any(axis=0)] - 900).max() < 400
+
+
+def test_picks_leave_no_flood_above_their_top_or_beneath_their_base(beds, true):
+    flood = nodes.flooded(true.model, slice(1, None), 4480.0)  # from 300 m down
+    top, base = replace(TOP, depth=[350, 350, 350]), replace(BASE, depth=[560, 560, 560])
+    model = with_picks(flood, [top, base], true.grid.wavelength)
+    above, inside, below = model.sample(X[2:3], np.array([330.0, 450, 640]))[0]
+    assert above == pytest.approx(2130, rel=0.02)
+    assert inside == pytest.approx(4480, rel=1e-3)
+    assert below == pytest.approx(2100, rel=0.03)
+
+
+def test_a_candidate_beside_picks_or_inside_their_body_is_not_a_new_boundary(true):
+    picks = [replace(TOP, depth=[400, 400, 400]), replace(BASE, depth=[720, 720, 720])]
+    model = with_picks(true.model, picks, true.grid.wavelength)
+    is_inside = np.abs(np.asarray(model.knots.x) - 900) < 300
+    for depth, expected in (430, True), (560, True), (950, False), (150, False):
+        candidate = np.where(is_inside, depth, model.depth[0])
+        assert is_picked(candidate, model, picks, true.grid.wavelength) == expected
 
 
 def test_bad_picks_are_refused_with_their_cause(beds, true):

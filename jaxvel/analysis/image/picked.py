@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxvel.analysis.image.scan import flooded_below
 from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.nodes import (
@@ -13,12 +14,13 @@ from jaxvel.model.nodes import (
     field_of,
     flooded,
     layer_tops,
+    velocities_at,
     with_boundary,
-    without_boundary,
 )
 from jaxvel.model.priors import DepthPicks
 
 _SAME = 0.75  # wavelengths between rough picks and a boundary that is taken for theirs
+_OWN = 0.1  # wavelengths from the others, beyond which a boundary takes its own course
 _TIP = 2.0  # wavelengths from the boundary above, within which the end of picks is a pinch-out
 
 
@@ -60,25 +62,73 @@ def with_picks(model: MacroModel, picks: Sequence[DepthPicks], wavelength: float
         )
     knots = np.asarray(model.knots.x, float)
     curves: list[np.ndarray] = []
-    for each in sorted(picks, key=lambda each: np.mean(each.depth)):
+    picks = sorted(picks, key=lambda each: np.mean(each.depth))
+    for each in picks:
         depth = np.interp(knots, each.x, each.depth)
         for above in curves[-1:]:
             for end, beyond in (0, knots < each.x[0]), (-1, knots > each.x[-1]):
                 if each.depth[end] - np.interp(each.x[end], knots, above) < _TIP * wavelength:
                     depth = np.where(beyond, above, depth)
         curves.append(depth)
-    # A boundary at the very bottom stands in, so that the model always has one.
-    near = {k for k, apart in matches(model, picks) if apart < _SAME * wavelength}
-    model = with_boundary(model, np.full(len(knots), 9 * bottom))
-    for k in sorted(near, reverse=True):
-        model = without_boundary(model, k)
-    for depth in curves:
+    # A boundary is moved with its two layers, so that no fast rock is left above a picked top.
+    depths, added = np.array(model.depth), []
+    is_moved = np.zeros(model.layers, bool)
+    for depth, (k, apart) in zip(curves, matches(model, picks), strict=True):
+        if apart < _SAME * wavelength and not is_moved[k]:
+            depths[:k], depths[k], is_moved[k] = np.minimum(depths[:k], depth), depth, True
+        else:
+            added.append(depth)
+    model = replace(model, depth=np.maximum.accumulate(depths))  # type: ignore[arg-type]
+    for depth in added:
         model = with_boundary(model, depth)
-    model = without_boundary(model, model.layers - 1)
-    for layer, velocity in enumerate(fixed_velocities(model, picks)):
-        if np.isfinite(velocity).any():
-            model = replace(flooded(model, layer, velocity), depth=model.depth)
+    return _with_fixed_velocities(model, picks, wavelength)
+
+
+def _with_fixed_velocities(
+    model: MacroModel, picks: Sequence[DepthPicks], wavelength: float
+) -> MacroModel:
+    """The model with the picks' velocities, and with the rock from above a body also beneath it.
+
+    That is done only if the rock beneath is still more like the body, as it is after a flood or
+    from stacking velocities.
+    """
+    fixed, depth, x = fixed_velocities(model, picks), model.depth, field_of(model).axes[0]
+    is_fixed, tops = np.isfinite(fixed), layer_tops(model)
+    layers, columns = (np.flatnonzero(is_fixed.any(axis=axis)) for axis in (1, 0))
+    for layer in layers:
+        model = replace(flooded(model, layer, fixed[layer]), depth=depth)
+    if not len(layers) or picks[-1].velocity is not None or (base := layers[-1]) == model.layers:
+        return model
+    top = tops[is_fixed.argmax(axis=0)[columns], columns]
+    around = np.c_[top - wavelength / 2, tops[base + 1, columns] + wavelength / 2]
+    above, below = np.median(velocities_at(model, x[columns], around), axis=0)
+    if abs(np.log(below / np.nanmedian(fixed))) < abs(np.log(below / above)):
+        model = replace(flooded_below(model, base, float(above)), depth=depth)
     return model
+
+
+def is_picked(
+    depth: Float[np.ndarray, " knot"],
+    model: MacroModel,
+    picks: Sequence[DepthPicks],
+    wavelength: float,
+) -> bool:
+    """Whether a new boundary mostly runs beside picks, or in the fixed rock beneath them.
+
+    It is then their own reflection, which the image shows a little higher or lower, or noise.
+    Its parts that lie on the model's boundaries do not count.
+    """
+    if not picks:
+        return False
+    knots, reach = np.asarray(model.knots.x), _SAME * wavelength
+    curves = [np.interp(knots, each.x, each.depth, left=np.nan, right=np.nan) for each in picks]
+    is_near = np.zeros(len(knots), bool)
+    for each, top in zip(picks, curves, strict=True):
+        is_near |= np.abs(depth - top) < reach
+        if each.velocity is not None:
+            is_near |= (depth > top) & np.any([depth < base for base in curves], axis=0)
+    is_new = np.abs(depth - np.asarray(model.depth)).min(axis=0) > _OWN * wavelength
+    return bool((is_near & is_new).sum() > is_new.sum() / 2)
 
 
 def fixed_velocities(

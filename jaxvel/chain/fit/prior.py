@@ -56,6 +56,7 @@ _LONG_RECORD, _LONGER = 60.0, 1.5
 _LEVEL, _STRAIGHT = 7.5, 9.0  # weights of vertical slope and bend
 _STEP, _LOUD_STEP = 15.0, 1.0  # weights of a step with no reflection, and with the loudest one
 _FAINT = 0.45 * LOUD  # reflectivity halfway between them, which any thin bed may have
+_KNOWN = 3 * LOUD  # reflectivity that is assumed around rock whose velocity the user has fixed
 _THIN, _APART = 0.5, 0.02  # wavelengths below which a layer pinches out, and its weight on a there
 _MIDDLE, _SHALLOW = 8.0, 2.0  # depths at which b is 1, and above which a and b stay constant
 _WIDER, _DEEPER = 1.0, 1.0  # powers of the depth in a and in b; rays spread in proportion to depth
@@ -163,7 +164,7 @@ def field_prior(
     fixed = fixed_velocities(unknowns.start, priors.depth_picks)
     terms = [
         *_roughness(unknowns, view, top, fixed, latest < np.inf),
-        *_steps(unknowns, view, top, latest),
+        *_steps(unknowns, view, top, fixed, latest),
         *_at_the_surface(unknowns, view, top),
     ]
     model, taps = unknowns.start, unknowns.thomsen_index
@@ -278,31 +279,37 @@ def _roughness(
     return terms
 
 
-def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) -> list[tuple]:
+def _steps(
+    unknowns: Unknowns,
+    view: ImageView,
+    top: TopLayer,
+    fixed: Float[np.ndarray, "layer x"],
+    latest: float,
+) -> list[tuple]:
     """The terms of the steps in velocity across the boundaries.
 
     A step is expected to be 0, except at a loud trough beneath a rise, with no beds between them.
     That is the base of a body, and the rock under it is expected to be like that above the body. A
-    fall with no trough costs more, since multiples ask for one.
+    fall with no trough costs more, since multiples ask for one. A layer that is too thin to be
+    resolved is tied to the one beneath, or it would take any velocity that fits the wide angles.
+    Rock of a `fixed` velocity has its steps even before the image shows them at the picked depths,
+    and the rise into it is free.
     """
     model, grid, values = unknowns.start, view.grid, np.asarray(unknowns.values)
     columns, tops, terms = node_columns(model), layer_tops(model), []
-    x = columns.x
-    is_body = np.diff(tops, axis=0) > _THIN * grid.wavelength / 2
-    is_body &= ~_is_bedded(view, model)[:, None]
-    rises = np.log(
-        velocities_at(model, x, tops[:-1].T + 0.1 * grid.wavelength)
-        / velocities_at(model, x, tops[:-1].T - 0.1 * grid.wavelength)
-    ).T
-    for k, (base, loud) in enumerate(zip(tops[1:-1], view.along(model), strict=True)):
+    thickness = np.diff(tops, axis=0) / grid.wavelength
+    width = (columns.spacing / grid.wavelength) ** (len(columns.shape) / 2)
+    rises, known = _bodies(model, view, fixed)
+    loudness = np.where(known, _KNOWN * known, view.along(model))
+    for k, (base, loud) in enumerate(zip(tops[1:-1], loudness, strict=True)):
         jump = _combined(
             (1, _at_depths(unknowns, k + 1, base)), (-1, _at_depths(unknowns, k, base))
         )
         is_used = unknowns.is_used[k + 1] and (k > 0 or top.water is None)
-        rise = np.maximum(rises[k], 0) * is_body[k]
+        rise = rises[k]
         loud = np.where(loud < 0, loud / (1 - (1 - _SHADED) * ramp(rise / _LARGE_STEP)), loud)
         weight = _LOUD_STEP + (_STEP - _LOUD_STEP) / (1 + np.abs(loud / _FAINT) ** 3)
-        weight *= is_used * (columns.spacing / grid.wavelength) ** (len(columns.shape) / 2)
+        weight *= is_used * width * (known[k] <= 0)
         target = -rise * ramp(-loud / LOUD)
         if latest < np.inf:
             # Until the points beneath are admitted, the rock there keeps its start velocity.
@@ -312,7 +319,32 @@ def _steps(unknowns: Unknowns, view: ImageView, top: TopLayer, latest: float) ->
         denied = 1 + (_FALLING**2 - 1) * ramp(1 + loud / LOUD)
         number = k if is_used else -1
         terms.append(_terms(jump, weight, target, gentle=_GENTLE, falling=denied, boundary=number))
+        is_sliver = is_used * (k > 0) * (1 - ramp(2 * thickness[k] / _THIN))
+        terms.append(_terms(jump, _STEP * width * is_sliver))
     return terms
+
+
+def _bodies(
+    model: MacroModel, view: ImageView, fixed: Float[np.ndarray, "layer x"]
+) -> tuple[Float[np.ndarray, "layer x"], Float[np.ndarray, "boundary x"]]:
+    """The rise of log velocity into each layer without beds, and the signs of the known steps.
+
+    A step is known if the velocity on one side of it is `fixed`; the others have a sign of 0.
+    """
+    x, tops, wavelength = node_columns(model).x, layer_tops(model), view.grid.wavelength
+    above, below = (
+        np.log(velocities_at(model, x, tops[:-1].T + way * 0.1 * wavelength)).T for way in (-1, 1)
+    )
+    step, is_fixed = (below - above)[1:], np.isfinite(fixed)
+    apart = np.abs(np.stack([above[1:], below[1:]])[:, None] - np.log(fixed)[:, None])
+    known = np.sign(step) * (apart < _GENTLE).any(axis=(0, 1)) * (np.abs(step) > _LARGE_STEP)
+    is_sliver = np.diff(tops, axis=0) <= _THIN / 2 * wavelength
+    # A sliver on a body, or a boundary inside it, does not hide the rock above.
+    for k in range(2, len(above)):
+        is_part = is_sliver[k - 1] | (is_fixed[k - 1] & is_fixed[k])
+        above[k] = np.where(is_part, above[k - 1], above[k])
+    is_body = is_fixed | ~(is_sliver | _is_bedded(view, model)[:, None])
+    return np.maximum(below - above, 0) * is_body, known
 
 
 def _is_bedded(view: ImageView, model: MacroModel) -> np.ndarray:
