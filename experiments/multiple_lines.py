@@ -40,6 +40,9 @@ LINES = {
     "nodes-100-in-250": Setting(250, 1750, nodes=100),
     "nodes-300-in-1000": Setting(1000, 1750, nodes=300),
     "stringers-3": Setting(0, 2000, stringers=3),
+    "stringers-5": Setting(0, 2000, stringers=5),
+    "shallow-50-firm": Setting(50, 1850),
+    "nodes-200-in-600": Setting(600, 1750, nodes=200),
 }
 
 

@@ -1,18 +1,24 @@
-"""Does the model agree with its image? A step in velocity makes a reflection, and the reverse."""
+"""Does the model agree with its image?
+
+A step in velocity makes a reflection, a loud reflection needs a step, and its gathers are flat.
+"""
 
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
 from jaxvel.analysis.image.reflectivity import LOUD, PERIOD, steps
-from jaxvel.analysis.image.view import ImageView
-from jaxvel.model.nodes import field_of, layer_tops, velocities_at
+from jaxvel.analysis.image.view import FLAT, ImageView
+from jaxvel.model.nodes import field_of, layer_tops, node_columns, velocities_at
 from jaxvel.survey.signals import ramp
 
 _LARGE = 0.2  # step in log velocity that would be a loud reflection in any image
 _TOWERING = 1.5  # times `LOUD`; thin beds are seldom as loud, and a large step seldom fainter
 _HIDDEN = 0.08  # deviation of log velocity around such a reflection, if the model is smooth there
 _SHARP = 0.06  # change of log velocity over two periods, which counts as a step
+_ABANDONED = 2.0  # typical moveouts, beyond which the fit gives a gather little weight
+_NOISY = 0.04  # periods of moveout that noise and thin beds give in a right model
+_FEW = 0.1  # of the mean density of gathers, under which a few stray ones say nothing
 
 
 def silent_steps(view: ImageView) -> Float[np.ndarray, "x z"]:
@@ -32,3 +38,31 @@ def smooth_reflections(view: ImageView) -> Float[np.ndarray, "x z"]:
     loud = ndimage.maximum_filter1d(np.abs(view.reflectivity[:, 1:].real), 3 * PERIOD)
     hidden = ramp(loud / LOUD - _TOWERING + 0.5) * ~has_step
     return _HIDDEN * view.resampled(grid.columns.filtered(ndimage.uniform_filter, hidden, 12), x, z)
+
+
+def bent_ground(view: ImageView) -> Float[np.ndarray, "x z"]:
+    """A deviation where no gather is flat, although those elsewhere are; on the nodes.
+
+    The fit has given these gathers up as outliers, so its own deviations do not see them. A flat
+    primary among multiples keeps the geometric mean of their moveout small. An error of 1 % in a
+    few wavelengths of rock leaves about 0.01 periods, so that mean is also the deviation.
+    """
+    mean, density = near_nodes(view, np.log(view.moveout + _NOISY / 8), 3)
+    moveout, usual = np.exp(mean), max(_ABANDONED * float(np.median(view.moveout)), _NOISY)
+    return np.minimum(moveout, FLAT) * ramp(moveout / usual - 1) * ramp(density / _FEW - 1)
+
+
+def near_nodes(
+    view: ImageView, values: Float[np.ndarray, " point"], rows: float
+) -> Float[np.ndarray, "2 x z"]:
+    """The mean of the depth points' values near each node, and their density over its mean.
+
+    Each point counts with its energy, over about one column and so many `rows`.
+    """
+    columns, z = node_columns(view.model), field_of(view.model).axes[1]
+    row = np.clip(np.rint((view.points.z - z[0]) / (z[1] - z[0])), 0, len(z) - 1).astype(int)
+    node, sums = (columns.nearest(view.points.x), row), np.zeros((2, columns.count, len(z)))
+    for total, each in zip(sums, (values, 1), strict=True):
+        np.add.at(total, node, view.strength**2 * each)
+    total, weight = columns.filtered(ndimage.gaussian_filter, sums, 1, rows, axis=1)
+    return np.stack([total / (weight + 1e-30), weight / weight.mean()])

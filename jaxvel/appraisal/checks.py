@@ -77,8 +77,9 @@ def check_image(
     if (ambiguous := appraisal.checks["ambiguous_ground"]) > _AMBIGUOUS:
         out.doubts.append(
             f"{ambiguous:.0%} of the ground above the last strong reflections is not constrained: "
-            "a far faster or slower model focuses it as well, none focuses it, or its steps have "
-            "no reflections; see the map of deviations, and give --depth-picks or wells"
+            "a far faster or slower model focuses it as well, none focuses it, its gathers stay "
+            "bent, or its steps have no reflections; see the map of deviations, and give "
+            "--depth-picks or wells"
         )
     if appraisal.explained is not None:
         out.measures["explained_energy"] = appraisal.explained.share

@@ -9,14 +9,14 @@ from scipy import ndimage
 
 from jaxvel.analysis.horizons.finding import Horizons
 from jaxvel.analysis.image.view import ImageView
-from jaxvel.appraisal.agreement import silent_steps, smooth_reflections
+from jaxvel.appraisal.agreement import bent_ground, near_nodes, silent_steps, smooth_reflections
 from jaxvel.appraisal.checks import is_blocky
 from jaxvel.appraisal.deviations import BOX, Deviations
 from jaxvel.appraisal.result import Appraisal, Result
 from jaxvel.appraisal.rivals import Rivals
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import corners, within
-from jaxvel.model.nodes import field_of, in_single, knot_columns, node_columns, node_times
+from jaxvel.model.nodes import field_of, in_single, knot_columns, node_times
 
 CONSTRAINED = 0.08  # relative deviation of velocity, under which ground counts as solved
 _UNFITTED = 0.1  # that of ground above strong reflections which no fitted ray has crossed
@@ -47,7 +47,8 @@ def ambiguity(
     only half of their sum reaches a depth.
     """
     view = errors.view
-    causes = rivals.distance, silent_steps(view), smooth_reflections(view), ~lit * _UNFITTED
+    of_image = silent_steps(view), smooth_reflections(view), bent_ground(view)
+    causes = rivals.distance, *of_image, ~lit * _UNFITTED
     change = np.max(causes, axis=0) * rivals.recorded * (errors.below >= 0)
     return errors.effect(change) * np.reshape([1, 0.5], (2, 1, 1))
 
@@ -92,13 +93,8 @@ def appraise_image(
 
 def _moveout_map(view: ImageView) -> Float[np.ndarray, "x z"]:
     """The rms moveout of the gathers near each node, periods; NaN where there are none."""
-    columns, z = node_columns(view.model), field_of(view.model).axes[1]
-    row = np.clip(np.rint((view.points.z - z[0]) / (z[1] - z[0])), 0, len(z) - 1).astype(int)
-    node, sums = (columns.nearest(view.points.x), row), np.zeros((2, columns.count, len(z)))
-    for total, values in zip(sums, (view.moveout**2, 1), strict=True):
-        np.add.at(total, node, view.strength**2 * values)
-    squares, weight = columns.filtered(ndimage.gaussian_filter, sums, 1, 2, axis=1)
-    return np.where(weight > 0.02 * weight.mean(), np.sqrt(squares / (weight + 1e-30)), np.nan)
+    squares, density = near_nodes(view, view.moveout**2, 2)
+    return np.where(density > 0.02, np.sqrt(squares), np.nan)
 
 
 def appraise_layers(horizons: Horizons, result: Result, duration: float) -> Appraisal:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from jaxvel.appraisal.agreement import silent_steps, smooth_reflections
+from jaxvel.appraisal.agreement import bent_ground, silent_steps, smooth_reflections
 from jaxvel.appraisal.explained import explain
 from jaxvel.appraisal.rivals import Rivals, find_rivals, with_floods
 from jaxvel.model import nodes
@@ -63,3 +63,15 @@ def test_a_step_needs_a_reflection_and_a_towering_reflection_a_step(true):
     assert in_the_middle(split, smooth_reflections(lone), 750, 810).min() > 0.05
     fast = replace(lone, model=nodes.flooded(true.model, 2, 3500.0))
     assert in_the_middle(split, smooth_reflections(fast), 750, 810).max() < 0.01
+
+
+def test_ground_whose_gathers_all_stay_bent_is_doubted_but_not_a_few_multiples(true):
+    def deviation(is_bent):
+        lag = true.picks.lag + np.float32(1.5) * is_bent[:, None] * true.points.gathers.angle**2
+        return bent_ground(replace(true, picks=replace(true.picks, lag=lag)))
+
+    part = deviation((np.abs(true.points.x - 900) < 450) & (true.points.z > 600))
+    assert in_the_middle(true.model, part, 780, 900).mean() > 0.08
+    assert in_the_middle(true.model, part, 200, 450).max() < 0.01
+    multiples = deviation(np.arange(len(true.time)) % 5 == 0)
+    assert in_the_middle(true.model, multiples, 200, 900).max() < 0.01
