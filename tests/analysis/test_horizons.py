@@ -55,6 +55,14 @@ def test_thin_beds_and_multiples_are_passed_over(layered):
     assert len(find_horizons(primary, PERIOD).times) == 3
 
 
+def test_a_thin_layer_is_kept_only_if_the_model_would_end_above_its_base():
+    events = [(0.3, 2000, 1), (0.5, 2150, 1), (0.63, 2350, 0.7)]
+    last = find_horizons(section_of(events), PERIOD)
+    np.testing.assert_allclose(last.times.mean(axis=1), [0.3, 0.5, 0.63], atol=0.003)
+    merged = find_horizons(section_of([*events, (0.9, 2600, 1)]), PERIOD)
+    np.testing.assert_allclose(merged.times.mean(axis=1), [0.3, 0.5, 0.9], atol=0.003)
+
+
 def test_hints_choose_the_event(layered):
     by_time = find_horizons(layered, PERIOD, times=[0.92])
     by_picks = find_horizons(layered, PERIOD, picks=[np.array([[0, 0.91], [2000, 0.89]])])

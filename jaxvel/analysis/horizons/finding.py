@@ -20,8 +20,10 @@ _MACRO_SHARE = 0.45  # of the clearest event's clarity, or of the strongest one'
 _ABOVE_NOISE = 2.0  # times the section's median clarity
 _LEAST_CLARITY = 1.5  # likewise; in a section full of reflections, that median is no noise
 _LEAST_LEVERAGE = 0.2  # clarity times periods of moveout for a tenth of the interval velocity
+_LAST_LEVERAGE = _LEAST_LEVERAGE / 2  # the same for the last layer
 _POINTED = 0.8  # z / (z + r) for a crest of radius r at depth z; only a point's is 1
 _THINNEST = 3.0  # periods; a thinner layer has too little moveout of its own
+_THINNEST_LAST = 2.0  # periods, within which an event may be the tail of the last one's wavelet
 
 
 @dataclass(frozen=True)
@@ -246,6 +248,7 @@ def _choose(
 
     chosen: list[_Event] = [] if floor is None else [floor]
     passed_over: list[_Event] = []
+    spare: list[_Event] = []  # clear primaries, whose layers are thin or have little moveout
     for event in sorted(candidates, key=rank, reverse=True):
         if any(_gap(event, other) < 1.5 * period for other in chosen) or event.time < 2 * period:
             continue
@@ -255,18 +258,18 @@ def _choose(
         if event.clarity < 2 * _ABOVE_NOISE:
             macro &= event.clarity * _leverage(event, chosen, offset) > _LEAST_LEVERAGE * period
         thin = any(_gap(event, other) < _THINNEST * period for other in chosen)
-        doubtful = (
-            thin or _is_multiple(event, candidates, period) or not _fits(event, chosen, floor)
-        )
+        doubtful = _is_multiple(event, candidates, period) or not _fits(event, chosen, floor)
         doubtful |= _is_echo(event, candidates, period, offset)
         doubtful |= _is_diffraction(event, section, period)
         doubtful |= floor is not None and _is_peg_leg(event, floor, section, period)
-        if not doubtful and (macro or layers is not None or not chosen):
+        if not (thin or doubtful) and (macro or layers is not None or not chosen):
             chosen.append(event)
         else:
             passed_over.append(event)
+            if rank(event) >= _MACRO_SHARE and event.clarity >= _ABOVE_NOISE and not doubtful:
+                spare.append(event)
     if layers is None and chosen:
-        return chosen
+        return chosen + _last_base(spare, chosen, period, offset)
     # A clear event that was passed over is a better guess than a faint one that was not.
     ranked = sorted(
         chosen + passed_over,
@@ -278,6 +281,23 @@ def _choose(
             "--layers, or name the horizons with --horizon-times"
         )
     return ranked[: layers or 1]
+
+
+def _last_base(
+    spare: list[_Event], chosen: list[_Event], period: float, offset: float
+) -> list[_Event]:
+    """The first `spare` event below the chosen ones that meets looser limits, if there is any.
+
+    Another poor layer is merged with its neighbour, which keeps their mean velocity. Without the
+    last one, nothing would measure the rock above a clear reflection.
+    """
+    last = max(chosen, key=lambda event: event.time)
+    return [
+        event
+        for event in spare
+        if event.time > last.time and _gap(event, last) > _THINNEST_LAST * period
+        if event.clarity * _leverage(event, chosen, offset) > _LAST_LEVERAGE * period
+    ][:1]
 
 
 def _leverage(event: _Event, chosen: list[_Event], offset: float) -> float:
