@@ -11,6 +11,7 @@ from jaxvel.survey import Scales, Survey
 
 # Times are in periods.
 _PICK_ERROR = 0.04  # what the picks at one offset have in common
+_HOLE_ERROR = 0.5  # share of a shot hole's time in rock, by which delay times miss the near picks
 _ONSET_ERROR = 0.1
 _UPHOLE_ERROR = 0.015  # what the crew's uphole times have in common; they are rounded to 1 ms
 _ZERO_PHASE_ONSET = -0.75
@@ -216,9 +217,10 @@ def fit_weathering(
 
     number = np.round(8 * offset / refractor.nearest)
     fit, fit_without = np.zeros(onset.shape[:2]), 0.0
+    error = np.hypot(_PICK_ERROR, _HOLE_ERROR * np.median(burial[sources]) * s1 / period)
     for members in (number == k for k in np.unique(number)):
-        fit += log_density(np.median((picks.time[near] - time)[..., members], axis=-1), _PICK_ERROR)
-        fit_without += log_density(np.median((picks.time[near] - head)[members]), _PICK_ERROR)
+        fit += log_density(np.median((picks.time[near] - time)[..., members], axis=-1), error)
+        fit_without += log_density(np.median((picks.time[near] - head)[members]), error)
     if len(holes := some[(picks.upholes[some] > 0) & (burial[some] > 0)]):
         late = picks.upholes[holes] - burial[holes] * s1
         lost = np.clip(depth(holes) + burial[holes], 0, burial[holes]) * (s0 - s1)
