@@ -119,6 +119,16 @@ def test_held_out_gathers_do_not_need_a_boundary_with_no_step(bedded, true):
     assert idle_boundaries(fit, view, {0, 2}) == [1]
 
 
+@pytest.mark.slow
+def test_a_boundary_stays_if_its_large_step_is_spread_over_the_rock_beneath(bedded, true):
+    model = nodes.with_boundary(true.model, 470 + 0 * true.model.depth[0])
+    values = np.array(model.field.values)
+    values[2] += 0.3 * np.clip((model.field.axes[1] - 490) / 60, 0, 1)
+    view = replace(true, model=replace(model, field=replace(model.field, values=values)))
+    fit = _field_rounds(bedded).fit(view, FieldProgress(None, 0, False))
+    assert idle_boundaries(fit, view, {0, 2}) == []
+
+
 TOP = jaxvel.DepthPicks(x=[500, 900, 1300], depth=[600, 450, 600], velocity=4480)
 BASE = jaxvel.DepthPicks(x=[500, 900, 1300], depth=[610, 680, 610])
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxvel.analysis.image.reflectivity import LOUD, steps
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.chain.fit.field import DIRECTIONS, FieldFit
 from jaxvel.model.horizontal import parts
-from jaxvel.model.nodes import node_columns
+from jaxvel.model.nodes import layer_tops, node_columns, velocities_at
 
 WIDE, LONG = 4.0, 2.0  # wavelengths and periods over which the errors of picks go together
 EVIDENT = 0.06  # a clear step in log velocity
@@ -35,6 +35,19 @@ def held_out(view: ImageView, count: int) -> Bool[np.ndarray, "point 1"]:
     return (blocks(view, count, 2 * LONG).sum(axis=0) % 2 == 0)[:, None]
 
 
+def _contrasts(view: ImageView) -> Float[np.ndarray, "boundary x"]:
+    """The change of log velocity from half a wavelength above each boundary to as far below it.
+
+    A fit may spread a large step over the rock on both sides. In a thin layer the middle is taken,
+    and beside a sliver the change is 0.
+    """
+    model, tops = view.model, layer_tops(view.model)
+    x, reach = node_columns(model).x, np.minimum(np.diff(tops, axis=0), view.grid.wavelength) / 2
+    ends = tops[1:-1] - reach[:-1], tops[1:-1] + reach[1:]
+    above, below = (velocities_at(model, x, depth.T).T for depth in ends)
+    return np.log(below / above) * (np.minimum(reach[:-1], reach[1:]) > view.grid.wavelength / 4)
+
+
 def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]:
     """The boundaries, besides those that are `kept`, for which held-out gathers are no better.
 
@@ -46,7 +59,8 @@ def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]
     model, x = view.model, node_columns(view.model).x
     loud, lit = view.along(model), np.unique(node_columns(model).nearest(view.points.x))
     size, loud = steps(model, x)[:, lit], loud[:, lit]
-    is_evident = (np.abs(size) > _LARGE).mean(axis=1) > _PART
+    largest = np.maximum(np.abs(size), np.abs(_contrasts(view)[:, lit]))
+    is_evident = (largest > _LARGE).mean(axis=1) > _PART
     is_evident |= (size * np.sign(loud) * (np.abs(loud) > LOUD / 2) > _SMALL).mean(axis=1) > _MOST
     is_tested = (view.below(model) > 1).sum(axis=1) > view.verticals  # by gathers beneath it
     is_tested[:-1] = True
