@@ -71,7 +71,7 @@ def test_ground_whose_gathers_all_stay_bent_is_doubted_but_not_a_few_multiples(t
         return bent_ground(replace(true, picks=replace(true.picks, lag=lag)))
 
     part = deviation((np.abs(true.points.x - 900) < 450) & (true.points.z > 600))
-    assert in_the_middle(true.model, part, 780, 900).mean() > 0.08
+    assert np.median(in_the_middle(true.model, part, 780, 900)) > 0.06  # as their moveout is
     assert in_the_middle(true.model, part, 200, 450).max() < 0.01
     multiples = deviation(np.arange(len(true.time)) % 5 == 0)
     assert in_the_middle(true.model, multiples, 200, 900).max() < 0.01

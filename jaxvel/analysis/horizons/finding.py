@@ -23,7 +23,7 @@ _LEAST_LEVERAGE = 0.2  # clarity times periods of moveout for a tenth of the int
 _LAST_LEVERAGE = _LEAST_LEVERAGE / 2  # the same for the last layer
 _POINTED = 0.8  # z / (z + r) for a crest of radius r at depth z; only a point's is 1
 _THINNEST = 3.0  # periods; a thinner layer has too little moveout of its own
-_THINNEST_LAST = 2.0  # periods, within which an event may be the tail of the last one's wavelet
+_THINNEST_LAST = 2.5  # periods, within which an event may be the tail of the last one's wavelet
 
 
 @dataclass(frozen=True)
