@@ -96,7 +96,7 @@ def _with_fixed_velocities(
     is_fixed, tops = np.isfinite(fixed), layer_tops(model)
     layers, columns = (np.flatnonzero(is_fixed.any(axis=axis)) for axis in (1, 0))
     for layer in layers:
-        model = replace(flooded(model, layer, fixed[layer]), depth=depth)
+        model = replace(flooded(model, int(layer), fixed[layer]), depth=depth)
     if not len(layers) or picks[-1].velocity is not None or (base := layers[-1]) == model.layers:
         return model
     top = tops[is_fixed.argmax(axis=0)[columns], columns]
