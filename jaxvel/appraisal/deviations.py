@@ -5,9 +5,9 @@ afresh block by block, and by roughness of the kind that the smoothing hides, in
 roughness that it let through.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ from jaxvel.chain.fit.preconditioner import Preconditioner
 from jaxvel.chain.fit.prior import DAMPING, DELTA_STD
 from jaxvel.model.nodes import field_of, layer_tops, level_of, node_columns
 from jaxvel.redatuming.offsets.precision import single
+from jaxvel.threads import in_threads
 
 BOX = 3.3  # wavelengths over which a velocity is averaged
 _DRAWS = 8
@@ -118,21 +119,26 @@ class Deviations:
         best, rng = self._best, np.random.default_rng(0)
         block = blocks(self.view, len(self._fit.lag))
         size = np.hypot(best.residuals[1][best.weights.prior > 0].std(), _LEAST_ROUGHNESS)
-        draws = []
-        for _ in range(_DRAWS):
+
+        def cause() -> tuple[np.ndarray, np.ndarray]:
             signs = rng.choice([-1, 1], block.max(axis=1) + 1)[*block, None]
             rough = roughness * size * rng.normal(size=len(best.weights.prior))
-            draws.append(self.effect(self._step(scatter * signs * best.left, rough)[self._index]))
-        return np.sqrt(np.mean(np.square(draws), axis=0))
+            return scatter * signs * best.left, rough
+
+        steps = self._side_by_side(lambda own: self._step(*own), (cause() for _ in range(_DRAWS)))
+        return np.sqrt(np.mean([self.effect(step[self._index]) ** 2 for step in steps], axis=0))
+
+    def _side_by_side(self, solve: Callable, causes: Iterable) -> Iterator[np.ndarray]:
+        jax.block_until_ready(self._inverse)  # which the threads would each compute
+        return in_threads(solve, causes)
 
     @cached_property
     def halves(self) -> Pair:
         """Half the difference between the updates from near and from far offsets."""
         weight = np.asarray(self._fit.delays.weight)
         order = np.cumsum(weight, axis=1) / (weight.sum(axis=1, keepdims=True) + 1e-30)
-        near, far = (
-            self._step(np.asarray(self._best.left), kept=v) for v in (order < _NEAR, order > _FAR)
-        )
+        solve = partial(self._step, np.asarray(self._best.left), 0.0)
+        near, far = self._side_by_side(solve, (order < _NEAR, order > _FAR))
         return np.abs(self.effect((near - far)[self._index])) / 2
 
     @cached_property
@@ -145,13 +151,15 @@ class Deviations:
         lift = np.zeros_like(best.step)
         below = np.asarray(fit.unknowns.index)[1:] if self.has_water else fit.unknowns.index
         lift[below] = _RESTART
-        ends = []
-        for start in best.step + lift, best.step - lift:
+
+        def carried_on(start: np.ndarray) -> np.ndarray:
             step, targets = start, (*best.zeros[:2], DAMPING**0.5 * start, best.zeros[3])
             for _ in range(PASSES):
                 step = fit.solved(step, fit.at(step).weights, targets, _DIRECTIONS, self._inverse)
-            ends.append(np.asarray(step))
-        return np.abs(self.effect((ends[0] - ends[1])[self._index])) / 2
+            return np.asarray(step)
+
+        faster, slower = self._side_by_side(carried_on, (best.step + lift, best.step - lift))
+        return np.abs(self.effect((faster - slower)[self._index])) / 2
 
     @cached_property
     def pending(self) -> Pair:

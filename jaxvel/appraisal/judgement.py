@@ -13,7 +13,7 @@ from jaxvel.appraisal.field import field_result, layer_deviations
 from jaxvel.appraisal.layers import layered_result
 from jaxvel.appraisal.maps import appraise_image, appraise_layers, deviations, wants_field
 from jaxvel.appraisal.result import Checkpoint, Result, Status
-from jaxvel.appraisal.rivals import find_rivals, with_floods
+from jaxvel.appraisal.rivals import UNKNOWN, find_rivals, with_floods
 from jaxvel.appraisal.wells import CONFLICT, TIE, well_conflicts
 from jaxvel.chain.fit.knowledge import Priors
 from jaxvel.chain.fit.layers import Linearisation, Uncertainty
@@ -23,6 +23,8 @@ from jaxvel.survey import Scales
 
 # The forecast assumes what the failed check denies. Errors of velocity and depth, %:
 _DOUBTFUL = 5.0, 2.0
+# In faulty records the fitted events may be no primaries, so none of the ground is measured.
+_UNMEASURED = 100 * UNKNOWN, 50 * UNKNOWN
 _ENOUGH = 10  # rounds, in which a stage settles if it can
 
 
@@ -117,7 +119,8 @@ def judge(
 
     status, warnings = _status(state, failure, faults, doubts, result.status)
     if status in ("doubtful", "diverged"):
-        velocity, depth = np.maximum((appraisal.velocity_error, appraisal.depth_error), _DOUBTFUL)
+        least = _UNMEASURED if given.faults else _DOUBTFUL
+        velocity, depth = np.maximum((appraisal.velocity_error, appraisal.depth_error), least)
         appraisal = replace(appraisal, velocity_error=float(velocity), depth_error=float(depth))
     return replace(result, status=status, warnings=(*warnings, *notes), appraisal=appraisal)
 

@@ -6,7 +6,7 @@ believed the wrong events, or none, shows only when the records are migrated in 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -15,7 +15,7 @@ from scipy import ndimage
 from jaxvel.analysis.image.imager import Imager
 from jaxvel.analysis.image.revision import revised
 from jaxvel.analysis.image.scan import NO_MULTIPLE, Panel, focus_panel, panel_axes
-from jaxvel.analysis.image.view import ImageView
+from jaxvel.analysis.image.view import FLAT, ImageView
 from jaxvel.model import MacroModel
 from jaxvel.model.nodes import field_of, layer_tops, node_times, velocities_at, with_values
 from jaxvel.model.priors import DepthPicks
@@ -30,6 +30,7 @@ _PRECISE = 0.25, 0.6  # semblances between which picks become far more precise t
 _AS_GOOD = 0.8, 1.15  # a rival's focus over the model's, from which it counts at those two
 _FOLD = 1.4, 2.0  # independent classes of offset in a stack: too few for a focus, and enough
 _COMMON = 0.4  # share of the line that must have strong reflections, for the ground above to count
+_DEEPEST = 0.95  # share of the flat events that lie above the last reflections, and are no strays
 UNKNOWN = 0.15  # deviation of log velocity where no model focuses anything beneath
 
 
@@ -113,7 +114,10 @@ def with_floods(
     made that search, the view's model is already its result.
     """
     options = {"has_floor": has_water, "may_add": True}
-    flooded = revised(imager, imager.observe, view, (0.0, np.inf), picks, **options)[0]
+    flooded, image = revised(imager, imager.observe, view, (0.0, np.inf), picks, **options)
     x, z = field_of(view.model).axes
     distance = np.abs(np.log(velocities_at(flooded, x, z) / velocities_at(view.model, x, z)))
-    return replace(rivals, distance=np.maximum(rivals.distance, distance))
+    # A flood can bring reflections into focus that lie below all those of the panels.
+    end = np.quantile(np.append(image.time[image.moveout < FLAT], 0), _DEEPEST)
+    recorded = rivals.recorded | ((distance > UNKNOWN) & (node_times(view.model) < end))
+    return Rivals(np.maximum(rivals.distance, distance), recorded)

@@ -40,18 +40,18 @@ from jaxvel.redatuming.offsets.precision import single
 from jaxvel.solvers.base import AbstractSolver
 
 APPROACH = 6  # rounds over which depth points are admitted
-_PRUNED = APPROACH + 2  # rounds after which idle boundaries are dropped
-FEWEST_ROUNDS = _PRUNED + 3  # of a model that settles at once
+_PRUNED = APPROACH + 2  # rounds after which idle boundaries are dropped; sooner if it has settled
+FEWEST_ROUNDS = _PRUNED + 2  # counting any that were left out
 # Each round picks afresh, so its step holds new noise. Once the model has settled, late rounds
 # take only a share of their steps, which averages that noise out.
-_AVERAGED, _LATE_SHARE = _PRUNED + 1, 0.5
+_LATE_SHARE = 0.5
 _CONTINUOUS = 0.6  # share of the line along which a boundary of the start has its reflection
 _NEAR, _NEARLY_ALL = 0.05, 0.9  # periods of moveout, and the share of the events that have less
 _LARGE, _GROWING = (
     0.15,
     0.015,
 )  # a step in log velocity, and its growth in a round that is not the last
-_PATIENCE = FEWEST_ROUNDS + 4  # rounds after which such growth is only the noise of thin layers
+_PATIENCE = FEWEST_ROUNDS + 5  # rounds after which such growth is only the noise of thin layers
 _LEAST_PART = 0.15  # share of the survey over which that growth is averaged, at least
 _SETTLED = 0.35  # a step's moveout over that which is left
 
@@ -169,7 +169,7 @@ class FieldRounds:
                 miss = each.depth - boundaries_at(model, np.array(each.x))[k]
                 shift[k] = np.interp(np.asarray(model.knots.x), each.x, miss)
         latest = max(self._front(progress.rounds), np.sort(view.time)[FEWEST_POINTS - 1])
-        share = _LATE_SHARE if progress.rounds >= _AVERAGED and state.settled else 1.0
+        share = _LATE_SHARE if progress.rounds >= _PRUNED and state.settled else 1.0
         fit = self.fit(view, progress, model=model, shift=shift, latest=latest, share=share)
         solver = (first._field_solver() if final < 0 else None) or last._field_solver()
         assert solver is not None
@@ -197,6 +197,8 @@ class FieldRounds:
         done = progress.rounds + 1
         if progress.rounds > 0 and model.layers == state.model.layers and _is_near(view):
             done = max(done, APPROACH)
+        if final >= 0 and settled:
+            done = max(done, _PRUNED)
         progress = replace(progress, rounds=done, finished=is_last)
         new = replace(new, thomsen=None) if model.thomsen is None else new
         history = (*state.history, entry)

@@ -16,7 +16,7 @@ from jaxvel.model.nodes import field_of, in_single, on_nodes, with_room
 from jaxvel.redatuming.offsets.area import AreaMigration
 from jaxvel.redatuming.offsets.classes import OffsetClasses
 from jaxvel.redatuming.offsets.gathers import PointGathers, point_gathers
-from jaxvel.redatuming.offsets.grid import NODE_COLUMNS, Grid
+from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.redatuming.offsets.line import LineMigration
 from jaxvel.redatuming.offsets.precision import cast, single
 from jaxvel.redatuming.offsets.reflectors import find_reflectors, near_stack
@@ -105,10 +105,11 @@ class Imager:
     def on_nodes(self, model: MacroModel) -> MacroModel:
         """The same velocities as a field that reaches the end of the records."""
         grid = self.grid
-        top, step = min(grid.surface.min(), 0), grid.wavelength / _NODES_PER_WAVELENGTH
+        top = min(grid.surface.min(), 0)
+        step = grid.coarseness * grid.wavelength / _NODES_PER_WAVELENGTH
         z = top + step * np.arange(8 * math.ceil((self.deepest - top) / step / 8))
-        shape = tuple(count // NODE_COLUMNS + 1 for count in grid.columns.shape)
-        columns = Lattice(grid.columns.start, NODE_COLUMNS * grid.dx, shape)
+        shape = tuple(count // grid.node_stride + 1 for count in grid.columns.shape)
+        columns = Lattice(grid.columns.start, grid.node_stride * grid.dx, shape)
         return on_nodes(cast(jax.device_get(model)), columns, z, grid.wavelength / grid.period)
 
     def observe(self, model: MacroModel, *, phase_blind: bool = False) -> ImageView:

@@ -19,7 +19,7 @@ from jaxvel.model.lattice import Lattice
 from jaxvel.model.nodes import boundaries_at, node_columns
 from jaxvel.redatuming.offsets.classes import SECTORS
 from jaxvel.redatuming.offsets.gathers import PointGathers
-from jaxvel.redatuming.offsets.grid import NODE_COLUMNS, Grid
+from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.reflectors import FINER, dips
 from jaxvel.redatuming.offsets.tables import Tables
@@ -99,7 +99,7 @@ class ImageView:
     def room(self) -> int:
         """How many gathers a good image of this survey may have, whatever this one has."""
         grid = self.grid
-        extent = np.array(parts(grid.covered[1] - grid.covered[0])) / (NODE_COLUMNS * grid.dx)
+        extent = np.array(parts(grid.covered[1] - grid.covered[0])) / (grid.node_stride * grid.dx)
         verticals = extent.prod() * (SECTORS / 2 if grid.columns.is_areal else 1)
         return round(_DENSEST * verticals * grid.duration / grid.period)
 
@@ -157,7 +157,8 @@ class ImageView:
         """
         grid, lit = self.grid, self.spanned
         values = on_curves(self.reflectivity, self.depths, boundaries_at(model, grid.x)).real
-        values = grid.columns.filtered(ndimage.gaussian_filter, values, NODE_COLUMNS / 2, axis=1)
+        width = grid.node_stride / 2
+        values = grid.columns.filtered(ndimage.gaussian_filter, values, width, axis=1)
         return lit.interpolate(values[:, grid.columns.nearest(lit.x)], node_columns(model).x)
 
     def below(self, model: MacroModel) -> Float[np.ndarray, "boundary point"]:

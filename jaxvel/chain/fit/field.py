@@ -155,6 +155,7 @@ class FieldFit(eqx.Module):
         amplitude_weight = view.strength**3 / np.sqrt(1 + (view.strength / _LOUD) ** 6)
         coherence_weight = 1 / (1 + _NOISE_FLOOR - picks.coherence)
         quality = _PRECISION * amplitude_weight * coherence_weight * fold**-_FOLD_POWER
+        quality *= grid.coarseness  # each point stands for so many columns
         leniency = np.maximum(_EARLY * grid.duration / view.time, 1) ** 2
         size = ramp(np.abs(steps(imaged, np.asarray(view.points.x))) / _SHARP)
         is_on = (size * np.exp(-(view.below(imaged) ** 2))).max(axis=0)

@@ -18,9 +18,13 @@ _SWEEPS = 10  # columns over which one application spreads a change; the outer s
 
 
 def along_a_line(prior: Prior, weights: Array, diagonal: Vector, slots: int) -> BlockInverse:
-    """The exact inverse. A term spans three columns, so pairs of them are block-tridiagonal."""
-    size = 2 * slots
-    return BlockInverse(_band(prior, weights, diagonal, size, 1).reshape(-1, size, 2 * size))
+    """The exact inverse without the bends along the dip, which makes it block-tridiagonal.
+
+    A bend spans three columns. It never costs more than the tilts on its two sides do.
+    """
+    is_bend = jnp.ptp(prior.taps // slots, axis=1) > 1
+    band = _band(prior, weights * ~is_bend, diagonal, slots, 1)
+    return BlockInverse(band.reshape(-1, slots, 2 * slots))
 
 
 class ByColumns(eqx.Module):

@@ -47,7 +47,7 @@ class Unknowns(eqx.Module):
         row = np.clip(np.arange(nodes.shape[2]), first[..., None], last[..., None])
         index = ((offset - first)[..., None] + row).astype(np.int32)
         index[layers:], row[layers:] = index[layers - 1], row[layers - 1]
-        values = np.zeros(2 * slots * (nodes.shape[1] // 2 + 1), np.float32)
+        values = np.zeros(slots * (nodes.shape[1] + 1), np.float32)
         values[index] = np.take_along_axis(nodes, row, axis=2)
         thomsen = np.zeros((len(nodes), 2), np.float32) if model.thomsen is None else model.thomsen
         start = replace(model, field=replace(field, values=values[index]), thomsen=thomsen)  # type: ignore[arg-type]

@@ -32,7 +32,7 @@ _FITTED = np.linspace(0.03, 0.55, 14)  # sines at the surface; wider waves hardl
 _WIDEST = 0.9  # the same for the prediction
 _BEYOND, _REPEAT = 1.8, 3.5  # spreads, at which predicted waves end, and at which they repeat
 # Shares of the energy that the multiples foretell:
-_PROMISING = 0.25  # which ringing beds reach even with the wrong kind of source
+_PROMISING = 0.25  # which ringing beds reach in any rough fit; other ground stays under 0.1
 _NEEDED = 0.6  # from which a subtraction takes out more than it adds
 _LEFT = (
     "hard beds ring, and their internal multiples could not be modelled all along the line; "
@@ -58,7 +58,7 @@ class InternalMultiples(AbstractStep):
             return Finding(message, skipped=True)
         trial = line.trial(0 if self.forced else _PROMISING)
         figures = {"foretold": trial.share}
-        if trial.share < _NEEDED and not self.forced:
+        if trial.share < _PROMISING and not self.forced:
             return Finding("no hard beds ring strongly enough to hide the primaries", None, figures)
         gathers, shares = zip(*(line.multiples(x, trial) for x in line.places), strict=True)
         used = self.forced | (np.array(shares) >= _NEEDED)
@@ -83,7 +83,7 @@ class InternalMultiples(AbstractStep):
 def has_internal_multiples(records: Processed) -> bool:
     """Whether `InternalMultiples` would find any, without the work of removing them."""
     line = _Midpoints.of(records)
-    return line is not None and line.trial().share >= _NEEDED
+    return line is not None and line.trial().share >= _PROMISING
 
 
 class _Trial(NamedTuple):

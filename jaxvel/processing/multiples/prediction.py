@@ -11,14 +11,17 @@ at equal offset, and the far side of the shot from reciprocity. The two sides of
 are treated apart, which keeps aliased bounce points out of the sum.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from jaxtyping import Complex, Float
 from scipy import fft
 
 from jaxvel.processing.multiples.water import Water
 from jaxvel.survey import Survey
-from jaxvel.survey.blocks import Records, Shots
+from jaxvel.survey.blocks import Shots
 from jaxvel.survey.signals import between_samples, ramp
+from jaxvel.threads import in_threads
 
 _HIGHEST = 3.5  # times the dominant frequency
 
@@ -124,7 +127,9 @@ def moved(
 class Predictor:
     """The records P from every bounce point that some shots need."""
 
-    def __init__(self, spread: Spread, shots: Shots, nearby: Shots, records: Records) -> None:
+    def __init__(
+        self, spread: Spread, shots: Shots, nearby: Shots, records: Iterable[Record]
+    ) -> None:
         """`records` are those of the shots `nearby`, which are `spread.around(shots)`."""
         self.spread, water = spread, spread.water
         self.origin = spread.x[shots].min() - spread.margin * spread.step
@@ -134,8 +139,8 @@ class Predictor:
         floor = np.interp(x, spread.x[nearby], water.floor[nearby])
         offsets = spread.step * np.arange(spread.count)
         self.legs = np.zeros((count, spread.count, len(spread.frequency)), np.complex64)
-        for k, (shot, record) in enumerate(zip(nearby, records, strict=True)):
-            spectra = spread.gridded(record, shot)
+        gridded = in_threads(lambda pair: spread.gridded(*pair), zip(records, nearby, strict=True))
+        for k, (shot, spectra) in enumerate(zip(nearby, gridded, strict=True)):
             for node in np.flatnonzero((weight := 1 - np.abs(place - k)) > 1e-3):
                 # Between coarse shots the floor must be aligned, or it would be doubled.
                 late = water.time(floor[node], offsets) - water.time(water.floor[shot], offsets)

@@ -1,6 +1,7 @@
 """The step that finds out whether there are surface multiples, and takes them out."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,13 @@ from jaxvel.survey.blocks import (
 from jaxvel.survey.memory import memory_budget
 from jaxvel.survey.processes import own_rows
 from jaxvel.survey.signals import ramp
+from jaxvel.threads import in_threads
 
 _PASSES = 3  # each corrects one more order
 _SAMPLED = 6  # shots to which the long filter is fitted
 _THIN = 3.0  # periods
-_BLOCK = 64  # shots predicted from one set of bounce points
+_BLOCK = 64  # shots predicted from one set of bounce points, at most
+_SPARE_BYTES, _ROOMIER = 3e8, 1.3  # that a set may take; or so many times the least that it can
 _FIRST, _LATER = 0.55, 0.25  # correlations of predicted and recorded multiples
 _DEEP = 0.1  # the same under shallow water, where a single factor is fitted and primaries abound
 _UNMODELLED = (
@@ -302,16 +305,20 @@ def _fitted(survey: Survey, scales: Scales, water: Water, forced: bool) -> Match
 
 
 def _block_size(sides: list[Spread]) -> int:
-    """How many shots can be predicted from one set of bounce points."""
-    size = _BLOCK
-    while size:
+    """How many shots are predicted from one set of bounce points; 0 if not even one fits.
+
+    Each set is laid out afresh, which takes as long as predicting several shots.
+    """
+
+    def needed(size: int) -> float:
         spans = (
             np.ptp(s.x[k : k + size]) / s.step for s in sides for k in range(0, len(s.x), size)
         )
         nodes = max(spans) + max(s.count + s.margin for s in sides)
-        needed = 16 * nodes * max(s.count * len(s.frequency) for s in sides)
-        if needed < (memory_budget(None) if size == 1 else min(memory_budget(None), 3e8)):
-            break
+        return 16 * nodes * max(s.count * len(s.frequency) for s in sides)
+
+    size, room = _BLOCK, min(memory_budget(None), max(_SPARE_BYTES, _ROOMIER * needed(1)))
+    while size and needed(size) > room:
         size //= 2
     return size
 
@@ -325,21 +332,25 @@ def _multiples(survey: Survey, sides: list[Spread], match: Match, size: int) -> 
     noise, water = blank_traces(survey), match.water
     scale = np.float32(np.abs(match.taps).max() + 1e-300)  # keeps products within single precision
     taps = match.taps / scale
+
+    def matched(predictor: Predictor, shot_and_record: tuple[int, np.ndarray]) -> np.ndarray:
+        (shot, record), spread = shot_and_record, predictor.spread
+        primaries, removed, used = record, np.zeros(record.shape, np.float32), spread.used[shot]
+        for _ in range(_PASSES * used.any()):
+            model = convolved(predictor(primaries, record, shot), taps, match.lags + spread.advance)
+            removed[used] = locally_matched(model, record[used], water.period / survey.dt)
+            primaries = record - removed
+        return removed
+
     for shots, nearby, block in own_neighbourhoods(survey, size, around):
         found = np.zeros((len(shots), *block.shape[1:]), np.float32)
         for spread in sides:
             needed = spread.around(shots)
-            predictor = Predictor(
-                spread, shots, needed, block[np.searchsorted(nearby, needed)] * scale
-            )
-            for shot, removed in zip(shots, found, strict=True):
-                used = np.flatnonzero(spread.used[shot])
-                primaries = record = block[np.searchsorted(nearby, shot)] * scale
-                for _ in range(_PASSES if len(used) else 0):
-                    model = convolved(
-                        predictor(primaries, record, shot), taps, match.lags + spread.advance
-                    )
-                    removed[used] = locally_matched(model, record[used], water.period / survey.dt)
-                    primaries = record - removed
+            rows = np.searchsorted(nearby, needed)
+            predictor = Predictor(spread, shots, needed, (block[k] * scale for k in rows))
+            records = ((shot, block[np.searchsorted(nearby, shot)] * scale) for shot in shots)
+            for k, removed in enumerate(in_threads(partial(matched, predictor), records)):
+                found[k] += removed
+            del predictor
         noise[shots[0] : shots[-1] + 1] = found / scale
     return kept_like(survey, noise)

@@ -16,7 +16,8 @@ from jaxvel.model.nodes import in_single
 from jaxvel.survey import Reflections, Scales
 
 ROWS_PER_PERIOD = 5
-NODE_COLUMNS = 4  # of the image between a field's nodes, and between depth points
+NODE_COLUMNS = 4  # of the image between a field's nodes, and between depth points, at least
+_MANY_PERIODS = 90  # in a line's records, beyond which its image is finer than a macro model needs
 TILE = 8  # columns along each side of a tile, in which an area is migrated
 _APERTURE = 0.6  # of the largest offset, to each side of a midpoint on a line
 # An area's aperture and its tables' reach, over the distance that waves travel in the records.
@@ -95,6 +96,21 @@ class Grid:
     def dx(self) -> float:
         """The distance between them, m."""
         return self.columns.spacing
+
+    @property
+    def coarseness(self) -> int:
+        """The factor on the spacing of a field's nodes and of the columns of depth points.
+
+        Records of twice the frequency show the same macro model. With a factor of 2 its fit costs
+        about a quarter, and the picks are still as precise as the short periods make them.
+        """
+        is_long = self.duration > _MANY_PERIODS * self.period
+        return 2 if is_long and not self.columns.is_areal else 1
+
+    @property
+    def node_stride(self) -> int:
+        """The columns between those of a field's nodes, which also hold the depth points."""
+        return NODE_COLUMNS * self.coarseness
 
     @property
     def panel_stride(self) -> int:

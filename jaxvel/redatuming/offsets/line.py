@@ -17,7 +17,7 @@ from jaxvel.redatuming.offsets.classes import CLASSES, OffsetClasses, bundled, p
 from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.records import for_migration
-from jaxvel.redatuming.offsets.tables import Tables
+from jaxvel.redatuming.offsets.tables import Tables, doubled
 from jaxvel.redatuming.streaming import Chunk, Chunks
 from jaxvel.redatuming.weights import angle_taper
 from jaxvel.survey import Survey
@@ -140,10 +140,9 @@ def _prepared(
     below = tables.row(tables.surface).astype(int) + 1
     at_surface = tables.mean_slowness[np.arange(origins), below, tables.reach]
     coarse = lax.dynamic_slice_in_dim(tables.mean_slowness, top, height, 1).swapaxes(1, 2)
-    fine = jnp.stack([coarse[:, :-1], (coarse[:, :-1] + coarse[:, 1:]) / 2], axis=2)
     strip = replace(tables.rays_only(), z=lax.dynamic_slice_in_dim(tables.z, top, height))
     lanes = [bundles[k::LANES] for k in range(LANES)]
-    return lanes, strip, fine.reshape(origins, -1, height), at_surface
+    return lanes, strip, doubled(coarse, 1), at_surface
 
 
 @jax.jit(static_argnums=(6, 7))

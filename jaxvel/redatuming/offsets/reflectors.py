@@ -101,10 +101,9 @@ def find_reflectors(
     peak = envelope == ndimage.maximum_filter1d(envelope, round(0.9 * period), axis=1)
     peak &= (strength > FAINT) & (planarity > _PLANAR) & (np.abs(slope) < _STEEPEST)
     peak[:, : 2 * period] = peak[:, -period:] = False
-    peak[~(grid.is_covered(grid.x) & columns.is_every(NODE_COLUMNS))] = False
-    middle = np.flatnonzero(columns.is_every(NODE_COLUMNS))[
-        columns.every(NODE_COLUMNS).nearest(grid.x.mean())
-    ]
+    has_points = columns.is_every(grid.node_stride)
+    peak[~(grid.is_covered(grid.x) & has_points)] = False
+    middle = np.flatnonzero(has_points)[columns.every(grid.node_stride).nearest(grid.x.mean())]
     peak[middle, -period - 1] |= not peak.any()  # an empty image still has a gather
     at = tuple(np.repeat(v, azimuths) for v in np.nonzero(peak))
     above, top, below = (envelope[at[0], at[1] + k] for k in (-1, 0, 1))

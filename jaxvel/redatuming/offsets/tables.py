@@ -51,13 +51,18 @@ class Tables(eqx.Module):
     def of(model: MacroModel, grid: Grid, *, rough: bool = False) -> "Tables":
         """The tables of a model.
 
-        The nodes of an area lie too far apart for the march, which then errs by a few hundredths
-        of a period. Unless such `rough` times will do, it is made on nodes half as far apart.
+        The march is made on nodes about half a wavelength apart. `rough` times, which will do for
+        a focus panel, are marched on nodes twice as far apart. They err by a few hundredths of a
+        period, and have no `rays`.
         """
         model = cast(jax.device_get(model))
         model = model if model.field is None else with_room(model)
         arrays = jax.tree.map(in_single, (grid.origins, grid.surface, grid.depths(model)))
-        return _tables(model, *arrays, grid.reach, 2 if grid.origins.is_areal and not rough else 1)
+        if grid.origins.is_areal:
+            return _tables(model, *arrays, grid.reach, 1 if rough else 2)
+        if rough:
+            return _from_every_other(model, *arrays, grid.reach)
+        return _tables(model, *arrays, grid.reach, 1)
 
     @property
     def nodes(self) -> Lattice:
@@ -65,15 +70,12 @@ class Tables(eqx.Module):
         return _around(self.origins, self.reach)
 
     def window(self, first: Array, count: int) -> "Tables":
-        """Those of `count` origins on a line."""
-
-        def cut(values: Array, size: int = count, axis: int = 0) -> Array:
-            return lax.dynamic_slice_in_dim(values, first, size, axis)
-
-        medium = jax.tree.map(lambda v: cut(v, count + 2 * self.reach, 1), self.medium)
+        """The `times` of `count` origins on a line."""
         origins = Lattice(self.origins.position(first), self.origins.spacing, (count,))
-        arrays = cut(self.surface), self.z, cut(self.mean_slowness), cut(self.p)
-        return Tables(origins, *arrays, medium, self.reach)
+        surface, mean = (
+            lax.dynamic_slice_in_dim(v, first, count) for v in (self.surface, self.mean_slowness)
+        )
+        return _times_only(origins, surface, self.z, mean, self.reach)
 
     def rays_only(self) -> "Tables":
         """Without the `times`, which take much of the memory."""
@@ -168,6 +170,29 @@ def _tables(
     mean, p = lax.map(one, (jnp.arange(origins.count), surface), batch_size=batch)
     medium = jax.tree.map(lambda v: kept(wide.unfolded(v, 1)), whole)
     return Tables(origins, surface, edges[1:], mean, p, medium, reach)
+
+
+@jax.jit(static_argnums=4)
+def _from_every_other(
+    model: MacroModel, origins: Lattice, surface: Array, edges: Array, reach: int
+) -> Tables:
+    """A line's times, interpolated from every other origin and node."""
+    coarse = _tables(model, origins.every(2), surface[::2], edges, reach // 2, 1)
+    mean = doubled(doubled(coarse.mean_slowness, 2)[..., :-1], 0)
+    return _times_only(origins, doubled(coarse.surface, 0), coarse.z, mean, reach)
+
+
+def doubled(values: Array, axis: int) -> Array:
+    """Along an axis, each value and then its mean with the next one; the last is repeated."""
+    rest, last = jnp.split(values, [1, values.shape[axis] - 1], axis)[1:]
+    between = (values + jnp.concatenate([rest, last, last], axis)) / 2
+    shape = *values.shape[:axis], -1, *values.shape[axis + 1 :]
+    return jnp.stack([values, between], axis + 1).reshape(shape)
+
+
+def _times_only(origins: Lattice, surface: Array, z: Array, mean: Array, reach: int) -> Tables:
+    none = jnp.zeros(0, mean.dtype)
+    return Tables(origins, surface, z, mean, none, Medium(none), reach)
 
 
 def _refined(columns: Lattice, finer: int) -> Lattice:
