@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from jaxvel.analysis.image.reflectivity import LOUD, PERIOD, steps
 from jaxvel.analysis.image.view import FLAT, ImageView
+from jaxvel.chain.fit.field import OUTLIER
 from jaxvel.model.nodes import field_of, layer_tops, node_columns, velocities_at
 from jaxvel.survey.signals import ramp
 
@@ -16,7 +17,6 @@ _LARGE = 0.2  # step in log velocity that would be a loud reflection in any imag
 _TOWERING = 1.5  # times `LOUD`; thin beds are seldom as loud, and a large step seldom fainter
 _HIDDEN = 0.08  # deviation of log velocity around such a reflection, if the model is smooth there
 _SHARP = 0.06  # change of log velocity over two periods, which counts as a step
-_ABANDONED = 2.0  # typical moveouts, beyond which the fit gives a gather little weight
 _NOISY = 0.04  # periods of moveout that noise and thin beds give in a right model
 _FEW = 0.1  # of the mean density of gathers, under which a few stray ones say nothing
 
@@ -48,7 +48,7 @@ def bent_ground(view: ImageView) -> Float[np.ndarray, "x z"]:
     few wavelengths of rock leaves about 0.01 periods, so that mean is also the deviation.
     """
     mean, density = near_nodes(view, np.log(view.moveout + _NOISY / 8), 3)
-    moveout, usual = np.exp(mean), max(_ABANDONED * float(np.median(view.moveout)), _NOISY)
+    moveout, usual = np.exp(mean), max(OUTLIER * float(np.median(view.moveout)), _NOISY)
     return np.minimum(moveout, FLAT) * ramp(moveout / usual - 1) * ramp(density / _FEW - 1)
 
 

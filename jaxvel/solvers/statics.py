@@ -201,15 +201,18 @@ def _spectra(survey: Survey, rows: np.ndarray, weight: np.ndarray, start: Any) -
 def _smoothing(survey: Survey, fold: np.ndarray, length: float) -> sparse.csr_array:
     """The matrix of Gaussian means over `length`, among the stations that have any fold.
 
+    There is one mean for each cell of half that size, whose square counts once for each station in
+    the cell. So the matrix grows only as the stations do, even if every trace has its own.
     Sources and receivers are smoothed apart, since a constant may pass from one to the other.
     """
     count, x = len(fold), np.asarray(survey.stations, float)[:, :-1]
     is_receiver = np.isin(np.arange(count), np.asarray(survey.receiver_station))
-    tree = spatial.KDTree(np.c_[x / length, 9 * is_receiver])
-    pairs = tree.sparse_distance_matrix(tree, 3, output_type="ndarray")
-    weight = np.exp(-0.5 * pairs["v"] ** 2) * (fold > 0)[pairs["j"]]
-    weight /= np.bincount(pairs["i"], weight, count)[pairs["i"]] + 1e-30
-    mean = sparse.coo_array(
-        (weight * (fold > 0)[pairs["i"]], (pairs["i"], pairs["j"])), (count, count)
+    used = np.flatnonzero(fold > 0) if fold.any() else np.arange(1)
+    places = np.c_[x / length, 9 * is_receiver][used]
+    cells, members = np.unique(np.round(2 * places) / 2, axis=0, return_counts=True)
+    pairs = spatial.KDTree(cells).sparse_distance_matrix(
+        spatial.KDTree(places), 3, output_type="ndarray"
     )
-    return mean.tocsr()
+    cell, weight = pairs["i"], np.exp(-0.5 * pairs["v"] ** 2)
+    weight *= (np.sqrt(members) / np.bincount(cell, weight))[cell]
+    return sparse.coo_array((weight, (cell, used[pairs["j"]])), (len(cells), count)).tocsr()

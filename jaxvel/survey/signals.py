@@ -55,6 +55,11 @@ def analytic(traces: Inexact[Array, "*trace time"]) -> Complex[Array, "*trace ti
     return filtered(traces + 0j, lambda f: 1 + jnp.sign(f), padding=traces.shape[-1] // 4)
 
 
+def vertex(before: Any, at: Any, after: Any) -> Any:
+    """Where the parabola through a peak and its two neighbours is highest, in samples from it."""
+    return np.clip((after - before) / (2 * np.maximum(2 * at - before - after, 1e-30)), -0.5, 0.5)
+
+
 def between_samples(
     traces: Float[np.ndarray, "trace time"], at: Float[np.ndarray, "trace new"]
 ) -> Float[np.ndarray, "trace new"]:

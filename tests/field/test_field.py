@@ -32,6 +32,15 @@ def test_the_tables_hold_the_closed_form_times(beds, true):
     np.testing.assert_allclose(tables.times(station, x, row), beds.time(x - station, z), atol=2e-4)
 
 
+def test_rough_tables_hold_them_to_a_small_share_of_a_period(beds, true):
+    tables, rng = Tables.of(true.model, true.grid, rough=True), np.random.default_rng(0)
+    station, row = rng.uniform(0, 1800, 200), rng.integers(20, 90, 200)
+    z = np.asarray(tables.z)[row]
+    x = station + z * rng.uniform(-1, 1, 200)
+    miss = tables.times(station, x, row) - beds.time(x - station, z)
+    assert np.abs(miss).max() < 0.03 * true.grid.period
+
+
 def test_depth_points_lie_on_every_bed_with_flat_gathers_in_the_true_model(true):
     points = true.points
     middle = (points.x > 400) & (points.x < 1400) & (true.strength > 0.8)

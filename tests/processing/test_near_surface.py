@@ -100,6 +100,21 @@ def test_the_weathering_is_found_and_replaced(options):
     assert abs(late.mean()) < max(4 * layer.base_std * (1 / SLOW - 1 / FAST), 0.002)
 
 
+def test_the_late_picks_of_head_waves_do_not_pass_for_more_weathering():
+    survey, first, _ = land()
+    offset, time = np.asarray(survey.offsets), DT * np.arange(survey.traces.shape[-1])
+    fine = np.arange(0, 1, DT / 8)
+    integral = np.cumsum(CAUSAL(fine))
+    head = np.interp(time - first[..., None], fine, integral / integral.max(), left=0)
+    is_head = first < offset / SLOW - 1e-6
+    traces = np.where(is_head[..., None], head, CAUSAL(time - first[..., None]))
+    traces += 0.003 * np.random.default_rng(0).normal(size=traces.shape)
+    layer = process(replace(survey, traces=traces), [FirstBreaks(), Weathering()]).weathering
+    lost = 2 * layer.base.mean() * (1 / layer.velocity - 1 / FAST)
+    true = 2 * thickness(layer.x[:, 0]).mean() * (1 / SLOW - 1 / FAST)
+    assert lost == pytest.approx(true, abs=0.0015)  # without the lag it is 0.005 too long
+
+
 @pytest.mark.parametrize("wavelet", [CAUSAL, RICKER])
 @pytest.mark.parametrize("t0", [0.0, 0.06])
 def test_no_weathering_is_invented(wavelet, t0):

@@ -11,6 +11,7 @@ from jaxvel.processing import ResidualStatics
 from jaxvel.processing.near_surface.residual import advanced
 from jaxvel.solvers.loop import _statics
 from jaxvel.solvers.problem import with_statics
+from jaxvel.solvers.statics import _smoothing
 
 STEPS = [ResidualStatics()]
 
@@ -79,3 +80,14 @@ def test_statics_are_found_over_an_area():
     statics = _statics(problem, problem.start)
     assert unexplained(statics, delay) < 0.4
     assert statics.coherence_after > 0.9 > statics.coherence_before
+
+
+def test_the_smooth_part_of_statics_costs_memory_in_proportion_to_the_stations():
+    rng, count = np.random.default_rng(0), 20_000  # every trace has its own, as under streamers
+    receivers = np.c_[rng.uniform(0, 2000, (count, 2)), np.zeros(count)]
+    survey = jaxvel.Survey.from_traces(np.ones((count, 8)), 0 * receivers, receivers, dt=0.004)
+    x = np.asarray(survey.stations)[:, 0]
+    smooth = _smoothing(survey, np.ones(len(x)), 400.0)
+    assert smooth.nnz < 100 * len(x)
+    assert np.sum((smooth @ np.ones(len(x))) ** 2) == pytest.approx(len(x))
+    assert np.sum((smooth @ np.sin(x / 30)) ** 2) < 0.01 * len(x)

@@ -43,6 +43,7 @@ def test_records_without_moveout_are_named(small_survey):
     )
     assert result.status == "doubtful"
     assert "moveout has been removed" in result.warnings[0]
+    assert result.appraisal.velocity_error >= 15  # faulty records measure none of the ground
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ from jaxvel.model.nodes import field_of, flooded, layer_tops, node_columns, velo
 from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD
 from jaxvel.redatuming.offsets.reflectors import FINER, analytic_images
 from jaxvel.redatuming.offsets.tables import Tables
-from jaxvel.survey.signals import ramp
+from jaxvel.survey.signals import ramp, vertex
 
 _WIDEST = 1.7  # offset over depth, which is 40 degrees in uniform rock
 _RATIOS = np.geomspace(0.5, 3, 14)  # to the velocity above; steps of 15 % miss no focus
@@ -189,9 +189,7 @@ def _peak(trials: np.ndarray, focus: np.ndarray, k: int) -> float:
     """The velocity at the top of the parabola through a trial and its neighbours."""
     if not 0 < k < len(trials) - 1:
         return float(trials[k])
-    low, middle, high = focus[k - 1 : k + 2]
-    shift = np.clip((high - low) / (2 * max(2 * middle - low - high, 1e-30)), -0.5, 0.5)
-    return float(trials[k] * (trials[1] / trials[0]) ** shift)
+    return float(trials[k] * (trials[1] / trials[0]) ** vertex(*focus[k - 1 : k + 2]))
 
 
 def _steady_choice(

@@ -24,6 +24,7 @@ from jaxvel.survey.signals import ramp
 
 _FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_DEPTHS = 64, 600, 640  # on a line
 _AREAL_COLUMNS, _AREAL_DEPTHS = 48, 320  # the columns are along each side
+_AREAL_GATHERS = 8  # along each side
 _STACKED, _SHOWN = 1.6, 2.1  # offset over depth, up to which traces are stacked and shown
 _PANEL_LAGS = np.linspace(-4, 4, 33)  # periods
 _GAIN_WINDOWS = 12  # down an image
@@ -116,9 +117,11 @@ def depth_gain(image: Float[np.ndarray, "*position z"]) -> Float[np.ndarray, " z
 
 
 def areal_gathers(
-    problem: Problem, model: MacroModel, x: np.ndarray, y: np.ndarray, z: np.ndarray
+    problem: Problem, model: MacroModel, lit: tuple[complex, complex], z: np.ndarray
 ) -> xr.DataArray:
-    """The gathers of `depth_images` on a grid over an area, by x, y, offset and z."""
+    """The gathers of `depth_images` on a grid between the corners `lit`, by x, y, offset and z."""
+    middles = lit[0] + (lit[1] - lit[0]) * (np.arange(_AREAL_GATHERS) + 0.5) / _AREAL_GATHERS
+    x, y = middles.real, middles.imag
     places = np.add.outer(x, 1j * y).ravel() - user_origin(model, problem.frame)
     gathers, offset, surface = _gathers(problem, model, places, z)
     gathers *= _taper(offset, z - surface[:, None], _SHOWN)

@@ -16,7 +16,7 @@ from jaxvel.app.report.figures.maps import maps_figure
 from jaxvel.app.report.figures.processing import processing_figure
 from jaxvel.app.report.figures.wells import well_lines, wells_figure
 from jaxvel.app.report.page import render
-from jaxvel.app.report.pictures import depth_images, image_axes, image_volume
+from jaxvel.app.report.pictures import areal_gathers, depth_images, image_axes, image_volume
 from jaxvel.app.report.units import length_unit, time_unit
 from jaxvel.app.report.volumes import volume_views
 from jaxvel.app.report.workstation import (
@@ -68,7 +68,7 @@ def run_report(
         length=length_unit(axes["z"][-1]),
         time=time_unit(summary["layers"][-1]["time"]),
         frame=problem.frame,
-        volumes=None if line else volume_views(problem, result.model, image, appraisal, inputs.lit),
+        volumes=None if line else _volumes(inputs, result.model, image, appraisal),
         lit=inputs.lit,
         maps=None if line else maps_figure(columns, inputs.lit),
         cuts=views,
@@ -83,6 +83,15 @@ def run_report(
         text_header=inputs.text_header,
     )
     return page, image, cuts[0].after if line else None
+
+
+def _volumes(
+    inputs: Inputs, model: MacroModel, image: xr.DataArray, appraisal: xr.Dataset | None
+) -> dict[str, Any]:
+    problem = inputs.problem
+    gathers = areal_gathers(problem, model, inputs.lit, image.z.values)
+    start = problem.given_start or problem.start
+    return volume_views(model, start, problem.frame, image, appraisal, gathers)
 
 
 def _wells(inputs: Inputs, model: MacroModel, z: np.ndarray) -> Figure | None:

@@ -13,39 +13,37 @@ from matplotlib.colors import Colormap
 from jaxvel.app.report.figures.focusing import GATHER_COLOURS
 from jaxvel.app.report.figures.sections import colour_style
 from jaxvel.app.report.figures.style import greys
-from jaxvel.app.report.pictures import areal_gathers, depth_gain
+from jaxvel.app.report.pictures import depth_gain
 from jaxvel.app.report.units import Unit, length_unit
 from jaxvel.app.report.workstation import _APPRAISED
 from jaxvel.app.runs.appraisal import on_grid
 from jaxvel.app.runs.layer_table import user_origin
 from jaxvel.model import MacroModel
-from jaxvel.solvers import Problem
+from jaxvel.survey import Frame
 
 # The most samples along x, y and z. They hold all volumes to 10 MB of text, for any survey.
 _MODEL_SAMPLES, _IMAGE_SAMPLES = (64, 64, 160), (80, 80, 400)
-_GATHERS = 8  # along x and along y
 _sample = jax.jit(MacroModel.sample)
 
 
 def volume_views(
-    problem: Problem,
     model: MacroModel,
+    start: MacroModel,
+    frame: Frame,
     image: xr.DataArray,
     appraisal: xr.Dataset | None,
-    lit: tuple[complex, complex],
+    gathers: xr.DataArray,
 ) -> dict[str, Any]:
-    """The `packed_volumes` of a result over its `image`, with gathers between the corners `lit`."""
+    """The `packed_volumes` of a model and its start, over the extent of the `image`."""
     axes = {
         key: np.linspace(float(image[key][0]), float(image[key][-1]), count)
         for key, count in zip("xyz", _MODEL_SAMPLES, strict=True)
     }
-    places = np.add.outer(axes["x"], 1j * axes["y"]).ravel() - user_origin(model, problem.frame)
+    places = np.add.outer(axes["x"], 1j * axes["y"]).ravel() - user_origin(model, frame)
     after, before = (
         xr.DataArray(np.reshape(_sample(own, places, axes["z"]), _MODEL_SAMPLES), axes, tuple(axes))
-        for own in (model, problem.given_start or problem.start)
+        for own in (model, start)
     )
-    middles = lit[0] + (lit[1] - lit[0]) * (np.arange(_GATHERS) + 0.5) / _GATHERS
-    gathers = areal_gathers(problem, model, middles.real, middles.imag, image.z.values)
     return packed_volumes(after, before, appraisal, image * depth_gain(image.values), gathers)
 
 

@@ -51,7 +51,7 @@ _NOISE_FLOOR = 0.03  # share of a gather's energy that even clean records do not
 _FOLD_POWER = 0.75
 _USUAL = 0.03  # periods of typical moveout, at which `_PRECISION` holds
 LEAST_MOVEOUT = 0.0025  # periods that no pick resolves
-_OUTLIER = 2.0  # typical moveouts at which a point keeps a quarter of its weight
+OUTLIER = 2.0  # typical moveouts at which a point keeps a quarter of its weight
 _FASTER = 1.5  # times that, for an event that is faster than the model and so is no multiple
 _EARLY = 0.45  # of the records; before that, multiples are few, and outliers are given more room
 _ON_BOUNDARY = 3.0  # times the room for outliers, for the reflection of a sharp boundary
@@ -198,7 +198,7 @@ class FieldFit(eqx.Module):
         left, weight = self.left(step), self.delays.weight
         moveout = gather_rms(left, weight)
         typical = self.typical(moveout)
-        ratio = (moveout / (_OUTLIER * typical * self.leniency + 1e-30)).clip(0, 1e4) ** 2
+        ratio = (moveout / (OUTLIER * typical * self.leniency + 1e-30)).clip(0, 1e4) ** 2
         is_slower = (weight * left * self.angle**2).sum(axis=1) > 0
         faster = jnp.where(self.approach, 1 / (1 + ratio), (1 + ratio / _FASTER**2) ** -2)
         consistency = jnp.where(is_slower, (1 + ratio) ** -2, faster)

@@ -13,6 +13,7 @@ from jaxvel.survey import Scales, Survey
 _PICK_ERROR = 0.04  # what the picks at one offset have in common
 _HOLE_ERROR = 0.5  # share of a shot hole's time in rock, by which delay times miss the near picks
 _ONSET_ERROR = 0.1
+_CAUSAL_ONSET = 0.07  # a lobe's tangent meets zero only after a causal wavelet has begun
 _UPHOLE_ERROR = 0.015  # what the crew's uphole times have in common; they are rounded to 1 ms
 _ZERO_PHASE_ONSET = -0.75
 _FIRST_REFRACTOR = 6  # wavelengths of offset; beyond them deeper refractors may take over
@@ -83,6 +84,11 @@ class Refractor:
     scatter: float
     variation: float
 
+    @property
+    def middle(self) -> float:
+        """An offset at which its head waves are clear, m."""
+        return (self.nearest + self.farthest) / 2
+
 
 @dataclass(frozen=True)
 class WeatheringLayer:
@@ -96,8 +102,9 @@ class WeatheringLayer:
         below: That of the refractor beneath it, m/s.
         velocity_std: The standard deviation of its velocity, m/s.
         base_std: That of its base, m.
-        onset: The first break of a wave that takes no time, s.
+        onset: The first break of a head wave that takes no time, s.
         onset_std: Its standard deviation, s.
+        delay_std: That of the layer's mean delay, s.
     """
 
     x: Float[np.ndarray, "station dim-1"]
@@ -109,6 +116,7 @@ class WeatheringLayer:
     base_std: float
     onset: float
     onset_std: float
+    delay_std: float = 0.0
 
 
 def fit_refractor(picks: Picks, scales: Scales) -> Refractor | None:
@@ -171,14 +179,15 @@ def fit_refractor(picks: Picks, scales: Scales) -> Refractor | None:
 
 
 def fit_weathering(
-    picks: Picks, refractor: Refractor, period: float, zero_phase: bool
+    picks: Picks, refractor: Refractor, period: float, zero_phase: bool, head_lag: float
 ) -> tuple[WeatheringLayer, float]:
     """The layer that gives these delays, and the log odds by which the nearest picks favour one.
 
     A thickness h delays a head wave by h √(s₀² - s₁²). Delays leave open the layer's slowness s₀,
     and how much of their mean is the wavelet's onset. Both are weighed on a grid by the picks
     within the crossover distance, by the stated uphole times, and by where causal and `zero_phase`
-    wavelets set in. From a depth d such a time is d s₁ + min(d, h) (s₀ - s₁).
+    wavelets set in. From a depth d such a time is d s₁ + min(d, h) (s₀ - s₁). The picks of head
+    waves are later than those of direct waves by `head_lag`, s.
     """
     x, z, s1, delay = picks.x, picks.stations[:, -1], refractor.slowness, refractor.delay
     sources, receivers = np.unique(picks.source), np.unique(picks.receiver)
@@ -210,7 +219,9 @@ def fit_weathering(
     for p in s1 * np.sin(np.linspace(0, np.pi / 2, 9)):
         legs = crossed * np.sqrt(s0**2 - p**2) - above * np.sqrt(max(s1**2 - p**2, 0))
         uphole = np.maximum(uphole, p * offset + legs)
-    time = np.where(above < 0, onset + uphole, np.minimum(onset + s0 * distance, head))
+    # Shots below the base send no head waves.
+    direct = onset - head_lag * (depth(some) > 0).mean(axis=-1, keepdims=True)
+    time = np.where(above < 0, direct + uphole, np.minimum(direct + s0 * distance, head))
 
     def log_density(miss: np.ndarray, std: float) -> np.ndarray:
         return -2.5 * np.log1p((miss / std / period) ** 2 / 4)
@@ -226,7 +237,10 @@ def fit_weathering(
         lost = np.clip(depth(holes) + burial[holes], 0, burial[holes]) * (s0 - s1)
         fit += log_density(np.median(late - lost, axis=-1), _UPHOLE_ERROR)
         fit_without += log_density(np.median(late), _UPHOLE_ERROR)
-    usual = (log_density(onset[..., 0] - v * period, _ONSET_ERROR) for v in (0, _ZERO_PHASE_ONSET))
+    usual = (
+        log_density(direct[..., 0] - v * period, _ONSET_ERROR)
+        for v in (_CAUSAL_ONSET, _ZERO_PHASE_ONSET)
+    )
     prior = np.logaddexp(next(usual) - 4 * zero_phase, next(usual) - 2 * (not zero_phase))
     prior = np.logaddexp(prior, -7) - 0.5 * (np.log(ratio[..., 0] / _USUAL_RATIO) / 0.47) ** 2
     chance = np.exp(fit + prior - (fit + prior).max())[..., None]
@@ -240,9 +254,8 @@ def fit_weathering(
     is_receiver = np.isin(np.arange(len(x)), receivers)
     thickness = (delay - np.where(is_receiver, surplus, start - surplus)) / rate
     base, base_std = ground + (own - surplus) / rate, moments(mean / vertical)[1]
-    layer = WeatheringLayer(
-        x, base, thickness, velocity, 1 / s1, velocity_std, base_std, start, start_std
-    )
+    errors = velocity_std, base_std, start, start_std, moments(mean)[1]
+    layer = WeatheringLayer(x, base, thickness, velocity, 1 / s1, *errors)
     return layer, float(fit.max() - fit_without)
 
 

@@ -19,6 +19,7 @@ from jaxvel.processing.near_surface.refraction import (
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import host_offsets
 from jaxvel.survey.scales import analytic_band
+from jaxvel.survey.signals import between_samples
 from jaxvel.survey.storage import take
 
 _STEEPEST = 0.87  # sine of the widest angle below the weathering
@@ -28,6 +29,11 @@ _NEGLIGIBLE = 0.03  # periods
 _PEAK_ERROR = 0.05  # periods, between the envelopes of a head wave and of a reflection
 _SLOW = 0.75  # of the refractor's velocity; a faster top is a gradient, and no weathering
 _CONVINCING = 4.0  # log odds
+_TRACES = 300  # on which a wave's shape is measured
+_NEAREST = 0.02  # share of the picks that stand for the direct wave
+# A pick's lag over the widening of its lobe. Integration gives 0.6 for a minimum-phase wavelet, and
+# 1.1 for a Ricker wavelet.
+_LAG_PER_WIDTH = 0.8
 
 
 class Replacement(AbstractCorrection):
@@ -97,7 +103,10 @@ class Weathering(AbstractStep):
         refractor = fit_refractor(picks, records.scales) if len(picks.time) else None
         if refractor is None or refractor.scatter > _RAGGED * period:
             return Finding("the first breaks follow no one refractor", skipped=True)
-        layer, odds = fit_weathering(picks, refractor, period, _begins_late(survey, times))
+        head_lag = _head_lag(records.raw, times, refractor, period)
+        layer, odds = fit_weathering(
+            picks, refractor, period, _begins_late(survey, times), head_lag
+        )
         figures = {
             "refractor_velocity": layer.below,
             "pick_scatter": refractor.scatter,
@@ -105,7 +114,9 @@ class Weathering(AbstractStep):
         }
         thickness, usual = layer.thickness, float(np.median(layer.thickness[picks.receiver]))
         varies = refractor.variation > max(0.8 * refractor.scatter, _NEGLIGIBLE * period)
-        is_seen = odds > _CONVINCING or (varies and usual > 2 * layer.base_std)
+        # The layer's delay is known better than its thickness, which depends on its velocity too.
+        delay = usual * np.sqrt(layer.velocity**-2 - layer.below**-2)
+        is_seen = odds > _CONVINCING or (varies and delay > 2 * layer.delay_std)
         is_layer = self.forced or (is_seen and layer.velocity < _SLOW * layer.below)
         if not (is_layer or varies):
             return Finding("the first breaks show no slow top layer", figures=figures)
@@ -117,7 +128,7 @@ class Weathering(AbstractStep):
         if is_layer and doubt:
             # Head waves and the wavelet's own step each place time zero; weigh the two.
             own = np.hypot(layer.onset_std, _PEAK_ERROR * period)
-            lag = _peak_lag(survey, times - layer.onset, refractor, period)
+            lag = _peak_lag(survey, times - layer.onset, refractor, period, doubt)
             advance = lag * doubt**2 / (doubt**2 + own**2)
             figures |= {"delay": advance, "time_zero_std": doubt * own / np.hypot(doubt, own)}
         ends, offsets = (survey.source_station, survey.receiver_station), host_offsets(survey)
@@ -145,12 +156,46 @@ class Weathering(AbstractStep):
         return Finding(message, correction, figures, details=layer)
 
 
-def _peak_lag(survey: Survey, times: np.ndarray, refractor: Refractor, period: float) -> float:
-    """How long after these traveltimes the head waves' envelope peaks, s."""
-    offsets, lags = host_offsets(survey), period * np.linspace(-0.5, 0.5, 101)
-    middle = (refractor.nearest + refractor.farthest) / 2
+def _picked_near(survey: Survey, times: np.ndarray, offset: float) -> Int[np.ndarray, " trace"]:
+    """The traces with a pick, from those nearest to this offset on."""
     rows = np.flatnonzero(np.isfinite(times) & np.asarray(survey.live))
-    rows = rows[np.argsort(np.abs(offsets.ravel()[rows] - middle), kind="stable")[:300]]
+    return rows[np.argsort(np.abs(host_offsets(survey).ravel()[rows] - offset), kind="stable")]
+
+
+def _head_lag(raw: Survey, times: np.ndarray, refractor: Refractor, period: float) -> float:
+    """By how much head waves are picked later than direct waves of the same traveltime, s.
+
+    A head wave is the time integral of the direct wave. Its first lobe is wider, and the tangent to
+    that lobe meets zero later, which would pass for more weathering. Diving waves keep their shape,
+    so the lag is taken from the widening that the records show.
+    """
+    if raw.live.shape != times.shape:  # a step has sorted the traces anew
+        return 0.0
+    lags = period * np.linspace(0, 1.5, 151)
+
+    def width(rows: np.ndarray) -> float:
+        """The usual time from a pick to the end of its lobe."""
+        at = (times.ravel()[rows, None] + lags - raw.t0) / raw.dt
+        lobes = between_samples(take(raw.traces, rows).real.astype(float), at)
+        rising = (lags > 0.1 * period) & (lags < 0.2 * period)
+        lobes *= np.sign(lobes[:, rising].sum(axis=1, keepdims=True))
+        return float(np.median(lags[((lobes < 0) & (lags > 0.15 * period)).argmax(axis=1)]))
+
+    nearest = _picked_near(raw, times, 0)
+    direct = width(nearest[: min(int(_NEAREST * len(nearest)) + 1, _TRACES)])
+    head = width(_picked_near(raw, times, refractor.middle)[:_TRACES])
+    return _LAG_PER_WIDTH * max(head - direct, 0)
+
+
+def _peak_lag(
+    survey: Survey, times: np.ndarray, refractor: Refractor, period: float, doubt: float
+) -> float:
+    """How long after these traveltimes the head waves' envelope peaks, s.
+
+    It is sought within the `doubt` of time zero, s, and at least within half a period.
+    """
+    lags = max(period / 2, doubt) * np.linspace(-1, 1, 101)
+    rows = _picked_near(survey, times, refractor.middle)[:_TRACES]
     traces = take(survey.traces, rows).real.astype(float)
     envelopes = np.abs(analytic_band(traces, survey.dt, (0.2 / period, 4 / period), 0.5))
     axis = survey.t0 + survey.dt / 2 * np.arange(envelopes.shape[1])

@@ -8,6 +8,7 @@ from scipy import ndimage, optimize, stats
 
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.scales import analytic_band
+from jaxvel.survey.signals import vertex
 from jaxvel.survey.storage import take
 
 _NEAR, _FAR = 16, 24  # classes of distance: the nearest, and others spread over the rest
@@ -113,7 +114,7 @@ def first_events(survey: Survey, scales: Scales) -> FirstEvents:
         highest = envelope == ndimage.maximum_filter1d(envelope, 2 * reach + 1)
         at = int((clear & highest).argmax() if (clear & highest).any() else envelope.argmax())
         a, b, c = envelope[np.clip(at + np.arange(-1, 2), 0, len(times) - 1)]
-        time = times[at] + dt * (a - c) / min(2 * (a - 2 * b + c), -1e-30)
+        time = times[at] + dt * vertex(a, b, c)
         size = b * np.median(peak[member == k])
         mean = distance[classes[k]].mean()
         picks.append((mean, time, size, times[envelope.argmax()], envelope[0], b, noise))

@@ -11,7 +11,7 @@ from jaxvel.model.horizontal import join
 from jaxvel.model.nodes import in_single
 from jaxvel.redatuming.offsets.classes import OffsetClasses
 from jaxvel.redatuming.offsets.grid import NODE_COLUMNS, ROWS_PER_PERIOD, Grid
-from jaxvel.survey.signals import ramp
+from jaxvel.survey.signals import ramp, vertex
 
 FINER = 3  # samples of an analytic image to a row
 _NEAR = 0.9  # offset over depth up to which classes stack even in a poor model
@@ -106,9 +106,7 @@ def find_reflectors(
     middle = np.flatnonzero(has_points)[columns.every(grid.node_stride).nearest(grid.x.mean())]
     peak[middle, -period - 1] |= not peak.any()  # an empty image still has a gather
     at = tuple(np.repeat(v, azimuths) for v in np.nonzero(peak))
-    above, top, below = (envelope[at[0], at[1] + k] for k in (-1, 0, 1))
-    vertex = (below - above) / (2 * (2 * top - above - below) + 1e-30)  # of their parabola
-    row = (at[1] + np.clip(vertex, -0.5, 0.5)) / FINER
+    row = (at[1] + vertex(*(envelope[at[0], at[1] + k] for k in (-1, 0, 1)))) / FINER
     fields = map(in_single, (row, slope[at], strength[at]))
     azimuth = np.arange(len(at[0]), dtype=np.int32) % azimuths
     return Reflectors(at[0].astype(np.int32), *fields, azimuth)  # type: ignore[call-arg, arg-type]
