@@ -1,14 +1,17 @@
 """The speed of public functions and whole commands, beside PyLops in one run. Use an idle machine.
 
-    python experiments/benchmark.py [--surveys FOLDER] [--only migrate commands ...]
+    python experiments/benchmark.py [--surveys FOLDER] [--only migrate commands ...] [--shots N]
 
 The unit of time is one PyLops Kirchhoff migration of 80 x 96 traces onto 241 x 160 points, on all
 CPU cores. jaxvel runs on JAX's default device, so the same command measures a GPU. Without the
-folder of reference surveys, a modelled line stands in for dome, and marmousi is left out.
+reference data, a modelled line stands in for dome, and the other inversions are left out. The
+parts `full-size` and `area` take many minutes, and run only if they are named.
 """
 
 import argparse
 import os
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,10 +21,12 @@ import jax
 import numba
 import numpy as np
 from benchmark_share import share_outside
+from scoreboard import HINTS
 from timing import best, process
 
 import jaxvel
 from jaxvel import synthetic
+from jaxvel.app.runs.grid_scoring import TrueGrid
 from jaxvel.redatuming import migrate
 
 SHOTS, CHANNELS, SAMPLES, DT, VELOCITY = 80, 96, 1000, 0.004, 2500.0
@@ -30,7 +35,9 @@ SOURCES, RECEIVERS = (
     np.linspace(edge, 3000 - edge, count)[:, None] * [1, 0]
     for edge, count in ((5, SHOTS), (12, CHANNELS))
 )
-PARTS = "migrate", "commands", "marmousi", "chain", "spectra", "redatuming"
+PARTS = "migrate", "commands", "marmousi", "aluminium", "chain", "spectra", "redatuming"
+LONG_PARTS = "full-size", "area"
+FEW_SHOTS = 100  # of the full-size line; a longer one is run only once
 OUTSIDE = "the share of its warm time that is spent outside compiled programs"
 Row = tuple[str, float]
 
@@ -108,20 +115,45 @@ def commands(path: Path, folder: Path, unit: float) -> Iterator[Row]:
     yield "a shorter line of lower fold after that one, over its own warm time", first / second
 
 
-def marmousi(path: Path, folder: Path, unit: float) -> Iterator[Row]:
-    words = "invert", path, "--out", folder / "marmousi", "--overwrite"
-    for name in "empty", "warm":
-        seconds, peak = process(*words, cache=str(folder / "marmousi-cache"))
-        yield f"`jaxvel invert` on marmousi, {name} cache", seconds / unit
+def inversion(path: Path, folder: Path, unit: float, *, warm: bool = True) -> Iterator[Row]:
+    """One reference survey, with an empty cache and then a `warm` one."""
+    if not path.exists():
+        return
+    run, cache = folder / path.stem, str(folder / f"{path.stem}-cache")
+    words = "invert", path, *HINTS.get(path.stem, []), "--out", run, "--overwrite"
+    for name in ("empty", "warm")[: 1 + warm]:
+        seconds, peak = process(*words, cache=cache)
+        yield f"`jaxvel invert` on {path.stem}, {name} cache", seconds / unit
         yield "its peak memory, GB", peak
-    yield OUTSIDE, share_outside(seconds, *words, cache=str(folder / "marmousi-cache"))
+    if (truth := path.with_suffix(".truth.npz")).exists():
+        done = jaxvel.load_run(run)
+        errors = TrueGrid.read(truth).score(done.model, done.frame)
+        yield from zip(("its velocity error, %", "its depth error, %"), errors, strict=True)
+    if warm:
+        yield OUTSIDE, share_outside(seconds, *words, cache=cache)
+
+
+def written(tool: Path, *arguments: object) -> None:
+    """Run one of the reference data's scripts that write a survey."""
+    subprocess.run([sys.executable, tool, *map(str, arguments)], check=True)
+
+
+def full_size(tools: Path, shots: int, folder: Path, unit: float) -> Iterator[Row]:
+    written(tools / "full_size.py", folder, "--shots", shots)
+    yield from inversion(folder / "full-size.sgy", folder, unit, warm=shots <= FEW_SHOTS)
+
+
+def area(tools: Path, folder: Path, unit: float) -> Iterator[Row]:
+    written(tools / "areal_lens.py", folder / "areal-lens.sgy")
+    yield from inversion(folder / "areal-lens.sgy", folder, unit, warm=False)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     shared = Path(__file__).resolve().parents[2] / "shared/surveys"
     parser.add_argument("--surveys", type=Path, default=shared, help="the reference surveys")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--only", nargs="+", choices=PARTS + LONG_PARTS, default=PARTS)
+    parser.add_argument("--shots", type=int, default=FEW_SHOTS, help="of the full-size line")
     given, survey = parser.parse_args(), reference_survey()
     unit, image = pylops_migration(survey)
     print(f"jaxvel runs on {jax.devices()[0].device_kind}; the unit is {unit:.2f} s")
@@ -130,11 +162,14 @@ def main() -> None:
         if not line.exists():
             print("dome is missing, so a modelled line of its size stands in")
             jaxvel.write_survey(line := folder / "line.sgy", stand_in())
-        hard = given.surveys / "marmousi.sgy"
+        field, tools = given.surveys.with_name("field"), given.surveys.with_name("tools")
         parts = {
             "migrate": lambda: migrations(survey, unit, image),
             "commands": lambda: commands(line, folder, unit),
-            "marmousi": lambda: marmousi(hard, folder, unit) if hard.exists() else (),
+            "marmousi": lambda: inversion(given.surveys / "marmousi.sgy", folder, unit),
+            "aluminium": lambda: inversion(field / "aluminium-block.npz", folder, unit),
+            "full-size": lambda: full_size(tools, given.shots, folder, unit),
+            "area": lambda: area(tools, folder, unit),
             "chain": lambda: __import__("benchmark_chain").measure(line).items(),
             "spectra": lambda: __import__("benchmark_spectra").measure().items(),
             "redatuming": lambda: __import__("benchmark_redatuming").measure().items(),

@@ -1,6 +1,7 @@
 """Do wave operators give better gathers under rough salt than the first arrivals of rays?
 
     python experiments/subsalt_gathers.py SURVEY.sgy [--model RUN] [--operators NAME ...]
+        [--every N]
 
 The near and the far half of the offsets are migrated separately, in the true velocities beside the
 survey or in the model of a run. Moveout can be picked only where the two images show the same
@@ -55,9 +56,12 @@ def main() -> None:
     parser.add_argument("survey", type=Path)
     parser.add_argument("--model", type=Path, help="a run folder; by default the true velocities")
     parser.add_argument("--operators", nargs="+", choices=STEPPING, default=list(STEPPING))
+    parser.add_argument("--every", type=int, default=1, help="use only every Nth shot")
     parser.add_argument("--out", type=Path, default=Path("runs/subsalt.png"))
     given = parser.parse_args()
     survey = jaxvel.read_survey(given.survey)
+    by_shot = "traces", "source_station", "receiver_station", "live"
+    survey = replace(survey, **{key: getattr(survey, key)[:: given.every] for key in by_shot})
     truth = TrueGrid.read(given.survey.with_suffix(".truth.npz"))
     places = truth.x - survey.frame.line_origin, survey.frame.datum - truth.elevation
     true = jaxvel.MacroModel.from_grid(truth.velocity, *places)
@@ -92,7 +96,10 @@ def main() -> None:
         began = time.process_time()
         images = by_rays() if name == "rays" else by_waves(name)
         cost, alike, stack = time.process_time() - began, agreement(images), images.sum(axis=0)
-        print(f"| {name} | {alike[under].mean():.2f} | {alike[beside].mean():.2f} | {cost:.0f} |")
+        print(
+            f"| {name} | {alike[under].mean():.2f} | {alike[beside].mean():.2f} | {cost:.0f} |",
+            flush=True,
+        )
         stack /= np.sqrt(ndimage.uniform_filter1d((stack**2).mean(axis=0), 3 * ROWS))
         axes.pcolormesh(x, z, stack.T, cmap="gray", vmin=-3, vmax=3)
         axes.set(title=name, xlabel="x, m", ylabel="Depth, m", ylim=(z[-1], 0))

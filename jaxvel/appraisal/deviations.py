@@ -153,7 +153,8 @@ class Deviations:
         lift[below] = _RESTART
 
         def carried_on(start: np.ndarray) -> np.ndarray:
-            step, targets = start, (*best.zeros[:2], DAMPING**0.5 * start, best.zeros[3])
+            step = jax.device_put(start)
+            targets = *best.zeros[:2], DAMPING**0.5 * start, best.zeros[3]
             for _ in range(PASSES):
                 step = fit.solved(step, fit.at(step).weights, targets, _DIRECTIONS, self._inverse)
             return np.asarray(step)
