@@ -1,7 +1,9 @@
 """The plan of depth points wherever the image has a coherent reflection."""
 
 import math
+from dataclasses import replace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +17,11 @@ from jaxvel.model import Knots, MacroModel
 from jaxvel.model.horizontal import dot, position
 from jaxvel.operators import AbstractOperator
 from jaxvel.operators.tables import tabulate
-from jaxvel.redatuming.kirchhoff.aperture import ray_sines, select_aperture
+from jaxvel.redatuming.kirchhoff.aperture import Aperture, ray_sines, select_aperture
 from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
 from jaxvel.redatuming.kirchhoff.gathers import LAGS, Gathers
+from jaxvel.survey import Reflections
+from jaxvel.survey.storage import take
 
 _BLOCK = 32  # points at a time, each with a neighbour on both sides
 _ROOM = 8  # blocks by which a plan grows, so that successive plans share a compiled chain
@@ -46,6 +50,9 @@ def free_points(
     # A point that lies just under a boundary is its reflection, and belongs to the layer above.
     layer = np.asarray(model.layer_at(position(x, z - step)))
     above, below = (np.asarray(model.velocity(position(x, z + way * step))) for way in (-1, 1))
+    # The records may lie on disk, so the apertures are chosen from their geometry alone.
+    none = np.zeros((0, 0, survey.traces.shape[-1]), real), np.ones((*survey.live.shape, 1), real)
+    geometry = eqx.tree_at(lambda r: (r.survey.traces, r.gain), reflections, none)
 
     def block(own: np.ndarray) -> tuple:
         """The neighbours along its dip give the curvature of a point's two-way times."""
@@ -53,8 +60,8 @@ def free_points(
         ends = x[three] + aside, z[three] + dot(aside, slope[three]), slope[three]
         points = DepthPoints(*ends, above[three], below[three])
         table = tabulate(operator, model, position(*ends[:2]), survey.stations, layer[three])
-        aperture, _ = _select(
-            reflections,
+        aperture, times = _select(
+            geometry,
             points,
             Knots(jnp.asarray(step, sideways), jnp.asarray(step), len(three), rows),
             table,
@@ -63,8 +70,9 @@ def free_points(
             earlier=np.full(survey.live.shape, -np.inf, real),
             widest=np.asarray(math.radians(setup.max_angle), real),
         )
-        parts = aperture, table.time, ray_sines(points.slope, table)
-        return jax.tree.map(lambda v: np.asarray(v)[centres], parts)
+        parts = aperture, times, table.time, ray_sines(points.slope, table)
+        aperture, times, *rays = jax.tree.map(lambda v: np.asarray(v)[centres], parts)
+        return _gained(aperture, times, reflections), *rays
 
     # Spare blocks have no weight, and repeat the last one.
     each = [block(first + np.arange(_BLOCK)) for first in range(0, count, _BLOCK)]
@@ -94,3 +102,14 @@ def free_points(
         time[each_point, terms.stations[each_point, normal]],
     )
     return jax.tree.map(lambda v: np.asarray(v)[None], Free(terms, *own))
+
+
+def _gained(aperture: Aperture, times: np.ndarray, reflections: Reflections) -> Aperture:
+    """The aperture with each trace's gain at its reflection time, s; on the host."""
+    survey, weight = reflections.survey, np.array(aperture.weight)
+    is_used = weight > 0
+    rows, place = np.unique(np.asarray(aperture.rows)[is_used], return_inverse=True)
+    sample = np.clip((times[is_used] - survey.t0) / survey.dt, 0, survey.traces.shape[-1] - 1)
+    if len(rows):
+        weight[is_used] *= take(reflections.gain, rows)[place, sample.astype(int)]
+    return replace(aperture, weight=weight)  # type: ignore[arg-type]

@@ -15,11 +15,13 @@ from jaxvel.analysis.image.view import gather_rms
 from jaxvel.app.runs import checkpoints
 from jaxvel.appraisal.checks import is_blocky
 from jaxvel.appraisal.result import FieldProgress
+from jaxvel.chain.plan import plan_in_image
 from jaxvel.model.nodes import with_boundary, with_field, with_laws, without_boundary
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.redatuming.streaming import Chunks
 from jaxvel.solvers.loop import _field_rounds
 from jaxvel.solvers.updates.field_objective import FieldObjective, descend_field
+from jaxvel.survey.storage import StoredTraces
 
 X, Z = np.linspace(500, 1300, 5), np.linspace(200, 750, 12)
 
@@ -337,6 +339,21 @@ def test_chunks_and_runs_of_columns_give_the_gathers_of_the_whole(bedded, true, 
     k, j = np.nonzero(np.abs(ours[:, None] - theirs) < 0.01 * line.grid.wavelength)
     assert len(k) >= max(len(ours), len(theirs)) - 2
     np.testing.assert_allclose(found.points.spectra[k], true.points.spectra[j], atol=5e-3)
+
+
+@pytest.mark.slow
+def test_records_on_disk_get_the_same_plan_in_the_image(beds, bedded, true):
+    times = list(2 * beds.time(0, np.array([300.0, 780.0])))
+    options = {"horizon_times": times, "processing": "none", "memory": 5e6}
+    streamed = jaxvel.Problem.from_survey(beds.survey, **options)
+    assert isinstance(streamed.reflections.gain, StoredTraces)
+    weight = 1.0 * (np.arange(len(true.time)) % 8 == 0)
+    held, stored = (
+        plan_in_image(p._setup, true.model, true, weight)._groups.terms.aperture.weight
+        for p in (bedded, streamed)
+    )
+    assert held.max() > 1  # a taper alone is at most 1
+    np.testing.assert_allclose(stored, held, rtol=1e-4)
 
 
 def test_the_last_images_serve_the_same_velocities_only(bedded, true):

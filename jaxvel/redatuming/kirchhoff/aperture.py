@@ -139,7 +139,7 @@ def select_aperture(
         taper *= station_trust[source][:, None] * station_trust[stations]
 
         fold = taper.sum(axis=1)
-        sample = jnp.clip((time - survey.t0) / survey.dt, 0, survey.traces.shape[-1] - 1)
+        sample = jnp.clip((time - survey.t0) / survey.dt, 0, reflections.gain.shape[-1] - 1)
         gain = reflections.gain.reshape(receiver.size, -1)[rows, sample.astype(jnp.int32)]
         strongest = jnp.take_along_axis(stations, taper.argmax(axis=1, keepdims=True), axis=1)
         ends = jnp.concatenate([source[:, None], strongest], axis=1)
