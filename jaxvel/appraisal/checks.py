@@ -17,7 +17,8 @@ _FLAT, _BENT = 0.01, 0.12  # periods of moveout in the typical reflection: none,
 _AMBIGUOUS = 0.12  # share of the ground above the last reflections
 _UNEXPLAINED = 0.08  # share of the energy in the best quarter of the records; noise has about 0.03
 _PENDING = 0.015  # rms change of velocity by which plain layers are too simple
-_ETA, _ETA_GAIN = 0.06, 0.25
+_ETA = 0.06  # thin beds alone give less
+_ETA_GAIN = 0.12  # share of the misfit; in well fitted isotropic rock such an η saves a few percent
 _USELESS = 7.0  # percent of expected error
 _OFF_DIRECT = 0.05
 
@@ -61,7 +62,8 @@ def check_image(
     if eta > _ETA and saved > _ETA_GAIN:
         out.doubts.append(
             f"the moveout at long offsets demands anisotropy, with η near {eta:.2f}, so velocities "
-            "and depths are too large; add --anisotropy, and --wells for δ"
+            "and depths are too large; add --anisotropy, and --wells for δ. A fast sheet whose "
+            "base was missed gives the same moveout; give that base with --depth-picks"
         )
     elif lacks_field and typical > 2 * _FLAT and pending > _PENDING:
         cure = "drop --uniform-layers" if uniform_layers else "let the default solver fit a field"
