@@ -77,7 +77,7 @@ def write_line(seed: int, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("seeds", nargs="*", type=int, default=[11, 12, 13, 14, 15])
+    parser.add_argument("seeds", nargs="*", type=int, default=[16, 17, 18, 19, 20])
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
     for seed in given.seeds:
