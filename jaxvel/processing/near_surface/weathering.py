@@ -34,6 +34,8 @@ _NEAREST = 0.02  # share of the picks that stand for the direct wave
 # A pick's lag over the widening of its lobe. Integration gives 0.6 for a minimum-phase wavelet, and
 # 1.1 for a Ricker wavelet.
 _LAG_PER_WIDTH = 0.8
+_RISING = 0.1, 0.2  # periods after a pick, between which its lobe shows its sign
+_SHORTEST_LOBE = 0.15  # periods; an earlier change of sign is noise
 
 
 class Replacement(AbstractCorrection):
@@ -172,14 +174,15 @@ def _head_lag(raw: Survey, times: np.ndarray, refractor: Refractor, period: floa
     if raw.live.shape != times.shape:  # a step has sorted the traces anew
         return 0.0
     lags = period * np.linspace(0, 1.5, 151)
+    is_rising = (lags > _RISING[0] * period) & (lags < _RISING[1] * period)
 
     def width(rows: np.ndarray) -> float:
         """The usual time from a pick to the end of its lobe."""
         at = (times.ravel()[rows, None] + lags - raw.t0) / raw.dt
         lobes = between_samples(take(raw.traces, rows).real.astype(float), at)
-        rising = (lags > 0.1 * period) & (lags < 0.2 * period)
-        lobes *= np.sign(lobes[:, rising].sum(axis=1, keepdims=True))
-        return float(np.median(lags[((lobes < 0) & (lags > 0.15 * period)).argmax(axis=1)]))
+        lobes *= np.sign(lobes[:, is_rising].sum(axis=1, keepdims=True))
+        has_ended = (lobes < 0) & (lags > _SHORTEST_LOBE * period)
+        return float(np.median(lags[has_ended.argmax(axis=1)]))
 
     nearest = _picked_near(raw, times, 0)
     direct = width(nearest[: min(int(_NEAREST * len(nearest)) + 1, _TRACES)])
