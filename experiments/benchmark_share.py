@@ -31,10 +31,12 @@ def program_spans() -> Iterator[list[tuple[float, float]]]:
         spans.append((began, time.perf_counter()))
         return results
 
-    # On its fast path, JAX repeats a call without passing through Python.
+    def no_fast_path(*_: Any, **__: Any) -> None:
+        """On that path JAX repeats a call without Python. A `Mock` would keep every array."""
+
     with (
         mock.patch.object(ExecuteReplicated, "__call__", clocked),
-        mock.patch.object(pjit, "_get_fastpath_data", return_value=None),
+        mock.patch.object(pjit, "_get_fastpath_data", no_fast_path),
     ):
         yield spans
 

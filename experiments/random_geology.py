@@ -5,8 +5,8 @@
 fills the cache. Every line has thin beds and gradients between folded boundaries, and by its seed
 one of `KINDS`. With --models, seeds from 1000 are cut from marmousi.npz, compass.npz and
 overthrust.npz there, mirrored and stretched. Seeds from 2000 are longer and deeper lines, each with
-one of `FEATURES` and one of `SPREADS`; any 20 in a row hold every pair once. Other experiments call
-`geology_case(seed)`.
+one of `FEATURES` and one of `SPREADS`; any 20 in a row hold every pair once. Seeds from 3000 do the
+same in 30 with the kinds of other_geology.py. Other experiments call `geology_case(seed)`.
 """
 
 import argparse
@@ -14,7 +14,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import other_geology as other
 from jaxtyping import Float
+from random_strata import Grid, strata, wave
 from scipy import fft, ndimage
 
 from jaxvel import Survey, synthetic
@@ -25,13 +27,11 @@ KINDS = "beds", "lens", "normal fault", "reverse fault", "surface multiples", "s
 MODELS = "marmousi", "compass", "overthrust"
 FEATURES = "salt", "channel", "folds", "relief", "inversion"
 SPREADS = "end-on", "split", "reversed end-on", "sparse"
-FIRST_MODEL, FIRST_FEATURE = 1000, 2000  # seeds
+FIRST_MODEL, FIRST_FEATURE, FIRST_OTHER = 1000, 2000, 3000  # seeds
 DT = 0.004  # s
 APERTURE = 300.0  # m of ground that a shot sees beyond its spread
 SALT = 4480.0  # m/s
 SLOWEST_ROCK = 1600.0  # m/s
-
-Grid = Float[np.ndarray, "x z"]
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,12 @@ class Case:
 def geology_case(seed: int, cache: Path = CACHE, models: Path | None = None) -> Case:
     """The case for `seed`, modelled the first time and read from `cache` afterwards."""
     rng, path = np.random.default_rng(seed), cache / f"line-{seed:04d}.npy"
-    if seed >= FIRST_FEATURE:
+    if seed >= FIRST_OTHER:
+        size, surface = LARGE, np.zeros_like(LARGE.x)
+        feature, spread = (kinds[seed % len(kinds)] for kinds in (other.GROUNDS, other.LAYOUTS))
+        velocity = other.ground(rng, feature, *np.meshgrid(size.x, size.z, indexing="ij"))
+        kind, (shots, offsets) = f"{feature}, {spread}", other.layout(rng, spread)
+    elif seed >= FIRST_FEATURE:
         size, feature, spread = LARGE, FEATURES[seed % len(FEATURES)], SPREADS[seed % len(SPREADS)]
         kind, (velocity, surface) = f"{feature}, {spread}", _featured(rng, feature)
         shots, offsets = _acquisition(rng, spread)
@@ -107,7 +112,7 @@ def geology_case(seed: int, cache: Path = CACHE, models: Path | None = None) -> 
             traces = fft.irfft(fft.rfft(traces, 1024) * turn)[..., : traces.shape[-1]]
         cache.mkdir(parents=True, exist_ok=True)
         np.save(path, traces.astype(np.float32))
-    ends = np.repeat(sources, len(offsets), axis=0), receivers.reshape(-1, 2)
+    ends = np.repeat(sources, offsets.shape[-1], axis=0), receivers.reshape(-1, 2)
     survey = Survey.from_traces(np.load(path).reshape(len(ends[0]), -1), *ends, dt=DT)
     left, right, bottom = size.lit
     along, down = (size.x >= left) & (size.x <= right), size.z <= bottom
@@ -128,36 +133,18 @@ def _acquisition(
     return (shots, offsets) if spread == "end-on" else (2000 - shots[::-1], -offsets[::-1])
 
 
-def _wave(rng: np.random.Generator, x: np.ndarray, shortest: float, longest: float) -> np.ndarray:
-    """A sine of any phase, and of a wavelength between these."""
-    return np.sin(2 * np.pi * (x / rng.uniform(shortest, longest) + rng.random()))
-
-
-def _strata(rng: np.random.Generator, level: Grid, bases: np.ndarray, marine: bool) -> Grid:
-    """Layers with gradients and thin beds under a uniform one; `level` is depth before folding."""
-    velocity = np.full(level.shape, 1500.0 if marine else rng.uniform(1750, 2000))
-    top = max(1650.0, velocity[0, 0])
-    for base in bases:
-        top, gradient = top * rng.uniform(1.1, 1.22), rng.uniform(0, 0.7)
-        velocity = np.where(level > base, top + gradient * (level - base), velocity)
-        top += 300 * gradient
-    beds = ndimage.gaussian_filter1d(rng.normal(size=1000), 1.5)
-    beds *= rng.uniform(0.015, 0.04) / beds.std()
-    return velocity * (1 + (level > bases[0]) * np.interp(level, 4.0 * np.arange(1000) - 500, beds))
-
-
 def _layered(rng: np.random.Generator, kind: str) -> Grid:
     x, z = np.meshgrid(SMALL.x, SMALL.z, indexing="ij")
     marine = kind == "surface multiples" or (kind != "statics" and rng.random() < 0.5)
     bases = np.cumsum([rng.uniform(200, 320), *rng.uniform(300, 400, 3)])
-    folds = rng.uniform(20, 60) * _wave(rng, x, 2500, 5000)
+    folds = rng.uniform(20, 60) * wave(rng, x, 2500, 5000)
     buried = np.clip(z / bases[1] - 0.4, 0, 1)
     level = z - buried * (folds + rng.uniform(-0.05, 0.05) * (x - 700))
     if "fault" in kind:
         dip = rng.choice([-1, 1]) * rng.uniform(0.3, 0.6)
         hanging = (x - rng.uniform(500, 900) - dip * (z - 700)) * dip > 0
         level -= (1 if kind == "normal fault" else -1) * rng.uniform(50, 90) * hanging * buried
-    velocity = _strata(rng, level, bases, marine)
+    velocity = strata(rng, level, bases, marine)
     if kind == "lens":
         lens = ((x - rng.uniform(500, 900)) / 350) ** 2 + ((z - bases[:2].mean()) / 120) ** 2
         velocity *= 1 + rng.choice([-1, 1]) * rng.uniform(0.08, 0.14) * np.exp(-lens) * (
@@ -173,26 +160,26 @@ def _featured(rng: np.random.Generator, feature: str) -> tuple[Grid, Float[np.nd
     bases = np.array([280, 700, 1130, 1580]) + rng.uniform(-50, 50, 4)
     across = x - rng.uniform(700, 1300)  # from the feature's centre
     buried = np.clip(z / bases[1] - 0.4, 0, 1)
-    gentle = rng.uniform(15, 45) * _wave(rng, x, 3000, 6000) + rng.uniform(-0.03, 0.03) * across
+    gentle = rng.uniform(15, 45) * wave(rng, x, 3000, 6000) + rng.uniform(-0.03, 0.03) * across
     level = z - buried * gentle
     if feature == "salt":  # a pillow or a lens that pinches out, and has lifted the beds above it
         half_width, thickness = rng.uniform(700, 1200), rng.uniform(250, 450)
         body = thickness * np.clip(1 - (across / half_width) ** 2, 0, 1) ** rng.uniform(1, 1.5)
         centre, sunk = rng.uniform(900, 1050) + rng.uniform(-0.08, 0.08) * across, rng.random() / 2
-        top = centre - (1 - sunk) * body * (1 + 0.08 * _wave(rng, x, 500, 900))
+        top = centre - (1 - sunk) * body * (1 + 0.08 * wave(rng, x, 500, 900))
         salt = (z > top) & (z < centre + sunk * body)
         lift = 0.5 * (1 - sunk) * thickness * np.exp(-2 * (across / half_width) ** 2)
         level += lift * buried * np.clip((bases[3] - z) / (bases[3] - centre), 0, 1)
     elif feature == "folds":  # leaning, and cut off by the base of the top layer
         height, leaning = rng.uniform(100, 170), x + rng.uniform(-0.4, 0.4) * z
-        folds = _wave(rng, leaning, 1800, 2800) + 0.15 * _wave(rng, leaning, 900, 1400)
+        folds = wave(rng, leaning, 1800, 2800) + 0.15 * wave(rng, leaning, 900, 1400)
         level = z + (z > bases[0]) * height * (folds + 1.15)
         bases[1:] += 1.15 * height
     elif feature == "relief":  # the shallow beds partly follow the surface
-        hills = _wave(rng, x, 2200, 4000) + 0.2 * _wave(rng, x, 700, 1200)
+        hills = wave(rng, x, 2200, 4000) + 0.2 * wave(rng, x, 700, 1200)
         surface = rng.uniform(120, 260) * (hills - hills.min()) / np.ptp(hills)
         level -= 0.75 * surface * np.clip(1 - z / bases[3], 0, 1)
-    velocity = _strata(rng, level, bases, marine)
+    velocity = strata(rng, level, bases, marine)
     if feature == "salt":
         velocity[salt] = SALT
     elif feature == "channel":  # it cuts through a boundary, and is filled with slow or fast rock
@@ -204,7 +191,7 @@ def _featured(rng: np.random.Generator, feature: str) -> tuple[Grid, Float[np.nd
         velocity[fill] = fill_top + rng.uniform(0, 0.4) * (level[fill] - rim)
     elif feature == "inversion" and rng.random() < 0.5:  # a sheet of carbonate or basalt
         top = bases[0] + rng.uniform(0, 350)
-        thickness = rng.uniform(160, 280) * (1 + 0.25 * _wave(rng, x, 2500, 4000))
+        thickness = rng.uniform(160, 280) * (1 + 0.25 * wave(rng, x, 2500, 4000))
         velocity[(level > top) & (level < top + thickness)] = rng.uniform(3300, 4400)
     elif feature == "inversion":  # an overpressured layer, slower than the one above
         layer = np.digitize(level, bases) - rng.choice([2, 3])

@@ -14,6 +14,8 @@ from jaxvel.survey.stationary import without_steady_noise
 _SAMPLED_TRACES = 1500
 _OFFSET_CLASSES = 48
 _FAINT = 0.6  # of the rms amplitude; a weaker line is only the start of the noise
+_QUIET = 0.25  # share of a trace that holds no more than noise
+_NEAREST = 0.05  # share of the range of offsets in which the apex of a reflection is sought
 _CLEAR_ONSET = 2.0  # mean log energy ratio across the onset of a first arrival; noise gives 0.3
 
 
@@ -137,8 +139,12 @@ def _first_arrival(
     score = along(np.sqrt(energy), slowness, delay)
     row, column = np.unravel_index(score.argmax(), score.shape)
     # The flank of a reflection is nearly straight too, but its apex comes later than the line.
-    late = times[onset.argmax(axis=1)] - slowness[row] * offsets
-    curved = np.median(late[: -(-len(late) // 20)]) > np.median(late) + period / 2
+    # A record starts with nothing before it, so its noise alone would pass for an onset there.
+    rise = around / np.maximum(before, np.quantile(energy, _QUIET, axis=1, keepdims=True))
+    first = (rise > rise.max(axis=1, keepdims=True) / 2).argmax(axis=1)
+    late = times[first] - slowness[row] * offsets
+    is_near = offsets <= offsets[0] + _NEAREST * np.ptp(offsets)
+    curved = np.median(late[is_near]) > np.median(late) + period / 2
     if score.max() < _FAINT or (curved and delay[column] > period):
         return None, 0.0
     return float(1 / slowness[row]), float(delay[column])

@@ -107,7 +107,7 @@ def test_chunks_give_the_image_of_the_whole(problem, true):
     imager = replace(problem, chunks=Chunks(problem.reflections, memory=7e7))._imager
     assert len(imager.chunks.shots) > 1
     stack = imager.observe(true.model).stack
-    assert np.linalg.norm(stack - true.stack) < 0.15 * np.linalg.norm(stack)  # bundles differ
+    assert np.linalg.norm(stack - true.stack) < 1e-4 * np.linalg.norm(stack)
 
 
 @pytest.mark.slow

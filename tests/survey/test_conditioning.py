@@ -50,6 +50,18 @@ def test_a_shallow_reflection_is_not_taken_for_the_direct_wave():
     assert measure_scales(survey).direct_velocity is None
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_nor_is_it_in_a_noisy_patch_which_has_few_short_offsets(seed):
+    along = np.arange(-800, 1001, 50.0) + 20
+    receivers = np.array([(x, y, 0) for x in along for y in along])
+    offset, sources = np.hypot(*receivers.T[:2]), np.zeros((1, 3))
+    times, wavelet = np.hypot([[[0.28]], [[0.53]]], offset / 2050), synthetic.Ricker(15.0)
+    options = {"duration": 1.2, "dt": 0.008, "amplitudes": np.array([0.6, 1])[:, None, None]}
+    survey = synthetic.kinematic_survey(sources, receivers, times, wavelet=wavelet, **options)
+    survey = synthetic.add_noise(survey, 0.1, wavelet=wavelet, direct_velocity=None, seed=seed)
+    assert measure_scales(survey).direct_velocity is None
+
+
 def test_records_beyond_the_budget_go_to_disk_unchanged():
     survey = direct_and_reflection()[0]
     scales = measure_scales(survey)

@@ -124,15 +124,15 @@ def _chunk(
 
 
 class _Bundles(eqx.Module):
-    """A chunk's traces in bundles. Each bundle shares its weights, which halves the sums' cost.
+    """A chunk's traces in bundles, each of which is one step of the sum.
 
     Attributes:
         rows: The traces, counted through all shots.
         source: Their sources' stations.
         receiver: Their receivers' stations.
         live: False for padding.
-        midpoint: Each bundle's mean midpoint, m.
-        offset: Its mean offset, m.
+        midpoint: Their midpoints, m.
+        offset: Their offsets, m.
         starts: The first bundle of each class, and then the end of the last one.
     """
 
@@ -140,27 +140,32 @@ class _Bundles(eqx.Module):
     source: Int[Array, "bundle trace"]
     receiver: Int[Array, "bundle trace"]
     live: Bool[Array, "bundle trace"]
-    midpoint: Complex[Array, " bundle"]
-    offset: Float[Array, " bundle"]
+    midpoint: Complex[Array, "bundle trace"]
+    offset: Float[Array, "bundle trace"]
     starts: Int[Array, " sorted+1"]
 
     def __init__(self, bundles: Int[Array, "bundle trace+1"], survey: Survey) -> None:
-        self.live, self.rows = bundles[:, :-1] >= 0, jnp.maximum(bundles[:, :-1], 0)
+        self.live = bundles[:, :-1] >= 0
+        self.rows = jnp.where(self.live, bundles[:, :-1], jnp.maximum(bundles[:, :1], 0))
         self.source = survey.source_station[self.rows // survey.live.shape[1]]
         self.receiver = survey.receiver_station.ravel()[self.rows]
         source, receiver = (horizontal(survey.stations)[k] for k in (self.source, self.receiver))
-        share = self.live / jnp.maximum(self.live.sum(axis=1, keepdims=True), 1)
-        self.midpoint = (share * (source + receiver) / 2).sum(axis=1)
-        self.offset = (share * jnp.abs(source - receiver)).sum(axis=1)
+        self.midpoint, self.offset = (source + receiver) / 2, jnp.abs(source - receiver)
         number = jnp.where(bundles[:, -1] < 0, _SORTED, bundles[:, -1])
         self.starts = (number < np.arange(_SORTED + 1)[:, None]).sum(axis=1, dtype=jnp.int32)
 
-    def summed(self, k: Array, padded: PaddedTraces, delay: Callable[[Array], Array]) -> Array:
+    def summed(
+        self,
+        k: Array,
+        padded: PaddedTraces,
+        delay: Callable[[Array], Array],
+        weight: Float[Array, "trace point"],
+    ) -> Float[Array, "point 1"]:
         """The sum of one bundle's traces, each at the delays of its source and its receiver."""
-        own = self.rows[k], self.source[k], self.receiver[k], self.live[k].astype(np.float32)
+        own = self.rows[k], self.source[k], self.receiver[k], weight
         terms = (
-            shift_and_sum(padded, row[None, None], (delay(s) + delay(r))[None], live[None, None])
-            for row, s, r, live in zip(*own, strict=True)
+            shift_and_sum(padded, row[None, None], (delay(s) + delay(r))[None], factor[None])
+            for row, s, r, factor in zip(*own, strict=True)
         )
         return reduce(operator.add, terms)
 
@@ -181,8 +186,8 @@ class _Aperture(NamedTuple):
     duration: Array
 
     def at(
-        self, depth: Float[Array, " row"], offset: Float[Array, " bundle"]
-    ) -> tuple[Float[Array, "bundle row"], Float[Array, "bundle row"]]:
+        self, depth: Float[Array, " row"], offset: Float[Array, " trace"]
+    ) -> tuple[Float[Array, "trace row"], Float[Array, "trace row"]]:
         """The squared radius, m², and the weight of each offset, at depths below the ground.
 
         A taper turns the phase a little. The radius grows with the offset as the Fresnel zone does,
@@ -219,6 +224,8 @@ def _tiles(
     around = [(origins.number(cells), share) for cells, share in origins.corners(x)]
     at_surface, below = tables.mean(x, x, tables.row(level).astype(jnp.int32) + 1), depth - level
 
+    shortest, longest = bundles.offset.min(axis=1), bundles.offset.max(axis=1)
+
     def one_tile(tile: Array) -> Array:
         corner = origins.every(_NODES - 1).position(jnp.maximum(tile, 0))
         at, coarse = (corner + width * v.astype(np.complex64) for v in (columns, nodes.x))
@@ -226,7 +233,8 @@ def _tiles(
         node = tables.nodes.nearest(coarse - origins.x[:, None])
         mean = by_node[np.arange(origins.count)[:, None], node]
         beside = parts(bundles.midpoint - corner - width * origins.diagonal / 2)
-        apart = sum(jnp.maximum(jnp.abs(v) - width / 2, 0)[:, None] ** 2 for v in beside)
+        gaps = (jnp.maximum(jnp.abs(v) - width / 2, 0) ** 2 for v in beside)
+        apart = reduce(operator.add, gaps).min(axis=1, keepdims=True)
         ground = origins.interpolate(tables.surface, at.mean())
 
         def add_strip(strip: Array, image: Array) -> Array:
@@ -245,8 +253,11 @@ def _tiles(
 
             if bundles.rows.size > _SHARED * len(x):
                 delay = lax.map(delay, jnp.arange(len(x))).__getitem__  # type: ignore[assignment]
-            squared, taper = aperture.at(z - ground, bundles.offset)
-            earliest = own.min() * jnp.hypot(bundles.offset, 2 * jnp.maximum(z[0] - ground, 0))
+            squared, taper = (
+                aperture.at(z - ground, longest)[0],
+                aperture.at(z - ground, shortest)[1],
+            )
+            earliest = own.min() * jnp.hypot(shortest, 2 * jnp.maximum(z[0] - ground, 0))
             is_near = (earliest < aperture.duration) & bundles.live[:, 0]
             is_near &= ((apart < squared) & (taper > 0)).any(axis=1)
             chosen = jnp.flatnonzero(is_near, size=len(is_near))
@@ -255,12 +266,21 @@ def _tiles(
 
             def add_bundle(place: Array, total: Array) -> Array:
                 k = chosen[place]
-                # The branch keeps XLA from fusing the sums with the weights, where they run slowly.
+                squared, taper = aperture.at(z - ground, bundles.offset[k])
+                rate, taper = 1 / (_TAPER * squared), taper * bundles.live[k, :, None]
+                distance = square(at - bundles.midpoint[k, :, None])
+                # The branches keep XLA from fusing the three parts, which would then run slowly.
+                weight = lax.cond(
+                    k < 0,
+                    lambda: jnp.zeros((_BUNDLE, *zero.shape), zero.dtype),
+                    lambda: ramp(1 / _TAPER - distance[..., None] * rate[:, None]) * taper[:, None],
+                ).reshape(_BUNDLE, -1)
                 traces = lax.cond(
-                    k < 0, lambda: zero.reshape(-1, 1), lambda: bundles.summed(k, padded, delay)
+                    k < 0,
+                    lambda: zero.reshape(-1, 1),
+                    lambda: bundles.summed(k, padded, delay, weight),
                 )
-                inside = 1 - square(at - bundles.midpoint[k])[:, None] / squared[k]
-                return total + ramp(inside / _TAPER) * taper[k] * traces.reshape(total.shape)
+                return total + traces.reshape(total.shape)
 
             spans = starts[:-1], starts[1:]
             classes = lax.map(lambda k: lax.fori_loop(k[0], k[1], add_bundle, zero), spans)

@@ -21,6 +21,7 @@ _CHANNELS = 1.5  # wavelengths between the channels of a shot that are enough ov
 _FEWEST_CHANNELS = 96  # that each shot keeps; fewer would cost fold and save little
 _AREAL_BLEND = 1.6  # intervals of the lines to each side; a Fresnel zone holds several lines
 _FRESNEL = 1.5  # wavelengths around a midpoint, within which a class must have traces
+_BIN = 1.0  # columns over which the fold is smoothed, since gathers read it at every other one
 _PROBES = 4000  # midpoints at which the gaps between lines of stations are measured
 
 
@@ -33,6 +34,7 @@ class OffsetClasses:
         heading: Its direction: 1 on a line, and x + iy of unit length over an area.
         mute: Its mean time from which the traces are untouched by the mute, s.
         coverage: From 0 to 1, how fully it has midpoints at each column.
+        fold: How many midpoints it has there.
         sorted: The class into which each trace is sorted, or -1 if it is not migrated.
         blend: The share of each sorted class in each imaged one; None if they are the same. Between
             sparse shots a narrow class has no midpoints, and the gap's edges would pass for dipping
@@ -45,6 +47,7 @@ class OffsetClasses:
     heading: Inexact[np.ndarray, " class"]
     mute: Float[np.ndarray, " class"]
     coverage: Float[np.ndarray, "class column"]
+    fold: Float[np.ndarray, "class column"]
     sorted: Int[np.ndarray, "shot channel"]
     blend: Float[np.ndarray, "class sorted"] | None = None
     independent: float = CLASSES
@@ -108,17 +111,18 @@ class OffsetClasses:
             mean, mute, fold = np.sqrt(share @ mean**2), share @ mute, blend @ fold
             heading = _halved(share @ heading**2) if columns.is_areal else heading
         smoothed = partial(columns.filtered, ndimage.gaussian_filter, fold, axis=1)
-        fold = smoothed(
+        around = smoothed(
             _FRESNEL * grid.wavelength / grid.dx, mode="constant" if columns.is_areal else "reflect"
         )
         # The long offsets of a patch may cover less than a Fresnel zone, which biases their phase.
         # So the fold there is set against that inside their own small area.
-        inside = smoothed(interval / grid.dx / 2) if columns.is_areal else fold
+        inside = smoothed(interval / grid.dx / 2) if columns.is_areal else around
         usual = np.array([np.median(row[row >= 0.2 * row.max()]) for row in inside])
-        coverage = ramp((fold / (usual[:, None] + 1e-30) - 0.5) / 0.4)
+        coverage = ramp((around / (usual[:, None] + 1e-30) - 0.5) / 0.4)
         each = np.full(live.shape, -1, np.int16)
         each[live] = number
-        return OffsetClasses(mean, heading, mute, coverage, each, blend, independent)
+        fold = smoothed(_BIN, mode="constant")
+        return OffsetClasses(mean, heading, mute, coverage, fold, each, blend, independent)
 
 
 def _is_needed(shape: tuple[int, ...], scales: Scales, grid: Grid) -> np.ndarray:

@@ -19,6 +19,7 @@ from jaxvel.model.lattice import Lattice
 from jaxvel.model.nodes import in_single
 from jaxvel.redatuming.kirchhoff.gathers import LAGS, Gathers, in_time, with_traces
 from jaxvel.redatuming.offsets.classes import CLASSES, OffsetClasses
+from jaxvel.redatuming.offsets.edges import edge_phase
 from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD, Grid
 from jaxvel.redatuming.offsets.pairs import specular_pairs
 from jaxvel.redatuming.offsets.precision import single
@@ -87,6 +88,7 @@ def point_gathers(
         offset,
         classes.mute,
         classes.coverage[:, is_kept],
+        classes.fold[:, is_kept],
         grid.duration,
         grid.period,
         widest,
@@ -123,6 +125,7 @@ def _block(
     offset: Array,
     mute: Array,
     coverage: Array,
+    fold: Array,
     duration: Array,
     period: Array,
     widest: Array,
@@ -171,6 +174,10 @@ def _block(
     traces *= ramp((_SAMPLES // 2 - np.abs(np.arange(_SAMPLES) - _SAMPLES // 2)) / 4).astype(
         np.float32
     )
+    if columns.is_areal:
+        depth = jnp.maximum(z - tables.origins.interpolate(tables.surface, x), dx)[:, None]
+        early = edge_phase(fold, columns, own, stations, depth, times[..., 1] / period)
+        traces *= jnp.exp(-1j * early)[..., None]
     spectra = jnp.roll(jnp.fft.fft(jnp.fft.ifftshift(traces, axes=-1)), -1, axis=-1)
     energy = (spectra.real**2 + spectra.imag**2).sum(axis=-1, keepdims=True)
     spectra *= jax.lax.rsqrt(energy + 1e-30)

@@ -17,6 +17,9 @@ FINER = 3  # samples of an analytic image to a row
 _NEAR = 0.9  # offset over depth up to which classes stack even in a poor model
 _STEEPEST = 1.5  # tangent of a reflector's dip
 _PLANAR = 0.6  # least coherence of the phase's slope around a point
+# Over an area a Fresnel zone's sum and the gain each grow as the time. That moves the envelope's
+# peaks down, which passes for slow rock. On a line both grow half as fast, and it is left in.
+_AREAL_GROWTH = 2
 FAINT = 0.6  # of the rms envelope nearby
 
 
@@ -98,6 +101,8 @@ def find_reflectors(
     sizes = 8 * NODE_COLUMNS, 6 * period
     level = columns.filtered(ndimage.uniform_filter, envelope**2, *sizes, mode="nearest")
     strength = envelope / np.sqrt(np.maximum(level, 0) + 0.02 * np.mean(envelope**2) + 1e-30)
+    if columns.is_areal:
+        envelope /= np.arange(1, stack.shape[1] + 1, dtype=np.float32) ** _AREAL_GROWTH
     peak = envelope == ndimage.maximum_filter1d(envelope, round(0.9 * period), axis=1)
     peak &= (strength > FAINT) & (planarity > _PLANAR) & (np.abs(slope) < _STEEPEST)
     peak[:, : 2 * period] = peak[:, -period:] = False
