@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
 from jaxvel.analysis.image.view import ImageView, without_depth
@@ -54,18 +54,27 @@ class Deviations:
         """`fit` plans the view's fit, with any options of `FieldFit.of`."""
         self.view, self._plan, self._time_zero_std = view, fit, time_zero_std
         self.has_water = has_water
-        self._fit, model, grid = fit(), view.model, view.grid
+        model, grid = view.model, view.grid
         x, z = field_of(model).axes
         self._layer = (z > layer_tops(model)[1:-1, :, None]).sum(axis=0)
-        self._index = np.take_along_axis(
-            np.asarray(self._fit.unknowns.index), self._layer[None], 0
-        )[0]
-        values = np.asarray(self._fit.unknowns.values, float)[self._index]
-        self._slowness = np.exp(-values - level_of(model))
         self.below = z - grid.ground(x)[:, None]
         self._dz = z[1] - z[0]
         self._columns, steps = node_columns(model), (node_columns(model).spacing, self._dz)
         self._box = [2 * round(BOX * grid.wavelength / 2 / step) + 1 for step in steps]
+
+    @cached_property
+    def _fit(self) -> FieldFit:
+        return self._plan()
+
+    @cached_property
+    def _index(self) -> Int[np.ndarray, "x z"]:
+        """The unknown of each node."""
+        return np.take_along_axis(np.asarray(self._fit.unknowns.index), self._layer[None], 0)[0]
+
+    @cached_property
+    def _slowness(self) -> Float[np.ndarray, "x z"]:
+        values = np.asarray(self._fit.unknowns.values, float)[self._index]
+        return np.exp(-values - level_of(self.view.model))
 
     @cached_property
     def lit(self) -> Bool[np.ndarray, "x z"]:
@@ -129,7 +138,7 @@ class Deviations:
         return np.sqrt(np.mean([self.effect(step[self._index]) ** 2 for step in steps], axis=0))
 
     def _side_by_side(self, solve: Callable, causes: Iterable) -> Iterator[np.ndarray]:
-        jax.block_until_ready(self._inverse)  # which the threads would each compute
+        jax.block_until_ready((self._fit, self._inverse))  # which the threads would each compute
         return in_threads(solve, causes)
 
     @cached_property
@@ -196,9 +205,10 @@ class Deviations:
 
     def anisotropy_demand(self) -> tuple[float, float]:
         """The greatest η that a layer would take if it were free, and the share of misfit saved."""
-        model = self.view.model
+        model, left = self.view.model, self._best.left
+        vars(self).pop("_fit", None)  # whose rays would take as much memory as the next fit's
         fit = self._plan(model=replace(model, thomsen=np.zeros((model.layers + 1, 2), np.float32)))  # type: ignore[arg-type]
         free = jax.device_get(fit.at(fit.best_step()))
-        after, before = ((free.weights.traces * v**2).sum() for v in (free.left, self._best.left))
+        after, before = ((free.weights.traces * v**2).sum() for v in (free.left, left))
         epsilon, delta = free.step[fit.unknowns.thomsen_index[: model.layers]].T
         return float((epsilon - delta).max(initial=0)), float(1 - after / (before + 1e-30))

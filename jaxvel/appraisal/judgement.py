@@ -13,7 +13,7 @@ from jaxvel.appraisal.field import field_result, layer_deviations
 from jaxvel.appraisal.layers import layered_result
 from jaxvel.appraisal.maps import appraise_image, appraise_layers, deviations, wants_field
 from jaxvel.appraisal.result import Checkpoint, Result, Status
-from jaxvel.appraisal.rivals import UNKNOWN, find_rivals, with_floods
+from jaxvel.appraisal.rivals import UNKNOWN, Rivals, find_rivals, with_floods
 from jaxvel.appraisal.wells import CONFLICT, TIE, well_conflicts
 from jaxvel.chain.fit.knowledge import Priors
 from jaxvel.chain.fit.layers import Linearisation, Uncertainty
@@ -71,34 +71,27 @@ def judge(
         errors: The deviations from the model's image, if it has one.
         imager: The records that gave that image.
     """
-    faults, doubts, lacks_field, spread = given.faults, [], False, None
+    faults, doubts, lacks_field, spread, rivals = given.faults, [], False, None, None
     if layers is None:
         assert errors is not None
+        rivals = _rivals(given, errors, imager)  # before the rays of the fit take up memory
         spread, lit = deviations(errors), corners(given.horizons.x)
         result = field_result(state, errors.view, spread, lit, given.fixed_boundaries)
     else:
         has_faint_floor = given.horizons.water_velocity is not None
         result = layered_result(layers, state, given.scales.direct_velocity, has_faint_floor)
+        # Plain layers whose reflections are flat are not scanned here. The loop has looked for
+        # boundaries that they lack, and has scanned the rock beneath them.
         if errors is not None:
             lacks_field = not is_flat(errors.view) and wants_field(errors)
             if lacks_field or is_bent(errors.view):
-                spread = deviations(errors)
+                rivals, spread = _rivals(given, errors, imager), deviations(errors)
                 result = _widened(result, layer_deviations(result.model, errors.view, spread))
     if errors is None or imager is None:
         appraisal = appraise_layers(given.horizons, result, given.duration)
     else:
-        model, explained = errors.view.model, explain(imager, errors.view.model)
-        # Plain layers whose reflections are flat are not scanned here. The loop has looked for
-        # boundaries that they lack, and has scanned the rock beneath them.
-        rivals = None if spread is None else find_rivals(imager, model, errors.has_water)
-        if rivals is not None and not given.sharp_boundaries:
-            picks = given.priors.depth_picks
-            rivals = with_floods(rivals, imager, errors.view, picks, errors.has_water)
-        if rivals is not None and given.fixed_boundaries:  # the user has said where the model ends
-            is_above = field_of(model).axes[1] <= layer_tops(model)[-2, :, None]
-            rivals = replace(rivals, recorded=rivals.recorded & is_above)
         appraisal = appraise_image(given.horizons, result, errors, spread, rivals)
-        appraisal = replace(appraisal, explained=explained)
+        appraisal = replace(appraisal, explained=explain(imager, errors.view.model))
         findings = check_image(errors, appraisal, lacks_field, given.uniform_layers)
         appraisal, doubts = replace(appraisal, checks=findings.measures), findings.doubts
     if failure is None and lacks_field and _is_stalled(state):
@@ -123,6 +116,19 @@ def judge(
         velocity, depth = np.maximum((appraisal.velocity_error, appraisal.depth_error), least)
         appraisal = replace(appraisal, velocity_error=float(velocity), depth_error=float(depth))
     return replace(result, status=status, warnings=(*warnings, *notes), appraisal=appraisal)
+
+
+def _rivals(given: Given, errors: Deviations, imager: Imager | None) -> Rivals:
+    assert imager is not None
+    model = errors.view.model
+    rivals = find_rivals(imager, model, errors.has_water)
+    if not given.sharp_boundaries:
+        picks = given.priors.depth_picks
+        rivals = with_floods(rivals, imager, errors.view, picks, errors.has_water)
+    if given.fixed_boundaries:  # the user has said where the model ends
+        is_above = field_of(model).axes[1] <= layer_tops(model)[-2, :, None]
+        rivals = replace(rivals, recorded=rivals.recorded & is_above)
+    return rivals
 
 
 def _is_stalled(state: Checkpoint) -> bool:

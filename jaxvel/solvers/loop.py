@@ -114,7 +114,7 @@ def _inverted(
 
     while True:
         if state.refinement is not None:
-            began = time.perf_counter()
+            began, image = time.perf_counter(), None  # the last image's rays make room for the next
             image = problem._imager.observe(state.model, phase_blind=blind)
             is_near = state.refinement.rounds == APPROACH and len(image.time) >= FEWEST_POINTS
             if is_near and state.statics is None and not blind:

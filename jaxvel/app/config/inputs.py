@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 import zlib
 from dataclasses import dataclass
 from typing import Any
@@ -31,9 +32,13 @@ from jaxvel.model.horizontal import corners, parts
 from jaxvel.model.priors import DepthPicks
 from jaxvel.solvers import LayerPrior, Problem, WellTie
 from jaxvel.survey import Survey
+from jaxvel.survey.conditioning import BYTES_PER_SAMPLE
+from jaxvel.survey.memory import memory_budget
 from jaxvel.survey.processes import own_rows, own_shots, summed
 
 _PASSED_ON = "layers horizon_times gradients boundaries lateral_order max_angle band mute_velocity"
+_SMALL_BUDGET = 1e9  # bytes; with the tables and rays, a commercial line then fits a laptop
+_FEWEST_SHOTS = 16  # that a budget holds on each device, so that chunks stay worth their tables
 
 
 @dataclass(frozen=True)
@@ -119,7 +124,8 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
                 )
             warnings: tuple[str, ...] = ()
         elif config.data is not None:
-            read, steps = read_records(config.data, config.processing, compute)
+            budget = _trace_budget(config)
+            read, steps = read_records(config.data, config.processing, compute, budget)
             survey, title, warnings = read.survey, config.data.path.name, read.description.warnings
             header = read.description.format.text_header
 
@@ -145,7 +151,8 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
         options |= {"uniform_layers": bool(own.uniform_layers), "anisotropy": bool(own.anisotropy)}
         options |= {"depth_picks": depth_picks, "all_traces": bool(own.all_traces)}
         options |= {"sharp_boundaries": own.sharp_boundaries is not False}
-        options |= {"memory": compute.bytes, "devices": compute.devices, "processing": steps}
+        options |= {"devices": compute.devices, "processing": steps}
+        options |= {"memory": _trace_budget(config, survey)}
         problem = Problem.from_survey(survey, picks=picks, start=start, priors=priors, **options)
         operator = build_operator(own.operator, survey, problem.scales, problem.start)
         problem = dataclasses.replace(problem, operator=operator)
@@ -190,6 +197,22 @@ def load_inputs(config: Config, clock: Stopwatch) -> Inputs:
     if (known := grid or truth) is not None:
         _check_overlap(known, *inputs.lit)
     return inputs
+
+
+def _trace_budget(config: Config, survey: Survey | None = None) -> float | None:
+    """Bytes for the raw traces or, given the `survey`, for its conditioned ones.
+
+    Unless the user sets it, a default run on a CPU takes a small budget. The system caches the
+    files, so streaming costs it little time. Other solvers may need all the records in memory, an
+    accelerator would wait for them, and each chunk of an area reaches most of its tiles.
+    """
+    compute, is_default = config.compute, config.solver.name == "auto" and config.compare is None
+    if compute.memory is not None or not is_default or jax.default_backend() != "cpu":
+        return compute.bytes
+    if survey is not None and survey.stations.shape[1] == 3:
+        return None
+    shot = 0 if survey is None else BYTES_PER_SAMPLE * math.prod(survey.traces.shape[1:])
+    return min(max(_SMALL_BUDGET, _FEWEST_SHOTS * compute.devices * shot), memory_budget(None))
 
 
 def _check_overlap(truth: Truth | TrueGrid, first: Any, last: Any) -> None:

@@ -22,10 +22,10 @@ _AFTER = "hum", "bursts", "swell", "gains", "multiples", "residual_statics"
 
 
 def read_records(
-    source: DataConfig, table: ProcessingConfig, compute: ComputeConfig
+    source: DataConfig, table: ProcessingConfig, compute: ComputeConfig, budget: float | None = None
 ) -> tuple[DescribedSurvey, list[AbstractStep]]:
-    """The records, and the steps that process them."""
-    memory = compute.bytes
+    """The records, and the steps that process them. A `budget`, in bytes, stands for `memory`."""
+    memory = compute.bytes if budget is None else budget
     build_steps(table)  # the small files are checked first
     with console.step("Reading the records"):
         if table.wave is None:

@@ -307,7 +307,7 @@ class ComputeConfig(Table):
 
     memory: Annotated[str, AfterValidator(_check_size)] | None = _key(
         'What traces may take in each process, such as "2GB"; larger surveys are streamed from '
-        "disk. By default half the memory of the machine, or of its accelerator if that is less."
+        "disk. By default 1GB for the default solver on a CPU, and otherwise half the memory."
     )
     devices: int = _key("How many of each process's devices share the shots.", 1, ge=1)
     distributed: bool = _key("Share the shots between processes, with jax.distributed.", False)

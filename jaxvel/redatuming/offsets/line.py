@@ -27,6 +27,7 @@ from jaxvel.threads import LANES, in_threads
 _STEEPEST = math.radians(70)  # from a midpoint to its image
 _BUNDLE = 4  # traces of one shot and class that are migrated together
 _STRIP = 3 / 8  # share of the rows that is migrated at a time, where not all are wanted
+_MOST_TIMES = 5e7  # of a chunk's tables, on the image's columns, that are held at one time
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class LineMigration:
     ) -> Float[np.ndarray, "sorted column row"]:
         """The images at every `stride`-th column. Other `rows` than these may be left at 0."""
         grid, own = self.grid, devices.rows(jax.device_put((self.bundles, self.first)))
-        (tops, height), margin = _strips(rows, grid.rows), grid.aperture
+        tallest = int(_MOST_TIMES / (self.origins * 4 * grid.reach))
+        (tops, height), margin = _strips(rows, grid.rows, tallest), grid.aperture
         shape = CLASSES, (len(grid.x) + 2 * margin) // stride, grid.rows
         total, sizes = jnp.zeros(shape, np.float32), (self.origins, margin, stride, height)
         strips = list(devices.rows(jax.device_put(tops)))
@@ -76,6 +78,7 @@ class LineMigration:
                 images = batch.mapped(for_migration).run(_migrate_chunk, each, tables, top, *sizes)
                 for image, (_, first) in zip(images, each, strict=True):
                     total = _with_chunk(total, image, first, top, stride)
+                jax.block_until_ready(total)  # or the tables of many strips would wait in memory
         return np.asarray(total)[:, margin // stride : -margin // stride]
 
 
@@ -88,12 +91,17 @@ def _bundles(key: Int[np.ndarray, "shot channel"]) -> Int[np.ndarray, "bundle tr
     return np.column_stack([np.where(members < 0, -1, rows[members]), number])
 
 
-def _strips(rows: range, count: int) -> tuple[Int[np.ndarray, " strip"], int]:
-    """The first rows of strips that cover these, and their height; two heights are compiled."""
-    height = int(_STRIP * count)
+def _strips(rows: range, count: int, tallest: int) -> tuple[Int[np.ndarray, " strip"], int]:
+    """The first rows of strips that cover these, and their height; two heights are compiled.
+
+    If `count` rows are more than the `tallest` strip, they are cut into equal ones instead.
+    """
+    pieces = next((k for k in (1, 4, 8) if count <= k * tallest), 16)  # each divides a grid's rows
+    height = int(_STRIP * count) if pieces == 1 else count // pieces
     strips = -(-len(rows) // height)
-    if strips * height >= count:
+    if pieces == 1 and strips * height >= count:
         return np.zeros(1, np.int32), count
+    strips = min(strips, count // height)
     first = min(rows.start, count - strips * height)
     return first + height * np.arange(strips, dtype=np.int32), height
 
