@@ -29,6 +29,8 @@ _COHERENT = 0.1, 0.35  # semblance that noise does not reach, and that of strong
 _PRECISE = 0.25, 0.6  # semblances between which picks become far more precise than a focus
 _AS_GOOD = 0.8, 1.15  # a rival's focus over the model's, from which it counts at those two
 _FOLD = 1.4, 2.0  # independent classes of offset in a stack: too few for a focus, and enough
+# Two wide ranges of offset agree again when a cycle is skipped between them. A third denies that.
+_RANGES = 2.0, 3.0  # independent ones in a stack: too few to tell a faster focus, and enough
 _COMMON = 0.4  # share of the line that must have strong reflections, for the ground above to count
 _DEEPEST = 0.95  # share of the flat events that lie above the last reflections, and are no strays
 UNKNOWN = 0.15  # deviation of log velocity where no model focuses anything beneath
@@ -79,7 +81,12 @@ def find_rivals(imager: Imager, model: MacroModel, has_water: bool) -> Rivals:
     end = np.quantile(last, 1 - _COMMON)
 
     # The noise after the last reflections says nothing about the ground above them.
-    distance = _distances(panels @ ((band[:, None] == np.arange(count)) & (time <= end)[:, None]))
+    in_band = (band[:, None] == np.arange(count)) & (time <= end)[:, None]
+    # A panel's fold counts azimuths too, but only other offsets can show a skipped cycle.
+    ranges = imager.classes.independent * present.fold / (present.fold.max() + 1e-30)
+    energy = np.maximum(panels[0, 1], 0)
+    ranges = (ranges * energy) @ in_band / (energy @ in_band + 1e-30)
+    distance = _distances(panels @ in_band, np.inf if imager.classes.blend is None else ranges)
     column = columns.nearest(field.axes[0])[:, None]
     distance = distance[column, np.digitize(times, edges[1:-1])]
     if has_water:
@@ -87,14 +94,21 @@ def find_rivals(imager: Imager, model: MacroModel, has_water: bool) -> Rivals:
     return Rivals(distance, times < end - _LAG * grid.period)
 
 
-def _distances(sums: Float[np.ndarray, "model 2 column band"]) -> Float[np.ndarray, "column band"]:
-    """`Rivals.distance`, from the focus and its greatest value in the model and in each rival."""
+def _distances(
+    sums: Float[np.ndarray, "model 2 column band"],
+    ranges: Float[np.ndarray, "column band"] | float,
+) -> Float[np.ndarray, "column band"]:
+    """`Rivals.distance`, from the focus and its greatest value in the model and in each rival.
+
+    The stacks hold so many independent `ranges` of offset; infinity if no classes are blended.
+    """
     focus, most = sums.swapaxes(0, 1)
     semblance = focus / (most + 1e-30)
     clarity = ramp((semblance - _COHERENT[0]) / np.diff(_COHERENT))
     ratio = focus[1:] / np.maximum(focus[0], _COHERENT[0] * most[0] + 1e-30)
     is_separate = focus[-2] < _AS_GOOD[0] * np.minimum(focus[0], focus[-1])
-    ratio[-1] *= np.where(is_separate, NO_MULTIPLE, 1)
+    is_no_skip = ramp((ranges - _RANGES[0]) / np.diff(_RANGES))
+    ratio[-1] *= 1 + (NO_MULTIPLE - 1) * is_separate * is_no_skip
     # Clear events are timed far more finely than a focus shows, so their rival must be better.
     least = np.interp(semblance[0], _PRECISE, _AS_GOOD)
     counts = clarity[1:] * ramp((ratio - least) / np.diff(_AS_GOOD))

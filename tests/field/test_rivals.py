@@ -7,7 +7,7 @@ import pytest
 
 from jaxvel.appraisal.agreement import bent_ground, silent_steps, smooth_reflections
 from jaxvel.appraisal.explained import explain
-from jaxvel.appraisal.rivals import Rivals, find_rivals, with_floods
+from jaxvel.appraisal.rivals import Rivals, _distances, find_rivals, with_floods
 from jaxvel.model import nodes
 
 
@@ -30,6 +30,14 @@ def test_a_faster_rival_denies_a_slow_model_and_none_the_true_one(bedded, true, 
     assert in_the_middle(slow, wrong.distance, 400, 650).mean() > 0.1
     assert in_the_middle(slow, right.recorded, 0, 750).all()
     assert in_the_middle(slow, wrong.recorded, 0, 550).all()
+
+
+def test_a_weak_faster_focus_counts_only_if_it_cannot_be_a_skipped_cycle():
+    focus = np.array([0.7, 0, 0, 0.05, 0.4])  # of the model, and of its rivals from slow to fast
+    sums = np.stack([focus, np.ones(5)], axis=1)[..., None, None]
+    assert _distances(sums, 2.0).item() == 0
+    assert _distances(sums, 3.0).item() == pytest.approx(np.log(1.5))
+    assert _distances(sums, np.inf).item() == pytest.approx(np.log(1.5))
 
 
 def test_water_has_no_rival_since_no_rival_changes_it(bedded, true):
