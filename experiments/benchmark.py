@@ -115,8 +115,10 @@ def commands(path: Path, folder: Path, unit: float) -> Iterator[Row]:
     yield "a shorter line of lower fold after that one, over its own warm time", first / second
 
 
-def inversion(path: Path, folder: Path, unit: float, *, warm: bool = True) -> Iterator[Row]:
-    """One reference survey, with an empty cache and then a `warm` one."""
+def inversion(
+    path: Path, folder: Path, unit: float, *, warm: bool = True, clocked: bool = True
+) -> Iterator[Row]:
+    """One reference survey, with an empty cache, then a `warm` one, and then `clocked` too."""
     if not path.exists():
         return
     run, cache = folder / path.stem, str(folder / f"{path.stem}-cache")
@@ -129,7 +131,7 @@ def inversion(path: Path, folder: Path, unit: float, *, warm: bool = True) -> It
         done = jaxvel.load_run(run)
         errors = TrueGrid.read(truth).score(done.model, done.frame)
         yield from zip(("its velocity error, %", "its depth error, %"), errors, strict=True)
-    if warm:
+    if warm and clocked:
         yield OUTSIDE, share_outside(seconds, *words, cache=cache)
 
 
@@ -145,7 +147,7 @@ def full_size(tools: Path, shots: int, folder: Path, unit: float) -> Iterator[Ro
 
 def area(tools: Path, folder: Path, unit: float) -> Iterator[Row]:
     written(tools / "areal_lens.py", folder / "areal-lens.sgy")
-    yield from inversion(folder / "areal-lens.sgy", folder, unit, warm=False)
+    yield from inversion(folder / "areal-lens.sgy", folder, unit, clocked=False)
 
 
 def main() -> None:

@@ -109,13 +109,15 @@ def _inverted(
             and first.is_usable
             and (needs or earlier or is_bedded(first) or _lacks_a_boundary(problem, first))
         ):
-            state = _to_field(problem, state, first)
+            state, image = _to_field(problem, state, first), first
         del first
 
     while True:
         if state.refinement is not None:
-            began, image = time.perf_counter(), None  # the last image's rays make room for the next
-            image = problem._imager.observe(state.model, phase_blind=blind)
+            began = time.perf_counter()
+            if image is None or image.model is not state.model or blind:
+                image = None  # its rays make room for those of the next
+                image = problem._imager.observe(state.model, phase_blind=blind)
             is_near = state.refinement.rounds == APPROACH and len(image.time) >= FEWEST_POINTS
             if is_near and state.statics is None and not blind:
                 state = replace(state, statics=_statics(problem, state.model, image))

@@ -363,3 +363,15 @@ def test_the_last_images_serve_the_same_velocities_only(bedded, true):
     assert line.images(with_laws(true.model, bedded.lit))[1] is kept
     faster = replace(true.model, log_velocity=true.model.log_velocity + 0.002)
     assert line.images(faster)[1] is not kept
+
+
+def test_the_first_images_outlast_the_rounds_unless_they_are_large(bedded, true, monkeypatch):
+    line = replace(bedded._imager, _recent=[])
+    first = line.images(true.model)[1]
+    later = [replace(true.model, log_velocity=true.model.log_velocity + v) for v in (0.01, 0.02)]
+    for model in later:
+        line.observe(model)
+    assert line.images(true.model)[1] is first
+    monkeypatch.setattr("jaxvel.analysis.image.imager._SMALL", first.nbytes / 2)
+    line.observe(later[0])
+    assert line.images(true.model)[1] is not first

@@ -27,6 +27,7 @@ from jaxvel.survey import Scales
 Images = Float[np.ndarray, "class column row"]
 _SAME = 0.01  # periods, by which no event may move between two images that count as one
 _KEPT = 2  # images; a report shows those of the start and of the result in turn
+_SMALL = 2.5e8  # bytes, up to which the start's images wait in memory for the report
 _BLENDED = (
     0.7  # least coherence of a clear gather of blended classes, whose offsets align any noise
 )
@@ -94,7 +95,7 @@ class Imager:
     def images(self, model: MacroModel) -> tuple[Float[np.ndarray, " row"], Images]:
         """The rows' depths and the offset images; recent ones, if their times were these."""
         outline = _outline(model, self.grid, self.deepest)
-        for earlier, z, images in self._recent:
+        for earlier, z, images in reversed(self._recent):
             if np.allclose(earlier, outline, rtol=0, atol=_SAME * self.grid.period):
                 return z, images
         tables = Tables.of(model, self.grid)
@@ -114,7 +115,7 @@ class Imager:
 
     def observe(self, model: MacroModel, *, phase_blind: bool = False) -> ImageView:
         """Migrate a model `on_nodes`, find depth points afresh, and pick their moveout."""
-        self._recent.clear()
+        self._recent[:] = [first for first in self._recent[:1] if first[2].nbytes < _SMALL]
         grid, classes, tables = self.grid, self.classes, Tables.of(model, self.grid)
         images, z = self.migrate(tables), np.asarray(tables.z)
         self._recent.append((_outline(model, grid, self.deepest), z, images))
