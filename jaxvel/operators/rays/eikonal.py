@@ -28,7 +28,7 @@ def march(
 
     Args:
         medium: In each slab, at each node.
-        x: The nodes, m: an odd number, evenly spaced around 0. Over an area they are x + iy, on a
+        x: The nodes, m: evenly spaced, and one of them at 0. Over an area they are x + iy, on a
             square grid whose last axis runs along x.
         steps: The slabs' thicknesses, m. The first few may be 0.
 
@@ -37,8 +37,9 @@ def march(
         the `take_off` angle at which each ray set out.
     """
     cell, edges = jnp.diff(x.ravel()[:2].real)[0], jnp.cumsum(steps)
-    own = jax.tree.map(lambda v: v[(steps > 0).argmax()].ravel()[x.size // 2], medium)
     radius, heading = polar(x)
+    origin = jnp.abs(radius).argmin()
+    own = jax.tree.map(lambda v: v[(steps > 0).argmax()].ravel()[origin], medium)
     courant = COURANT / x.ndim**0.5
 
     def advance(state: tuple[Array, Array], slab: tuple) -> tuple[tuple, tuple]:

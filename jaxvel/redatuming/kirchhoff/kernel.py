@@ -4,7 +4,10 @@ Its form is tuned (see docs/performance.md): a scan over terms, eight to a step,
 whole time windows that XLA fuses into one vectorised pass over the accumulator.
 """
 
-from functools import partial
+import operator
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -12,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxvel.devices import matmul
 from jaxvel.errors import InputError
@@ -20,6 +23,7 @@ from jaxvel.redatuming.derivatives import differentiable_once
 
 MOST_NUMBERS = 2**31 - 1  # that 32-bit indices reach
 _UNROLL = 8
+_Result = TypeVar("_Result")
 _WINDOWS = lax.GatherDimensionNumbers((1,), (), (0,))
 
 
@@ -99,6 +103,50 @@ def shift_and_sum(
     return lax.complex(out[:, 0::2], out[:, 1::2]) if traces.parts == 2 else out
 
 
+def sum_of_samples(
+    traces: PaddedTraces,
+    rows: Int[Array, " term"],
+    delay: Float[Array, "term column row"],
+    weight: Float[Array, "term #column #row"],
+) -> Float[Array, "column row"]:
+    """`shift_and_sum` of a few real traces at one lag, for images that need no derivative.
+
+    XLA vectorises no loop that reads samples, and none whose axes are merged on the way. So the
+    samples' places are found `unfused` from the sum, and keep their two axes until then.
+    """
+
+    def places() -> tuple[Array, Array]:
+        start, fraction = _locate((1, traces.span, 1), rows[:, None, None], delay)
+        return start.astype(jnp.uint32), weight * fraction
+
+    def total() -> Array:
+        pairs = _with_steps(traces.samples)
+        terms = zip(*(v.reshape(len(rows), -1) for v in (start, weight, late)), strict=True)
+        return reduce(operator.add, (_between(pairs, *term) for term in terms))
+
+    start, late = unfused(places, rows[0] < 0)
+    return unfused(total, rows[0] < 0).reshape(delay.shape[1:])
+
+
+def unfused(function: Callable[[], _Result], never: Bool[Array, ""]) -> _Result:
+    """`function()`, which XLA cannot fuse with other work, since it stands in a branch.
+
+    `never` must be false, in a way that the compiler cannot know.
+    """
+    shapes = jax.eval_shape(function)
+    return lax.cond(never, lambda: jax.tree.map(jnp.zeros_like, shapes), function)
+
+
+def _with_steps(samples: Array) -> Array:
+    """Each sample and the step to the next as one complex number, which one load fetches."""
+    return lax.complex(samples[:-1], jnp.diff(samples))
+
+
+def _between(pairs: Array, start: Array, weight: Array, late: Array) -> Float[Array, "point 1"]:
+    """weight · sample + late · step; as one product, for XLA stores a gather that is used twice."""
+    return (_windows(pairs, start, 1) * lax.complex(weight, -late)[:, None]).real
+
+
 _Layout = tuple[int, int, int]
 
 
@@ -140,8 +188,7 @@ def _sum(
 ) -> Array:
     lags, _, parts = layout
     length = lags * parts
-    # A single lag cannot be vectorised, so one load fetches a sample and the step to the next.
-    source = lax.complex(samples[:-1], jnp.diff(samples)) if length == 1 else samples
+    source = _with_steps(samples) if length == 1 else samples  # one lag cannot be vectorised
 
     def add(source: Array, total: Array, rows: Array, entries: Array) -> Array:
         for row, entry in zip(rows, entries, strict=True):
@@ -149,12 +196,12 @@ def _sum(
                 lax.dynamic_index_in_dim, index=entry, keepdims=False, allow_negative_indices=False
             )
             start, fraction = _locate(layout, row, pick(delay) + common_delay)
-            first, factor = _windows(source, start, length), pick(weight)
-            if length == 1:  # as one product, for XLA stores a gather that is used twice
-                total += (first * lax.complex(factor, -factor * fraction)[:, None]).real
+            factor = pick(weight)
+            late = factor * fraction
+            if length == 1:
+                total += _between(source, start, factor, late)
             else:
-                late = factor * fraction
-                second = _windows(source, start + parts, length)
+                first, second = (_windows(source, at, length) for at in (start, start + parts))
                 total += (factor - late)[:, None] * first + late[:, None] * second
         return total
 

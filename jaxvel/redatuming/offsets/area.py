@@ -7,9 +7,8 @@ towed cable has new stations for every shot, so its times are computed trace by 
 
 import math
 import operator
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
+from scipy import ndimage
 
 from jaxvel import devices
 from jaxvel.model.horizontal import horizontal, parts, square
 from jaxvel.model.lattice import Lattice
-from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, sum_of_samples, unfused
 from jaxvel.redatuming.offsets.classes import CLASSES, SECTORS, OffsetClasses, bundled, padded_alike
 from jaxvel.redatuming.offsets.grid import TILE, Grid
 from jaxvel.redatuming.offsets.precision import single
@@ -35,7 +35,10 @@ from jaxvel.threads import LANES, in_threads
 
 _SORTED = SECTORS * CLASSES
 _BUNDLE = 6  # traces of one class, with nearby midpoints, that are migrated together
-_STRIP = 16  # rows
+_STRIP = 16  # rows, and twice as many where columns are left out
+# Every other column holds dips up to this one without aliasing, at 1.5 dominant frequencies.
+_GENTLE = math.radians(14.5)
+_TAPS = np.arange(-3.5, 4)  # columns from which one between them is interpolated
 _SHARED = 12  # traces for each station, from which the stations' times are computed once
 _NODES = 3  # of the tables, along each side of a tile
 _STEEPER = math.radians(12)  # than the steepest horizon, for the dips that the aperture holds
@@ -55,6 +58,7 @@ class AreaMigration:
         bundles: For each chunk: traces of one class (or -1), then that class; in rising order.
         tiles: For each chunk, the tiles that its traces reach (or -1).
         slope: The tangent of the steepest dip that is imaged.
+        is_gentle: Whether every other column will do, from which the rest are then interpolated.
     """
 
     chunks: Chunks
@@ -62,6 +66,7 @@ class AreaMigration:
     bundles: Int[np.ndarray, "chunk bundle trace+1"]
     tiles: Int[np.ndarray, "chunk tile"]
     slope: float
+    is_gentle: bool
 
     @staticmethod
     def of(chunks: Chunks, classes: OffsetClasses, grid: Grid, dip: float) -> "AreaMigration":
@@ -86,17 +91,21 @@ class AreaMigration:
             apart = np.abs(middle[:, None] - near).min(axis=1, initial=np.inf)
             reached.append(np.flatnonzero(apart < _WIDENED * grid.aperture * grid.dx))
         lists = padded_alike(bundles, 256), padded_alike(reached, LANES)
-        return AreaMigration(chunks, grid, *lists, math.tan(min(dip + _STEEPER, _STEEPEST)))
+        slope = math.tan(min(dip + _STEEPER, _STEEPEST))
+        return AreaMigration(chunks, grid, *lists, slope, dip < _GENTLE)
 
     def __call__(
         self, tables: Tables, stride: int, rows: range
     ) -> Float[np.ndarray, "sorted column row"]:
         """The images at every `stride`-th column. Other `rows` than these may be left at 0."""
         grid, side = self.grid, TILE // stride
+        if stride == 1 and self.is_gentle:
+            images = grid.columns.every(2).unfolded(self(tables, 2, rows), 1)
+            return _refined(_refined(images, 1), 2).reshape(_SORTED, -1, grid.rows)
         tiles, own = grid.columns.every(TILE), devices.rows((self.bundles, self.tiles))
-        strips = np.array([rows.start // _STRIP, -(-min(rows.stop, grid.rows) // _STRIP)], np.int32)
+        wanted = np.array([rows.start, min(rows.stop, grid.rows)], np.int32)
         sizes = grid.wavelength, grid.aperture * grid.dx, self.slope, grid.duration
-        common = jax.device_put((strips, _Aperture(*np.array(sizes, np.float32))))
+        common = jax.device_put((wanted, _Aperture(*np.array(sizes, np.float32))))
         total = np.zeros((_SORTED, tiles.shape[1], side, tiles.shape[0], side, grid.rows), "f4")
         for batch in self.chunks:
             each = [next(own) for _ in batch.numbers]
@@ -110,13 +119,21 @@ class AreaMigration:
         return total.reshape(_SORTED, -1, grid.rows)
 
 
+def _refined(images: np.ndarray, axis: int) -> np.ndarray:
+    """Along an axis, each column and then the one halfway to the next."""
+    sinc = np.sinc(_TAPS) * np.sinc(2 * _TAPS / len(_TAPS))  # in a Lanczos window
+    between = ndimage.correlate1d(images, sinc / sinc.sum(), axis, mode="nearest", origin=-1)
+    shape = *images.shape[:axis], -1, *images.shape[axis + 1 :]
+    return np.stack([images, between], axis + 1).reshape(shape)
+
+
 def _chunk(
-    chunk: Chunk, own: tuple, tables: Tables, strips: Array, aperture: tuple, stride: int
+    chunk: Chunk, own: tuple, tables: Tables, wanted: Array, aperture: tuple, stride: int
 ) -> list[Array]:
     """The chunk's tiles, in `LANES`."""
     (bundles, tiles), records = own, (chunk.reflections.survey, chunk.padded)
     images = in_threads(
-        lambda some: single(_tiles)(some, bundles, *records, tables, strips, aperture, stride),
+        lambda some: single(_tiles)(some, bundles, *records, tables, wanted, aperture, stride),
         [tiles[lane::LANES] for lane in range(LANES)],
         alone=devices.is_traced((own, tables)),
     )
@@ -154,21 +171,6 @@ class _Bundles(eqx.Module):
         number = jnp.where(bundles[:, -1] < 0, _SORTED, bundles[:, -1])
         self.starts = (number < np.arange(_SORTED + 1)[:, None]).sum(axis=1, dtype=jnp.int32)
 
-    def summed(
-        self,
-        k: Array,
-        padded: PaddedTraces,
-        delay: Callable[[Array], Array],
-        weight: Float[Array, "trace point"],
-    ) -> Float[Array, "point 1"]:
-        """The sum of one bundle's traces, each at the delays of its source and its receiver."""
-        own = self.rows[k], self.source[k], self.receiver[k], weight
-        terms = (
-            shift_and_sum(padded, row[None, None], (delay(s) + delay(r))[None], factor[None])
-            for row, s, r, factor in zip(*own, strict=True)
-        )
-        return reduce(operator.add, terms)
-
 
 class _Aperture(NamedTuple):
     """Which traces reach an image point.
@@ -201,6 +203,10 @@ class _Aperture(NamedTuple):
         return jnp.minimum(radius, self.widest) ** 2 * (1 + tangent**2), weight
 
 
+def _rows_of(table: Array, numbers: Array) -> Array:
+    return table.at[numbers].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 @jax.jit(static_argnums=7)
 def _tiles(
     tiles: Int[Array, " tile"],
@@ -208,13 +214,13 @@ def _tiles(
     survey: Survey,
     padded: PaddedTraces,
     tables: Tables,
-    strips: Int[Array, " 2"],
+    wanted: Int[Array, " 2"],
     aperture: _Aperture,
     stride: int,
 ) -> Float[Array, "tile sorted column row"]:
-    """The images of some tiles, from the first of the `strips` to the last but one."""
+    """The images of some tiles, from the first row that is `wanted` to just before the second."""
     origins, bundles = tables.origins, _Bundles(listed, survey)
-    width, by_node = (_NODES - 1) * origins.spacing, tables.mean_slowness.swapaxes(1, 2)
+    width, height = (_NODES - 1) * origins.spacing, min(_STRIP * min(stride, 2), len(tables.z))
     nodes = Lattice(0j, 1 / (_NODES - 1), (_NODES, _NODES))  # in a tile of unit width
     columns = Lattice(0j, stride / TILE, 2 * (TILE // stride,)).x
     upsample = nodes.interpolate(np.eye(nodes.count), columns).T.astype(np.float32)
@@ -231,16 +237,15 @@ def _tiles(
         at, coarse = (corner + width * v.astype(np.complex64) for v in (columns, nodes.x))
         # A tile's nodes are nodes of every table.
         node = tables.nodes.nearest(coarse - origins.x[:, None])
-        mean = by_node[np.arange(origins.count)[:, None], node]
+        mean = jnp.take_along_axis(tables.mean_slowness, node[:, None], 2).swapaxes(1, 2)
         beside = parts(bundles.midpoint - corner - width * origins.diagonal / 2)
         gaps = (jnp.maximum(jnp.abs(v) - width / 2, 0) ** 2 for v in beside)
         apart = reduce(operator.add, gaps).min(axis=1, keepdims=True)
         ground = origins.interpolate(tables.surface, at.mean())
 
         def add_strip(strip: Array, image: Array) -> Array:
-            z, own = (
-                lax.dynamic_slice_in_dim(v, strip * _STRIP, _STRIP, -1) for v in (tables.z, mean)
-            )
+            top = wanted[0] + strip * height
+            z, own = (lax.dynamic_slice_in_dim(v, top, height, -1) for v in (tables.z, mean))
             fine = devices.matmul(upsample, own)
 
             def delay(k: Array) -> Array:
@@ -249,10 +254,11 @@ def _tiles(
                 distance = jnp.sqrt(square(at - x[k])[:, None] + (z - depth[k]) ** 2)
                 # A station below its origins' level saves a path at the surface's slowness.
                 time = slowness * (distance + below[k]) - below[k] * at_surface[k]
-                return ((time - survey.t0 / 2) / survey.dt).ravel()
+                return (time - survey.t0 / 2) / survey.dt
 
+            delays = jax.vmap(delay)
             if bundles.rows.size > _SHARED * len(x):
-                delay = lax.map(delay, jnp.arange(len(x))).__getitem__  # type: ignore[assignment]
+                delays = partial(_rows_of, delays(jnp.arange(len(x))))
             squared, taper = (
                 aperture.at(z - ground, longest)[0],
                 aperture.at(z - ground, shortest)[1],
@@ -262,31 +268,28 @@ def _tiles(
             is_near &= ((apart < squared) & (taper > 0)).any(axis=1)
             chosen = jnp.flatnonzero(is_near, size=len(is_near))
             starts = jnp.pad(jnp.cumsum(is_near, dtype=jnp.int32), (1, 0))[bundles.starts]
-            zero = jnp.zeros((len(at), _STRIP), z.dtype)
+            zero = jnp.zeros((len(at), height), z.dtype)
 
             def add_bundle(place: Array, total: Array) -> Array:
                 k = chosen[place]
                 squared, taper = aperture.at(z - ground, bundles.offset[k])
                 rate, taper = 1 / (_TAPER * squared), taper * bundles.live[k, :, None]
                 distance = square(at - bundles.midpoint[k, :, None])
-                # The branches keep XLA from fusing the three parts, which would then run slowly.
-                weight = lax.cond(
-                    k < 0,
-                    lambda: jnp.zeros((_BUNDLE, *zero.shape), zero.dtype),
+                weight = unfused(
                     lambda: ramp(1 / _TAPER - distance[..., None] * rate[:, None]) * taper[:, None],
-                ).reshape(_BUNDLE, -1)
-                traces = lax.cond(
                     k < 0,
-                    lambda: zero.reshape(-1, 1),
-                    lambda: bundles.summed(k, padded, delay, weight),
                 )
-                return total + traces.reshape(total.shape)
+                delay = unfused(
+                    lambda: delays(bundles.source[k]) + delays(bundles.receiver[k]), k < 0
+                )
+                return total + sum_of_samples(padded, bundles.rows[k], delay, weight)
 
             spans = starts[:-1], starts[1:]
             classes = lax.map(lambda k: lax.fori_loop(k[0], k[1], add_bundle, zero), spans)
-            return lax.dynamic_update_slice_in_dim(image, classes, strip * _STRIP, 2)
+            return lax.dynamic_update_slice_in_dim(image, classes, top, 2)
 
         empty = jnp.zeros((_SORTED, len(at), len(tables.z)), tables.z.dtype)
-        return lax.fori_loop(strips[0], jnp.where(tile < 0, 0, strips[1]), add_strip, empty)
+        strips = jnp.where(tile < 0, 0, -((wanted[0] - wanted[1]) // height))
+        return lax.fori_loop(0 * strips, strips, add_strip, empty)
 
     return lax.map(one_tile, tiles)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxvel import devices
-from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, sum_of_samples, unfused
 from jaxvel.redatuming.offsets.classes import CLASSES, OffsetClasses, bundled, padded_alike
 from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.redatuming.offsets.precision import single
@@ -196,14 +196,12 @@ def _migrate(
                 - tables.surface[origin + 1] * share
             )
             distance = jnp.sqrt((x - station[0]) ** 2 + (z - station[1]) ** 2)
-            return ((mean * (distance + below) - below * top[origin]) / survey.dt).ravel()
+            return (mean * (distance + below) - below * top[origin]) / survey.dt
 
-        common, live = delay(source) - survey.t0 / survey.dt, (bundle[:-1] >= 0).astype(z.dtype)
-        terms = (
-            shift_and_sum(padded, row[None, None], (common + delay(at))[None], own[None, None])
-            for row, at, own in zip(rows, receivers, live, strict=True)
-        )
-        summed = reduce(operator.add, terms).reshape(1, len(across), len(z))
+        never, live = rows[0] < 0, (bundle[:-1, None, None] >= 0).astype(z.dtype)
+        common = unfused(lambda: delay(source) - survey.t0 / survey.dt, never)
+        delays = unfused(lambda: common + jax.vmap(delay)(receivers), never)
+        summed = sum_of_samples(padded, rows, delays, live)[None]
         drop = jnp.maximum(z - midpoint[1], 1e-3 * dx)
         cosine = drop * lax.rsqrt(drop**2 + (x - midpoint[0]) ** 2)
         weight = (

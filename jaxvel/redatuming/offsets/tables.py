@@ -1,6 +1,7 @@
 """Traveltime tables from the surface to every point of the image."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.redatuming.offsets.precision import cast, single
 
 _BATCH = 16
+_BEYOND = 1, 2  # nodes before an area's first origin and after its last, to which times are marched
 _WIDEST = STEEPEST / (1 + STEEPEST**2) ** 0.5  # the sine of the steepest ray
 
 
@@ -59,7 +61,8 @@ class Tables(eqx.Module):
         model = model if model.field is None else with_room(model)
         arrays = jax.tree.map(in_single, (grid.origins, grid.surface, grid.depths(model)))
         if grid.origins.is_areal:
-            return _tables(model, *arrays, grid.reach, 1 if rough else 2)
+            rule = _from_every_other_row if rough else partial(_tables, finer=2)
+            return rule(model, *arrays, grid.reach)
         if rough:
             return _from_every_other(model, *arrays, grid.reach)
         return _tables(model, *arrays, grid.reach, 1)
@@ -148,27 +151,41 @@ def _widened(origins: Lattice, reach: int) -> Lattice:
     return Lattice(start, origins.spacing, tuple(count + 2 * reach for count in origins.shape))
 
 
-@jax.jit(static_argnums=(4, 5))
+@jax.jit(static_argnames=("reach", "finer"))
 def _tables(
     model: MacroModel, origins: Lattice, surface: Array, edges: Array, reach: int, finer: int
 ) -> Tables:
     nodes, wide = (_refined(v(origins, reach), finer) for v in (_around, _widened))
     whole, rows = model.slabs(wide.x, edges, model.layers), len(edges) - 1
+    # Most of a table may lie outside a small area. It is then marched only inside.
+    spans = [min(count + sum(_BEYOND), 2 * reach + 1) for count in origins.shape[::-1]]
+    spans = spans if origins.is_areal else [2 * reach + 1]
+    shape = tuple(finer * (span - 1) + 1 for span in spans)
 
     def kept(values: Array) -> Array:
-        return values[:, *len(nodes.shape) * [slice(None, None, finer)]].reshape(rows, -1)
+        return values[:, *len(shape) * [slice(None, None, finer)]]
 
     def one(inputs: tuple[Array, Array]) -> tuple[Array, ...]:
-        first = np.int32(0), *(finer * k for k in origins.cells(inputs[0])[::-1])
+        cells, x = origins.cells(inputs[0])[::-1], nodes.unfolded(nodes.x)
+        skipped = [0 * cell for cell in cells]
+        if shape != x.shape:
+            each = zip(cells, spans, strict=True)
+            skipped = [jnp.clip(reach - k - _BEYOND[0], 0, 2 * reach + 1 - n) for k, n in each]
+            x = lax.dynamic_slice(x, [finer * k for k in skipped], shape)
+        first = np.int32(0), *(finer * (k + n) for k, n in zip(cells, skipped, strict=True))
         medium = jax.tree.map(
-            lambda v: lax.dynamic_slice(wide.unfolded(v, 1), first, (rows, *nodes.shape)), whole
+            lambda v: lax.dynamic_slice(wide.unfolded(v, 1), first, (rows, *shape)), whole
         )
-        steps = jnp.diff(jnp.maximum(edges, inputs[1]))
-        return tuple(map(kept, march(medium, nodes.unfolded(nodes.x), steps)[:2]))
+        found = tuple(map(kept, march(medium, x, jnp.diff(jnp.maximum(edges, inputs[1])))[:2]))
+        for axis, (count, span) in enumerate(zip(skipped, spans, strict=True), 1):
+            if span <= 2 * reach:
+                node = np.arange(2 * reach + 1, dtype=np.int32) - count
+                found = tuple(jnp.take(v, node, axis, mode="clip") for v in found)
+        return tuple(v.reshape(rows, -1) for v in found)
 
     batch = max(k for k in range(1, _BATCH // finer**2 + 1) if origins.count % k == 0)
     mean, p = lax.map(one, (jnp.arange(origins.count), surface), batch_size=batch)
-    medium = jax.tree.map(lambda v: kept(wide.unfolded(v, 1)), whole)
+    medium = jax.tree.map(lambda v: kept(wide.unfolded(v, 1)).reshape(rows, -1), whole)
     return Tables(origins, surface, edges[1:], mean, p, medium, reach)
 
 
@@ -180,6 +197,16 @@ def _from_every_other(
     coarse = _tables(model, origins.every(2), surface[::2], edges, reach // 2, 1)
     mean = doubled(doubled(coarse.mean_slowness, 2)[..., :-1], 0)
     return _times_only(origins, doubled(coarse.surface, 0), coarse.z, mean, reach)
+
+
+@jax.jit(static_argnums=4)
+def _from_every_other_row(
+    model: MacroModel, origins: Lattice, surface: Array, edges: Array, reach: int
+) -> Tables:
+    """An area's times, marched two rows at a time."""
+    coarse = _tables(model, origins, surface, edges[::2], reach, 1).mean_slowness
+    mean = jnp.concatenate([coarse[:, :1], doubled(coarse, 1)[:, :-1]], axis=1)
+    return _times_only(origins, surface, edges[1:], mean, reach)
 
 
 def doubled(values: Array, axis: int) -> Array:
