@@ -21,6 +21,7 @@ from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.survey.blocks import host_offsets, spread_shots
 from jaxvel.survey.signals import ramp
 from jaxvel.survey.storage import take
+from jaxvel.threads import in_threads
 
 _SHOTS = 5
 _CHANNELS = 96  # of each, at most; half as many over an area
@@ -85,8 +86,9 @@ def _primaries(
     across = join(*np.meshgrid(*len(grid.columns.shape) * [steps])).ravel()
     across = across[np.abs(across) <= grid.aperture]
     taper = ramp(4 - 4 * np.abs(across) / grid.aperture)[:, None]
-    traces = np.zeros((len(receivers), length))
-    for trace, receiver in zip(traces, receivers, strict=True):
+    down = np.asarray(_one_way(tables, in_single(source), in_single(grid.x)))
+
+    def modelled(receiver: complex) -> Float[np.ndarray, " time"]:
         x = grid.x[grid.columns.nearest(np.asarray(source + receiver) / 2)] + grid.dx * across
         columns = grid.columns.nearest(x)
         is_inside = np.abs(grid.x[columns] - x) < grid.dx / 2
@@ -94,10 +96,13 @@ def _primaries(
         values = (
             image[columns] * taper * drop**2 / (drop**2 + square(grid.dx * across)[:, None] + 1e-30)
         )
-        two_way = _two_way(tables, *map(in_single, (source, receiver, x)))
-        sample, rest = np.divmod(np.clip((np.asarray(two_way) - time[0]) / dt, 0, length - 2), 1)
-        for k, weight in enumerate((1 - rest, rest)):
-            trace += np.bincount(sample.astype(int).ravel() + k, (weight * values).ravel(), length)
+        two_way = down[columns] + np.asarray(_one_way(tables, *map(in_single, (receiver, x))))
+        place = np.clip((two_way - time[0]) / dt, 0, length - 2).ravel()
+        sample = place.astype(int)
+        whole, late = (np.bincount(sample, w * values.ravel(), length) for w in (1, place - sample))
+        return whole - late + np.roll(late, 1)
+
+    traces = np.array(list(in_threads(modelled, receivers)))
     frequency = fft.rfftfreq(length, dt) * grid.period
     band = ramp(frequency / _BAND[0]) * ramp(2 * (_BAND[1] - frequency))
     derivative = (1j * frequency) ** (len(grid.columns.shape) / 2)
@@ -106,6 +111,5 @@ def _primaries(
 
 @single
 @jax.jit
-def _two_way(tables: Tables, source: Array, receiver: Array, x: Array) -> Float[Array, "x row"]:
-    rows = jax.numpy.arange(len(tables.z))
-    return tables.times(source, x[:, None], rows) + tables.times(receiver, x[:, None], rows)
+def _one_way(tables: Tables, station: Array, x: Array) -> Float[Array, "x row"]:
+    return tables.times(station, x[:, None], jax.numpy.arange(len(tables.z)))

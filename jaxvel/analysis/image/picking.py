@@ -15,6 +15,9 @@ from jaxvel.redatuming.streaming import LONG_LAGS
 
 _TRIALS = 37
 _REACH = 3.0  # periods of moveout that the trials span at the widest angle, either way
+# A neighbour about a period away turns an event's phase, and by another angle at each offset. So
+# the traces are differentiated, which shortens the wavelet, and are timed on its main lobe alone.
+_MAIN_LOBE = 0.25  # periods: the standard deviation of that window
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ def _pick(spectra: Array, gathers: Gathers) -> tuple[Array, Array, Array]:
     trials = _REACH * jnp.linspace(-1, 1, _TRIALS)
 
     frequency = np.arange(1, spectra.shape[-1] + 1, dtype=np.float32) / LONG_LAGS
+    spectra = spectra * (frequency * per_period)
     turn = 2 * jnp.pi * per_period * shape[..., None] * frequency
     step = jnp.exp(1j * turn * (trials[1] - trials[0]))
 
@@ -79,6 +83,7 @@ def _pick(spectra: Array, gathers: Gathers) -> tuple[Array, Array, Array]:
     stacked = jax.lax.scan(trial, spectra * jnp.exp(1j * turn * trials[0]), length=_TRIALS)[1].T
     curvature = peak(stacked * jnp.exp(-0.2 * (trials / _REACH) ** 2), trials)
     lag = curvature[:, None] * shape
+    narrow = jnp.exp(-0.5 * (gathers.lags / (_MAIN_LOBE * gathers.period)) ** 2)
 
     def refine(lag: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         traces = with_traces(
@@ -86,11 +91,12 @@ def _pick(spectra: Array, gathers: Gathers) -> tuple[Array, Array, Array]:
         ).traces
         stack = weighted_sum(traces, weight)
         others = stack[:, None] - weight[..., None] * traces
-        match = (traces * others.conj() * window).sum(axis=-1)
-        match *= jax.lax.rsqrt((power(others) * window).sum(axis=-1) + TINY)
+        products = traces * others.conj()
+        scale = jax.lax.rsqrt((power(others) * window).sum(axis=-1) + TINY)
+        match, timed = ((products * w).sum(axis=-1) * scale for w in (window, narrow))
         turning = (stack[:, 1:] * stack[:, :-1].conj() * window[1:]).sum(axis=-1)
         rate = jnp.maximum(jnp.angle(turning) * per_period, jnp.pi)[:, None]
-        padded = jnp.pad(match * weight, ((0, 0), (1, 1)))
+        padded = jnp.pad(timed * weight, ((0, 0), (1, 1)))
         smooth = padded[:, :-2] + 2 * padded[:, 1:-1] + padded[:, 2:]
         coherence = (weight * match.real).sum(axis=1) / (weight.sum(axis=1) + TINY)
         return lag - jnp.angle(smooth + TINY) / rate, (match, coherence)

@@ -18,6 +18,7 @@ _FIRST_LOBE = 0.2  # of the largest amplitude in the next period
 _FINE = 96  # samples to a period, when a lobe is examined
 _RUN = 96  # traces at a time, so that the working arrays stay in the cache
 _OFFSET_CLASSES = 60
+_ENOUGH = 10_000  # traces, at least, from which the trend with offset is taken
 _RAGGED = 0.07  # share of picks well ahead of their trend, at which faint arrivals are passed over
 _FEWEST_PICKED = 0.25  # share of the live traces
 
@@ -51,20 +52,23 @@ def pick_first_breaks(survey: Survey, period: float) -> Float[np.ndarray, "shot 
     """
     live, offsets = np.asarray(survey.live), host_offsets(survey)
 
-    def picked(expected: np.ndarray, reach: float, strong: bool) -> np.ndarray:
+    def picked(expected: np.ndarray, reach: float, strong: bool, wanted: np.ndarray) -> np.ndarray:
         def block(records: np.ndarray, shots: np.ndarray) -> np.ndarray:
-            traces = np.real(records).reshape(-1, records.shape[-1]).astype(float)
-            centre = (expected[shots].reshape(-1, 1) - survey.t0) / survey.dt
+            own, onsets = wanted[shots], np.full(records.shape[:2], np.nan)
+            traces = np.real(records)[own].astype(float)
+            centre = (expected[shots][own, None] - survey.t0) / survey.dt
             allowed = np.abs(np.arange(traces.shape[1]) - centre) < reach / survey.dt
             runs = (slice(k, k + _RUN) for k in range(0, len(traces), _RUN))
-            onsets = [_onsets(traces[k], allowed[k], period / survey.dt, strong) for k in runs]
-            return np.concatenate(onsets).reshape(len(shots), -1)
+            each = (_onsets(traces[k], allowed[k], period / survey.dt, strong) for k in runs)
+            onsets[own] = np.concatenate([[], *each])
+            return onsets
 
-        samples = measure_shots(survey, block, live.shape[1])
-        return np.where(live, survey.t0 + survey.dt * samples, np.nan)
+        return survey.t0 + survey.dt * measure_shots(survey, block, live.shape[1])
 
+    step = max(int(live.sum()) // _ENOUGH, 1)
+    some = live & (np.add.outer(*map(np.arange, live.shape)) % step == 0)
     for strong in False, True:
-        picks = picked(np.zeros(live.shape), np.inf, strong)
+        picks = picked(np.zeros(live.shape), np.inf, strong, some)
         known = np.isfinite(picks)
         if not known.any():
             return picks
@@ -77,7 +81,7 @@ def pick_first_breaks(survey: Survey, period: float) -> Float[np.ndarray, "shot 
             break
     if np.median(apart) > 3 * period:
         return np.full(live.shape, np.nan)
-    return picked(expected, max(period, 6 * np.median(apart)), strong)
+    return picked(expected, max(period, 6 * np.median(apart)), strong, live)
 
 
 def _onsets(traces: np.ndarray, allowed: np.ndarray, period: float, strong: bool) -> np.ndarray:

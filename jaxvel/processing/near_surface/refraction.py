@@ -75,6 +75,7 @@ class Refractor:
         farthest: The largest that counts as this refractor's, m.
         scatter: Of the picks about the fit, s.
         variation: Of the sum of each pick's two delays, s.
+        deviation: The standard deviation of that sum, in which single stations count too, s.
     """
 
     slowness: float
@@ -83,6 +84,7 @@ class Refractor:
     farthest: float
     scatter: float
     variation: float
+    deviation: float = np.inf
 
     @property
     def middle(self) -> float:
@@ -167,15 +169,16 @@ def fit_refractor(picks: Picks, scales: Scales) -> Refractor | None:
         left = residual - design @ solution
         scatter = max(_spread(left[first]), scatter / 2)
     slowness += np.median((design[:, count:] @ solution[count:] / distance)[first])
-    # A noisy channel hides the first lobe, and all its picks are half a period late.
     delay = solution[:count] + intercept / 2
+    deviation = float((delay[source] + delay[receiver]).std())
+    # A noisy channel hides the first lobe, and all its picks are half a period late.
     for stations in map(np.unique, _roles(picks)):
         usual = np.median(delay[_neighbours(picks.x, stations, 7)[1][stations]], axis=1)
         apart = delay[stations] - usual
         skipped = np.abs(apart) > max(5 * _spread(apart), period / 5)
         delay[stations[skipped]] = usual[skipped]
-    variation = _spread((delay[source] + delay[receiver])[first])
-    return Refractor(float(slowness), delay, float(nearest), reach, _spread(left[first]), variation)
+    spreads = _spread(left[first]), _spread((delay[source] + delay[receiver])[first]), deviation
+    return Refractor(float(slowness), delay, float(nearest), reach, *spreads)
 
 
 def fit_weathering(

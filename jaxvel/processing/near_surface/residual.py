@@ -7,9 +7,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
-from jaxvel.processing.base import AbstractStep, Finding, Processed
+from jaxvel.processing.base import OFF, AbstractStep, Finding, Processed
+from jaxvel.processing.near_surface.weathering import Weathering
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import map_shots
+
+_NONE = 0.01  # periods; a third of the least statics, of both ends together, that are applied
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +22,10 @@ class ResidualStatics(AbstractStep):
     name: ClassVar[str] = "residual_statics"
 
     def fit(self, records: Processed) -> Finding:
+        # A station's delay shifts its first breaks as much as its reflections.
+        spread = records.findings.get(Weathering.name, OFF).figures.get("delay_std", np.inf)
+        if spread < _NONE * records.scales.period and not self.forced:
+            return Finding(f"the first breaks show no delays of stations beyond {spread:.1g} s")
         return Finding(
             "they are fitted during an inversion, on land and by phase", skipped=True, details=self
         )

@@ -113,6 +113,7 @@ class Weathering(AbstractStep):
             "refractor_velocity": layer.below,
             "pick_scatter": refractor.scatter,
             "delay_variation": refractor.variation,
+            "delay_std": refractor.deviation,
         }
         thickness, usual = layer.thickness, float(np.median(layer.thickness[picks.receiver]))
         varies = refractor.variation > max(0.8 * refractor.scatter, _NEGLIGIBLE * period)
