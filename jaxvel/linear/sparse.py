@@ -20,7 +20,7 @@ def standard_size(count: int, least: int = 1) -> int:
     return max(1 << (count - 1).bit_length(), least)
 
 
-class _Buckets(eqx.Module):
+class Buckets(eqx.Module):
     """The entries of a matrix, in buckets of equal width that each belong to one row.
 
     Only the first `used` slabs are read, so that spare ones cost no time.
@@ -33,7 +33,8 @@ class _Buckets(eqx.Module):
     rows: int = eqx.field(static=True)
 
     @staticmethod
-    def of(matrix: sparse.csr_array, width: int, room: int) -> "_Buckets":
+    def of(matrix: sparse.csr_array, width: int, room: int) -> "Buckets":
+        """From SciPy's, with `room` for at least so many entries."""
         counts = np.diff(matrix.indptr)
         buckets = -(-counts // width)
         first = np.cumsum(buckets) - buckets
@@ -46,9 +47,11 @@ class _Buckets(eqx.Module):
         row[: buckets.sum()] = np.repeat(np.arange(len(counts)), buckets)
         shape = -1, _SLAB // width, width
         arrays = column.reshape(shape), value.reshape(shape), row.reshape(shape[:2]), np.int32(used)
-        return _Buckets(*jax.device_put(arrays), rows=len(counts))  # type: ignore[misc]
+        return Buckets(*jax.device_put(arrays), rows=len(counts))  # type: ignore[misc]
 
     def product(self, vector: Float[Array, " column"], power: int = 1) -> Float[Array, " row"]:
+        """The product with a vector, of the entries to this `power`."""
+
         def add(slab: Array, total: Array) -> Array:
             terms = vector.at[self.column[slab]].get(
                 mode="promise_in_bounds", wrap_negative_indices=False
@@ -62,14 +65,14 @@ class _Buckets(eqx.Module):
 class SparseMatrix(eqx.Module):
     """A constant matrix. Its product works under `jit`, `jvp`, `grad` and `linear_transpose`."""
 
-    forward: _Buckets
-    transposed: _Buckets
+    forward: Buckets
+    transposed: Buckets
 
     @staticmethod
     def of(matrix: sparse.csr_array, room: int = 1) -> "SparseMatrix":
         """From SciPy's, with `room` for at least so many entries."""
-        forward = _Buckets.of(matrix, _BY_ROW, room)
-        return SparseMatrix(forward, _Buckets.of(matrix.T.tocsr(), _BY_COLUMN, room))
+        forward = Buckets.of(matrix, _BY_ROW, room)
+        return SparseMatrix(forward, Buckets.of(matrix.T.tocsr(), _BY_COLUMN, room))
 
     def __call__(self, vector: Float[Array, " column"]) -> Float[Array, " row"]:
         return linear_call(

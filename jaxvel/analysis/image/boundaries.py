@@ -10,6 +10,7 @@ from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
 from jaxvel.model.lattice import Lattice
 from jaxvel.model.nodes import boundaries_at, knot_columns, velocities_at
+from jaxvel.redatuming.offsets.reflectors import without_growth
 from jaxvel.survey.signals import ramp
 
 _EVERY = 2  # columns of the image between those on which events are followed
@@ -35,6 +36,7 @@ def misplacement(model: MacroModel, view: ImageView) -> Float[np.ndarray, "bound
     margin = view.grid.wavelength / 4
     above, below = (velocities_at(model, x, depth.T + way).T for way in (-margin, margin))
     shifts = np.zeros(model.depth.shape)
+    traces = without_growth(view.stack[columns].real, view.grid)
     is_present = np.diff(depth, axis=0, prepend=-np.inf) > _THINNEST * period / 2 * above
     # A boundary above the first depth points lies in the mute, as the floor of shallow water does.
     # The nearest event is then not its own, and would draw it down.
@@ -44,9 +46,7 @@ def misplacement(model: MacroModel, view: ImageView) -> Float[np.ndarray, "bound
         z = depth[k, :, None] + lags * period / 2 * np.where(
             lags < 0, above[k, :, None], below[k, :, None]
         )
-        real = [
-            np.interp(at, view.depths, view.stack[c].real) for at, c in zip(z, columns, strict=True)
-        ]
+        real = [np.interp(at, view.depths, trace) for at, trace in zip(z, traces, strict=True)]
         strip = signal.hilbert(real * signal.windows.tukey(len(lags), 0.5))
         # A reflection that is nearer to another boundary belongs to that one.
         apart = np.abs(depth - depth[k]) > _THINNEST * period / 2 * above[k]

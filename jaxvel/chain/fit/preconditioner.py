@@ -47,8 +47,8 @@ class ByColumns(eqx.Module):
         self.inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
     def __call__(self, vector: Vector) -> Vector:
-        prior, inverse = self.prior, self.inverse
-        transposed = jax.linear_transpose(prior.sums, vector)
+        prior, inverse, transposed = self.prior, self.inverse, self.prior.transposed
+        assert transposed is not None
 
         def sweep(_: int, state: tuple) -> tuple:
             solution, residual, direction, before = state
@@ -56,7 +56,7 @@ class ByColumns(eqx.Module):
             trial = matmul(half.swapaxes(1, 2), inverse).ravel()
             size = matmul(residual, trial)
             direction = trial + size / before * direction
-            image = transposed(self.weights**2 * prior.sums(direction))[0]
+            image = transposed.product(self.weights**2 * prior.sums(direction))
             image += self.diagonal * direction
             length = size / (matmul(direction, image) + 1e-30)
             return solution + length * direction, residual - length * image, direction, size + 1e-30

@@ -19,12 +19,14 @@ cross the survey. The step at a sea floor is free. The parts of a layer on both 
 are independent.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
+from scipy import sparse
 
 from jaxvel.analysis.image.picked import fixed_velocities
 from jaxvel.analysis.image.reflectivity import LOUD
@@ -32,6 +34,7 @@ from jaxvel.analysis.image.view import ImageView
 from jaxvel.chain.fit.knowledge import Priors, TopLayer
 from jaxvel.chain.fit.unknowns import Unknowns
 from jaxvel.linear.conjugate import Vector
+from jaxvel.linear.sparse import Buckets
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import parts
 from jaxvel.model.nodes import (
@@ -70,6 +73,7 @@ _FALLING = 2.0  # times the weight, while approaching, where velocity falls as m
 DAMPING = 0.03  # weight of each unknown's squared step, which holds what nothing else does
 _SWITCH = 10.0  # over a tenth of a gentle change, a rise turns into a fall
 _TAPS = 5  # unknowns in one term, at most
+_BUCKET = 16  # terms of one unknown that are summed together
 
 
 class Prior(eqx.Module):
@@ -83,6 +87,7 @@ class Prior(eqx.Module):
         gentle: The size beyond which it grows linearly; infinite for a plain square.
         falling: The factor on its weight where its sum is negative.
         boundary: The boundary whose step it is, or -1.
+        transposed: Over an area, the coefficients by their unknowns, for the preconditioner.
     """
 
     taps: Int[Array, "term tap"]
@@ -92,6 +97,7 @@ class Prior(eqx.Module):
     gentle: Float[Array, " term"]
     falling: Float[Array, " term"]
     boundary: Float[Array, " term"]
+    transposed: Buckets | None = None
 
     def sums(self, values: Vector) -> Float[Array, " term"]:
         """Σ coefficient · unknown."""
@@ -172,7 +178,13 @@ def field_prior(
     tied = np.arange(len(taps)) <= priors.deepest_layer(model)
     terms.append(_terms(_combined((1, epsilon), (-1, delta)), 1 / _ETA_STD))
     terms.append(_terms(delta, 1 / np.where(tied, 3 * DELTA_STD, _FIXED_STD)))
-    return Prior(*(np.concatenate(field) for field in zip(*terms, strict=True)))  # type: ignore[arg-type]
+    prior = Prior(*(np.concatenate(field) for field in zip(*terms, strict=True)))  # type: ignore[arg-type]
+    if not node_columns(model).is_areal:
+        return prior
+    at = np.nonzero(prior.coefficients * prior.weight[:, None])
+    shape = len(unknowns.values), len(prior.taps)
+    matrix = sparse.csr_array((prior.coefficients[at], (prior.taps[at], at[0])), shape)
+    return replace(prior, transposed=Buckets.of(matrix, _BUCKET, prior.taps.size))
 
 
 def _between(

@@ -150,7 +150,10 @@ def _line_interval(stations: np.ndarray, midpoints: np.ndarray) -> float:
     tree = spatial.KDTree(np.column_stack(parts(np.unique(stations))))
     # Between parallel lines, half of all places lie within a quarter of their interval of one.
     distance = tree.query(np.column_stack(parts(probes)))[0]
-    return float(min(4 * np.median(distance), 2 * np.percentile(distance, 95)))
+    width = min(4 * np.median(distance), 2 * np.percentile(distance, 95))
+    # The gaps of a square grid are widest along its diagonals, but its lines are the neighbours.
+    neighbour = np.median(tree.query(tree.data, [2])[0])
+    return float(min(width, neighbour) if neighbour > width / 2**0.5 else width)
 
 
 def _blend(
