@@ -28,6 +28,7 @@ from jaxvel.model.nodes import boundaries_at, field_of, in_single, node_columns
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.survey.memory import release_freed
+from jaxvel.threads import in_threads
 
 _TRACES = 2048  # whose rays are followed at a time
 _CLEARANCE = 0.3  # periods above a depth point, within which a boundary is its own reflector
@@ -89,7 +90,7 @@ def ray_paths(
     columns = first_thomsen + 2 * (layers + 1)
 
     def rows(block: np.ndarray) -> sparse.csr_array:
-        traced = _paths(*common, *(values[np.resize(block, _TRACES)] for values in ends))
+        traced = single(_paths)(*common, *(values[np.resize(block, _TRACES)] for values in ends))
         place, layer, time, crossing, *thomsen = (np.asarray(v)[: len(block)] for v in traced)
         entries = []
         for rate, first, stride in (time, 0, len(z)), (crossing, first_depth, 1):
@@ -105,7 +106,7 @@ def ray_paths(
         return sparse.csr_array((values / np.float32(period), places), (len(block), columns))
 
     blocks = np.array_split(np.arange(len(used)), math.ceil(len(used) / _TRACES))
-    stacked = sparse.vstack(list(map(rows, blocks)), format="csr")
+    stacked = sparse.vstack(list(in_threads(rows, blocks)), format="csr")
     release_freed()
     counts = np.zeros(weight.size + 1, np.int32)
     counts[used + 1] = np.diff(stacked.indptr)

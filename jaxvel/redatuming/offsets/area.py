@@ -35,7 +35,7 @@ from jaxvel.threads import LANES, in_threads
 
 _SORTED = SECTORS * CLASSES
 _BUNDLE = 6  # traces of one class, with nearby midpoints, that are migrated together
-_STRIP = 16  # rows, and twice as many where columns are left out
+_STRIP = 16  # rows, times the stride of the columns
 # Every other column holds dips up to this one without aliasing, at 1.5 dominant frequencies.
 _GENTLE = math.radians(14.5)
 _TAPS = np.arange(-3.5, 4)  # columns from which one between them is interpolated
@@ -220,7 +220,7 @@ def _tiles(
 ) -> Float[Array, "tile sorted column row"]:
     """The images of some tiles, from the first row that is `wanted` to just before the second."""
     origins, bundles = tables.origins, _Bundles(listed, survey)
-    width, height = (_NODES - 1) * origins.spacing, min(_STRIP * min(stride, 2), len(tables.z))
+    width, height = (_NODES - 1) * origins.spacing, min(_STRIP * stride, len(tables.z))
     nodes = Lattice(0j, 1 / (_NODES - 1), (_NODES, _NODES))  # in a tile of unit width
     columns = Lattice(0j, stride / TILE, 2 * (TILE // stride,)).x
     upsample = nodes.interpolate(np.eye(nodes.count), columns).T.astype(np.float32)
