@@ -14,6 +14,8 @@ from jaxvel.appraisal.result import FieldProgress
 from jaxvel.model import Field, Knots, nodes
 from jaxvel.model.horizontal import horizontal
 from jaxvel.operators import RayOperator
+from jaxvel.redatuming.offsets.area import _refined
+from jaxvel.redatuming.offsets.classes import _line_interval
 from jaxvel.redatuming.offsets.operator import TabulatedRays
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.redatuming.streaming import Chunks
@@ -52,6 +54,20 @@ def test_marched_arrivals_match_the_closed_forms_of_a_gradient(unoptimised):
     np.testing.assert_allclose(found.amplitude[0], np.sqrt(TOP * speed) / width, rtol=0.04)
 
 
+@pytest.mark.parametrize("along", [25, 100, 240])
+def test_the_interval_of_lines_is_also_that_of_a_square_grid(along):
+    stations = horizontal(on_surface(np.arange(0, 2401, along), np.arange(0, 2401, 240)))
+    midpoints = np.random.default_rng(0).uniform(0, 2400, (5000, 2)) @ [1, 1j]
+    assert _line_interval(stations, midpoints) == pytest.approx(240, rel=0.06)
+
+
+@pytest.mark.parametrize("dip", [0, 7, 14])
+def test_every_other_column_holds_a_gentle_dip(dip):
+    x = np.arange(60) / 3  # wavelengths
+    image = np.cos(4 * np.pi * np.sin(np.radians(dip)) * x + np.arange(5)[:, None])
+    np.testing.assert_allclose(_refined(image[:, ::2], 1)[:, 8:-8], image[:, 8:-8], atol=0.04)
+
+
 @pytest.fixture(scope="module")
 def problem():
     """A rolling patch; its lines of shots and of receivers cross, 1.4 wavelengths apart."""
@@ -86,6 +102,18 @@ def test_the_tables_hold_the_closed_form_times_and_directions(true):
     np.testing.assert_allclose(found.time, time(abs(x), z), atol=5e-4)
     p = (time(abs(x) + 0.1, z) - time(abs(x), z)) / 0.1 * x / abs(x)
     np.testing.assert_allclose(horizontal(found.direction), (TOP + GRADIENT * z) * p, atol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rough", "periods"), [(False, 0.02), (True, 0.06)])
+def test_tables_that_reach_beyond_the_area_hold_its_times(true, rough, periods):
+    grid, rng = replace(true.grid, reach=max(true.grid.origins.shape)), np.random.default_rng(0)
+    tables = Tables.of(true.model, grid, rough=rough)
+    station, x = (rng.uniform(-300, 1500, (2, 400, 2)) @ [1, 1j]).astype(np.complex64)
+    row = rng.integers(grid.rows // 3, grid.rows, 400)
+    z = np.asarray(tables.z)[row]
+    misses = jax.jit(Tables.times)(tables, station, x, row) - time(abs(x - station), z)
+    assert abs(misses[abs(x - station) < 1.2 * z]).max() < periods * grid.period
 
 
 @pytest.mark.slow

@@ -11,12 +11,14 @@ import jaxvel
 from jaxvel import InputError, Survey, synthetic
 from jaxvel.processing import (
     FirstBreaks,
+    ResidualStatics,
     SurfaceWaves,
     TauP,
     Weathering,
     pick_first_breaks,
     process,
 )
+from jaxvel.processing.near_surface.residual import advanced
 
 CAUSAL, RICKER, DT = synthetic.MinimumPhase(20.0), synthetic.Ricker(20.0), 0.004
 SLOW, FAST, REFLECTOR = 700.0, 2000.0, 500.0
@@ -69,6 +71,27 @@ def test_first_breaks_follow_the_onset_at_any_gain_and_polarity():
     assert np.isfinite(late).mean() > 0.98
     assert np.nanstd(late) < 0.001
     assert abs(np.nanmean(late)) < CAUSAL.period / 4
+
+
+def test_the_trend_from_some_traces_gives_the_same_first_breaks(monkeypatch):
+    survey = land()[0]
+    whole = pick_first_breaks(survey, CAUSAL.period)
+    monkeypatch.setattr("jaxvel.processing.near_surface.first_breaks._ENOUGH", 300)
+    np.testing.assert_allclose(pick_first_breaks(survey, CAUSAL.period), whole, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("late", "mode", "is_fitted"), [(0, "auto", False), (3, "auto", True), (0, "on", True)]
+)
+def test_residual_statics_are_left_out_only_if_no_station_has_late_first_breaks(
+    late, mode, is_fitted
+):
+    survey = land(slow=FAST)[0]
+    delay = np.zeros(len(survey.stations))
+    delay[np.asarray(survey.receiver_station)[0, 20::10][:late]] = 0.2 * CAUSAL.period
+    steps = [FirstBreaks(), Weathering(), ResidualStatics(mode=mode)]
+    done = process(advanced(survey, -delay), steps)
+    assert (done.details("residual_statics") is not None) == is_fitted
 
 
 def test_noise_has_no_first_breaks():

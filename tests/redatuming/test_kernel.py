@@ -5,7 +5,7 @@ import pytest
 from taylor import taylor_order
 
 from jaxvel import InputError
-from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
+from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum, sum_of_samples
 
 SAMPLES, TERMS, POINTS = 50, 19, 7
 
@@ -27,6 +27,17 @@ def test_sums_match_numpy_inside_and_beyond_the_record(lags, kind):
     found = shift_and_sum(
         *jax.device_put((PaddedTraces(jnp.asarray(traces), lags), rows, delay, weight))
     )
+    np.testing.assert_allclose(found, expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("weights", [(4, 1, 1), (4, 3, 6)])
+def test_the_sum_for_images_matches_numpy_too(weights):
+    rng = np.random.default_rng(0)
+    traces, rows = rng.normal(size=(5, SAMPLES)), np.array([3, 0, 4, 4])
+    delay, weight = rng.uniform(-20, 70, (4, 3, 6)), rng.normal(size=weights)
+    axis, terms = np.arange(-1, SAMPLES + 1), zip(rows, delay, weight, strict=True)
+    expected = sum(w * np.interp(at, axis, np.pad(traces[row], 1)) for row, at, w in terms)
+    found = jax.jit(sum_of_samples)(PaddedTraces(jnp.asarray(traces), 1), rows, delay, weight)
     np.testing.assert_allclose(found, expected, atol=2e-4)
 
 
