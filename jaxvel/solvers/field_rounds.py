@@ -46,7 +46,7 @@ FEWEST_ROUNDS = _PRUNED + 2  # counting any that were left out
 # take only a share of their steps, which averages that noise out.
 _LATE_SHARE = 0.5
 _CONTINUOUS = 0.6  # share of the line along which a boundary of the start has its reflection
-_NEAR, _NEARLY_ALL = 0.05, 0.9  # periods of moveout, and the share of the events that have less
+_NEAR, _NEARLY_ALL = 0.05, 0.97  # periods of moveout, and the share of the events that have less
 _LARGE, _GROWING = (
     0.15,
     0.015,
