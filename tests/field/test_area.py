@@ -9,6 +9,7 @@ import pytest
 
 import jaxvel
 from jaxvel import synthetic
+from jaxvel.analysis.image.boundaries import misplacement
 from jaxvel.analysis.image.candidates import candidates
 from jaxvel.appraisal.result import FieldProgress
 from jaxvel.model import Field, Knots, nodes
@@ -167,6 +168,16 @@ def test_a_dome_in_the_image_becomes_a_boundary(true):
     inner = abs(x - MIDDLE) < 450
     at = nodes.knot_columns(true.model).interpolate(found, x[inner])
     np.testing.assert_allclose(at, dome[inner], atol=12)
+
+
+@pytest.mark.slow
+def test_a_boundary_does_not_climb_to_a_shallower_reflection_of_its_own_size(true):
+    depth, length = 330, (TOP + GRADIENT * 330) * true.grid.period / 2
+    model = nodes.with_boundary(true.model, depth + 0 * true.model.depth[0])
+    lags = (true.depths - depth) / length + np.array([[0], [1.2]])
+    trace = ([[1], [1.1]] * np.exp(2j * np.pi * lags - (lags / 0.45) ** 2)).sum(axis=0)
+    view = replace(true, model=model, stack=np.tile(trace, (len(true.stack), 1)))
+    assert abs(misplacement(model, view)[0]).max() < length / 6
 
 
 @pytest.mark.slow

@@ -10,11 +10,12 @@ from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
 from jaxvel.model.lattice import Lattice
 from jaxvel.model.nodes import boundaries_at, knot_columns, velocities_at
-from jaxvel.redatuming.offsets.reflectors import without_growth
+from jaxvel.redatuming.offsets.reflectors import growth
 from jaxvel.survey.signals import ramp
 
 _EVERY = 2  # columns of the image between those on which events are followed
 _HALF = 3 * PERIOD  # samples of a strip to each side of its boundary
+_WAVELET = _HALF - PERIOD // 2, _HALF + PERIOD // 2  # those of its own reflection
 _THINNEST = 0.3  # periods, under which a layer counts as pinched out
 _FIRST, _OWN = 1.0, 0.75  # percentile of the first depth points, and periods to a boundary's own
 _FEWEST = 8  # columns in which a reflection must be seen
@@ -36,7 +37,7 @@ def misplacement(model: MacroModel, view: ImageView) -> Float[np.ndarray, "bound
     margin = view.grid.wavelength / 4
     above, below = (velocities_at(model, x, depth.T + way).T for way in (-margin, margin))
     shifts = np.zeros(model.depth.shape)
-    traces = without_growth(view.stack[columns].real, view.grid)
+    traces, samples = view.stack[columns].real, np.arange(len(view.depths))
     is_present = np.diff(depth, axis=0, prepend=-np.inf) > _THINNEST * period / 2 * above
     # A boundary above the first depth points lies in the mute, as the floor of shallow water does.
     # The nearest event is then not its own, and would draw it down.
@@ -47,7 +48,11 @@ def misplacement(model: MacroModel, view: ImageView) -> Float[np.ndarray, "bound
             lags < 0, above[k, :, None], below[k, :, None]
         )
         real = [np.interp(at, view.depths, trace) for at, trace in zip(z, traces, strict=True)]
-        strip = signal.hilbert(real * signal.windows.tukey(len(lags), 0.5))
+        # Growth is removed across the boundary's own wavelet only. Beyond it, that would make each
+        # shallower reflection the louder one, and the boundary would climb from one to the next.
+        near = np.interp(z[:, np.clip(np.arange(len(lags)), *_WAVELET)], view.depths, samples)
+        taper = signal.windows.tukey(len(lags), 0.5) / growth(near, view.grid)
+        strip = signal.hilbert(real * taper)
         # A reflection that is nearer to another boundary belongs to that one.
         apart = np.abs(depth - depth[k]) > _THINNEST * period / 2 * above[k]
         other = np.where(apart[..., None], np.abs(z - depth[..., None]), np.inf).min(axis=0)

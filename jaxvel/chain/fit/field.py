@@ -10,6 +10,7 @@ summed over all traces, with times in periods. A trace's weight w is the product
     amplitude      s³ / (1 + (s / LOUD)⁶)^½, for the envelope s over the rms nearby
     coherence      1 / (1 + NOISE_FLOOR - c), for the gather's mean correlation c
     fold           n^(-¾), for n traces, since the errors along one gather are smooth
+    azimuths       a^(-½), for a gathers at its depth point, which share the reflector's bias
     consistency    (1 + (m / (OUTLIER · typical m))²)⁻², for the moveout m that the step leaves.
 
 Faint events are bent by their neighbours, and 1 - c is the share of noise in a gather. The first
@@ -48,7 +49,7 @@ Times = Float[Array, "point trace"]
 _PRECISION = 54.0  # 1 / periods², which sets the data against the prior
 _LOUD = 2.0  # envelope over the rms nearby, beyond which a reflection is no better
 _NOISE_FLOOR = 0.03  # share of a gather's energy that even clean records do not stack
-_FOLD_POWER = 0.75
+_FOLD_POWER, _AZIMUTH_POWER = 0.75, 0.5
 _USUAL = 0.03  # periods of typical moveout, at which `_PRECISION` holds
 LEAST_MOVEOUT = 0.0025  # periods that no pick resolves
 OUTLIER = 2.0  # typical moveouts at which a point keeps a quarter of its weight
@@ -156,6 +157,7 @@ class FieldFit(eqx.Module):
         coherence_weight = 1 / (1 + _NOISE_FLOOR - picks.coherence)
         quality = _PRECISION * amplitude_weight * coherence_weight * fold**-_FOLD_POWER
         quality *= grid.coarseness  # each point stands for so many columns
+        quality *= view.azimuths**-_AZIMUTH_POWER
         leniency = np.maximum(_EARLY * grid.duration / view.time, 1) ** 2
         size = ramp(np.abs(steps(imaged, np.asarray(view.points.x))) / _SHARP)
         is_on = (size * np.exp(-(view.below(imaged) ** 2))).max(axis=0)

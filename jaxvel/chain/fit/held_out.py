@@ -19,7 +19,7 @@ EVIDENT = 0.06  # a clear step in log velocity
 _LARGE, _PART = 0.15, 0.15
 _SMALL, _MOST = 0.03, 0.5
 _WELDED = 30.0  # weight of a step that leaves a layer about as smooth as it is inside
-_WORTH = 0.01  # share of the held-out misfit that a boundary must save
+_WORTH = 0.01  # least share of the held-out misfit that a boundary must save
 
 
 def blocks(view: ImageView, count: int, length: float = LONG) -> Int[np.ndarray, "axis point"]:
@@ -54,7 +54,8 @@ def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]
     One with an evident step needs no test, since moveout can hardly tell a
     step from a steep gradient. Each other one is welded in turn, so that velocity cannot step
     across it, and the field is fitted to half of the points. An idle boundary stays welded, so that
-    of two which do one job, one is kept.
+    of two which do one job, one is kept. The picks of a block share one error, so a free step saves
+    about 1 / n of the misfit of n blocks by chance. A boundary must save more than that.
     """
     model, x = view.model, node_columns(view.model).x
     loud, lit = view.along(model), np.unique(node_columns(model).nearest(view.points.x))
@@ -75,9 +76,11 @@ def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]
         left = np.asarray(fit.at(step).left)
         return float((start.weights.traces * out * left**2).sum())
 
+    places = blocks(view, len(view.time), 2 * LONG)[:, out[: len(view.time), 0]]
+    worth = max(1 / max(np.unique(places, axis=1).shape[1], 1), _WORTH)
     idle: list[int] = []
     least = misfit(idle) if suspects else 0.0
     for k in suspects:
-        if (without := misfit([*idle, k])) < (1 + _WORTH) * least:
+        if (without := misfit([*idle, k])) < (1 + worth) * least:
             idle, least = [*idle, k], without
     return idle

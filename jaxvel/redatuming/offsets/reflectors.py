@@ -64,13 +64,9 @@ def near_stack(
     return analytic_images(np.einsum("cr,cxr->xr", weight / weight.sum(axis=0), images))
 
 
-def without_growth(
-    image: Inexact[np.ndarray, "column fine"], grid: Grid
-) -> Inexact[np.ndarray, "column fine"]:
-    """The image without the growth with time that would move its envelope's peaks down."""
-    if not grid.columns.is_areal:
-        return image
-    return image / np.arange(1, image.shape[1] + 1, dtype=np.float32) ** _AREAL_GROWTH
+def growth(sample: Float[np.ndarray, "*shape"], grid: Grid) -> Float[np.ndarray, "*shape"]:
+    """The factor by which an analytic image has grown with time, at these of its samples."""
+    return (sample.astype(np.float32) + 1) ** (_AREAL_GROWTH * grid.columns.is_areal)
 
 
 def dips(
@@ -110,7 +106,7 @@ def find_reflectors(
     sizes = 8 * NODE_COLUMNS, 6 * period
     level = columns.filtered(ndimage.uniform_filter, envelope**2, *sizes, mode="nearest")
     strength = envelope / np.sqrt(np.maximum(level, 0) + 0.02 * np.mean(envelope**2) + 1e-30)
-    envelope = without_growth(envelope, grid)
+    envelope = envelope / growth(np.arange(envelope.shape[1]), grid)
     peak = envelope == ndimage.maximum_filter1d(envelope, round(0.9 * period), axis=1)
     peak &= (strength > FAINT) & (planarity > _PLANAR) & (np.abs(slope) < _STEEPEST)
     peak[:, : 2 * period] = peak[:, -period:] = False
