@@ -10,6 +10,7 @@ from jaxvel import synthetic
 from jaxvel.analysis.image.boundaries import misplacement
 from jaxvel.analysis.image.candidates import candidates, has_hidden_boundary
 from jaxvel.analysis.image.picked import fixed_velocities, is_picked, with_picks
+from jaxvel.analysis.image.revision import keeps_flat_events
 from jaxvel.analysis.image.scan import best_flood
 from jaxvel.appraisal.result import FieldProgress
 from jaxvel.chain.fit.held_out import idle_boundaries
@@ -110,6 +111,15 @@ def test_a_scan_finds_a_velocity_that_is_far_off_and_leaves_a_right_one(beds, be
     found = best_flood(bedded._imager, true, nodes.flooded(true.model, 1, 4500.0), 0)
     mean = np.mean(beds.model.sample(X, np.linspace(300, 780, 9)))
     np.testing.assert_allclose(found.sample(X, np.array([450.0])), mean, rtol=0.075)  # half a trial
+
+
+@pytest.mark.parametrize(("speed", "is_kept"), [(1200.0, False), (4500.0, True)])
+def test_only_a_faster_flood_may_bend_some_of_the_flat_events(true, speed, is_kept):
+    flood = nodes.flooded(true.model, 1, speed)
+    flood = replace(flood, depth=true.model.depth)
+    fewer = true.only(np.arange(len(true.time)) % 4 > 0)
+    assert keeps_flat_events((true, true.model), (fewer, flood), 0) == is_kept
+    assert keeps_flat_events((fewer, true.model), (true, flood), 0)
 
 
 @pytest.mark.slow

@@ -32,7 +32,7 @@ _FLOODS = 3  # in one revision, at most: the top of a body, its base, and one mo
 _NEW = 0.1  # share of the line along which a boundary must differ from those that were scanned
 _BENEATH = 1.5, 10.0  # periods below a boundary in which events show whether its velocity is near
 _FASTER = 0.1  # energy of far faster events over that of the flat ones, which may then be multiples
-_KEPT = 0.5  # share of the flat events that a flood must keep; it may rightly lose the multiples
+_KEPT = 0.5  # share of the flat events that a faster flood must keep
 _FAST = 0.3  # step in log velocity at the top of a body such as salt
 _REACH = 0.4  # periods of moveout that the fit removes without a scan
 _BEDDED, _MOSTLY = 2.0, 0.6  # such events for each column, and their share, in bedded rock
@@ -89,7 +89,7 @@ def revised(
             flood = best_flood(imager, view, model, k)
             if flood is None or len((after := observe(flood)).time) < FEWEST_POINTS:
                 continue
-            if flat_events(after, flood, k) >= _KEPT * flat_events(view, model, k):
+            if keeps_flat_events((view, model), (after, flood), k):
                 model, view = flood, after
                 break
         else:
@@ -144,11 +144,25 @@ def _below_a_body(view: ImageView, model: MacroModel, k: int) -> MacroModel | No
     return replace(model, depth=depth)  # type: ignore[arg-type]
 
 
-def flat_events(view: ImageView, model: MacroModel, k: int) -> float:
-    """How many flat events lie closely below a boundary, for each column of depth points."""
+def flat_events(view: ImageView, model: MacroModel, k: int, reach: float = _BENEATH[1]) -> float:
+    """How many flat events lie within `reach` periods below a boundary, for each column of them."""
     below = view.below(model)[k]
-    is_flat = (below > _BENEATH[0]) & (below < _BENEATH[1]) & (view.moveout < FLAT)
+    is_flat = (below > _BENEATH[0]) & (below < reach) & (view.moveout < FLAT)
     return float(is_flat.sum() / view.verticals)
+
+
+def keeps_flat_events(
+    before: tuple[ImageView, MacroModel], after: tuple[ImageView, MacroModel], k: int
+) -> bool:
+    """Whether a flood below boundary `k` keeps enough of the events that were flat without it.
+
+    A faster flood may rightly bend the multiples, so only the events close beneath are counted. A
+    slower one bends events that are faster than it, which are no multiples. It must flatten as many
+    as it bends, at any depth, or the slow top of a thick layer would give its velocity to all of it.
+    """
+    old, new = (node_times(model)[:, -1].mean() for _, model in (before, after))
+    reach, share = (np.inf, 1.0) if new > old else (_BENEATH[1], _KEPT)
+    return flat_events(*after, k, reach) >= share * flat_events(*before, k, reach)
 
 
 def _differs(time: Float[np.ndarray, " x"], others: list[np.ndarray], period: float) -> bool:
