@@ -158,7 +158,7 @@ def keeps_flat_events(
 
     A faster flood may rightly bend the multiples, so only the events close beneath are counted. A
     slower one bends events that are faster than it, which are no multiples. It must flatten as many
-    as it bends, at any depth, or the slow top of a thick layer would give its velocity to all of it.
+    as it bends, at any depth, or the slow top of a thick layer would set the velocity of all of it.
     """
     old, new = (node_times(model)[:, -1].mean() for _, model in (before, after))
     reach, share = (np.inf, 1.0) if new > old else (_BENEATH[1], _KEPT)
