@@ -143,7 +143,8 @@ def test_layers_that_short_offsets_cannot_resolve_are_flagged(problem):
 
 
 def test_running_out_of_rounds_is_reported(problem):
-    result = invert(problem.with_start(1400), FocusingUpdate(max_rounds=1))
+    plain = dataclasses.replace(problem, uniform_layers=True)
+    result = invert(plain.with_start(1400), FocusingUpdate(max_rounds=1))
     assert result.status == "not_converged"
 
 
