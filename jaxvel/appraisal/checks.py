@@ -14,6 +14,7 @@ _BEDDED = 0.15  # energy of the flat events between the boundaries, over that of
 _BENEATH = 0.25  # the share for which an event below the last boundary counts
 _BOWED = 0.05  # periods of moveout on the boundaries, beyond which plain layers do not fit
 _FLAT, _BENT = 0.01, 0.12  # periods of moveout in the typical reflection: none, and too much
+_MOST = 0.8  # share of the reflections; the boundaries' own were fitted, and may outweigh the rest
 _AMBIGUOUS = 0.12  # share of the ground above the last reflections
 _UNEXPLAINED = 0.08  # share of the energy in the best quarter of the records; noise has about 0.03
 _PENDING = 0.015  # rms change of velocity by which plain layers are too simple
@@ -65,7 +66,7 @@ def check_image(
             "and depths are too large; add --anisotropy, and --wells for δ. A fast sheet whose "
             "base was missed gives the same moveout; give that base with --depth-picks"
         )
-    elif lacks_field and typical > 2 * _FLAT and pending > _PENDING:
+    elif lacks_field and _layered_moveout(view, _MOST) > 2 * _FLAT and pending > _PENDING:
         cure = "drop --uniform-layers" if uniform_layers else "let the default solver fit a field"
         out.doubts.append(
             f"velocity varies inside the layers: a smooth field would change it by {pending:.0%} "
@@ -120,18 +121,18 @@ def is_bent(view: ImageView) -> bool:
 
 
 def is_flat(view: ImageView) -> bool:
-    """Whether they have no moveout to speak of."""
-    return _layered_moveout(view) < _FLAT
+    """Whether most of them have no moveout to speak of."""
+    return _layered_moveout(view, _MOST) < _FLAT
 
 
-def _layered_moveout(view: ImageView) -> float:
+def _layered_moveout(view: ImageView, share: float = 0.5) -> float:
     above = view.below(view.model)[-1] < 1
-    return typical_moveout(view, view.strength**2 * above + 1e-12)
+    return typical_moveout(view, view.strength**2 * above + 1e-12, share)
 
 
-def typical_moveout(view: ImageView, weight: np.ndarray) -> float:
-    """The weighted median of the gathers' moveout, in periods."""
-    return float(np.quantile(view.moveout, 0.5, weights=weight, method="inverted_cdf"))
+def typical_moveout(view: ImageView, weight: np.ndarray, share: float = 0.5) -> float:
+    """The moveout, in periods, that this `share` of the weighted gathers does not exceed."""
+    return float(np.quantile(view.moveout, share, weights=weight, method="inverted_cdf"))
 
 
 def check_model(scales: Scales, result: Result, appraisal: Appraisal) -> Findings:

@@ -30,7 +30,7 @@ _ENOUGH = 10  # rounds, in which a stage settles if it can
 
 @dataclass(frozen=True)
 class Given:
-    """What was known before the first round.
+    """What is known before the verdict.
 
     Attributes:
         horizons: The tracked zero-offset times.
@@ -38,6 +38,7 @@ class Given:
         priors: Bounds and wells.
         duration: The time at which the records end, s.
         faults: Those of the records themselves.
+        doubts: Those that an image has raised, though it could not be fitted.
         uniform_layers: Whether the user asked for plain layers.
         fixed_boundaries: Whether the user named or counted the boundaries.
         sharp_boundaries: Whether the rounds sought boundaries in the image.
@@ -48,6 +49,7 @@ class Given:
     priors: Priors
     duration: float
     faults: list[str]
+    doubts: list[str]
     uniform_layers: bool
     fixed_boundaries: bool
     sharp_boundaries: bool
@@ -71,7 +73,7 @@ def judge(
         errors: The deviations from the model's image, if it has one.
         imager: The records that gave that image.
     """
-    faults, doubts, lacks_field, spread, rivals = given.faults, [], False, None, None
+    faults, doubts, lacks_field, spread, rivals = given.faults, given.doubts, False, None, None
     if layers is None:
         assert errors is not None
         rivals = _rivals(given, errors, imager)  # before the rays of the fit take up memory

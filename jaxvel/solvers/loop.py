@@ -50,6 +50,10 @@ _SURFACE = 0.6, 1.05  # range of the surface's velocity over the first stacking 
 _STATIC_POINTS = 256  # of an image, the clearest, from which statics are fitted
 _ENOUGH_EVENTS = 1.0  # flat ones for each column, that show beds below the last boundary
 _RUNAWAY = 10.0  # times, or a tenth of, the stacking velocities
+_MISSED = (
+    "the image shows a loud reflection inside a layer, but has too few depth points to fit it, so "
+    "that layer may be an average of two; name all horizons with --horizon-times"
+)
 
 
 def invert(
@@ -97,7 +101,7 @@ def _inverted(
         )
     blind = stages[-1].solver.phase_blind
     may_have_field = last is not None and not problem.uniform_layers
-    problem, failure, image = with_statics(problem, state.statics), None, None
+    problem, failure, image, doubts = with_statics(problem, state.statics), None, None, []
     plain = (
         state if state.refinement is None else replace(state, model=problem.start, refinement=None)
     )
@@ -142,7 +146,9 @@ def _inverted(
             if may_have_field and image is not None and (deeper := _beneath(problem, image)):
                 state = _to_field(problem, state, deeper)
                 continue
-            image = image if image is not None and image.is_usable else None
+            if image is not None and not image.is_usable:
+                doubts = [_MISSED] if image.is_clear and _lacks_a_boundary(problem, image) else []
+                image = None
             if image is None and needs:
                 raise InputError(
                     f"the fit of {needs} needs image gathers, and here the shots are "
@@ -161,7 +167,7 @@ def _inverted(
         state, skipped = after, after.history == state.history
         if on_round is not None and not skipped:
             on_round(state)
-    result = _judged(problem, state, failure, blind, image)
+    result = _judged(problem, state, failure, blind, image, doubts)
     notes = _substitutes(problem, stages[-1].solver) if state.refinement else ()
     result = replace(result, statics=state.statics, warnings=(*result.warnings, *notes))
     return with_weathering(result, problem.processing.weathering if problem.processing else None)
@@ -276,7 +282,12 @@ def _linearised(problem: Problem, view: View) -> Linearisation:
 
 
 def _judged(
-    problem: Problem, state: Checkpoint, failure: str | None, blind: bool, image: ImageView | None
+    problem: Problem,
+    state: Checkpoint,
+    failure: str | None,
+    blind: bool,
+    image: ImageView | None,
+    doubts: list[str],
 ) -> Result:
     """The result of a finished run; `image` is that of its model, if it has one."""
     faults = diagnose(problem.reflections, problem.section, problem.processing)
@@ -287,6 +298,7 @@ def _judged(
         problem.priors,
         float(problem.section.times[-1]),
         faults,
+        doubts,
         *options,
     )
     progress, layers, deviations = state.refinement, None, None

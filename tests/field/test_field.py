@@ -11,7 +11,7 @@ from scipy import optimize
 import jaxvel
 from jaxvel import synthetic
 from jaxvel.analysis.image.boundaries import misplacement
-from jaxvel.analysis.image.view import gather_rms
+from jaxvel.analysis.image.view import ImageView, gather_rms
 from jaxvel.app.runs import checkpoints
 from jaxvel.appraisal.checks import is_blocky
 from jaxvel.appraisal.result import FieldProgress
@@ -179,6 +179,20 @@ def test_uniform_layers_that_are_forced_on_the_beds_are_doubted(bedded):
         moving = jaxvel.invert(plain, resume=replace(states[-1], settled=False, history=history))
         assert moving.status == status
         assert words in moving.warnings[0]
+
+
+@pytest.mark.slow
+def test_a_loud_reflection_inside_a_layer_is_a_doubt_if_no_field_can_be_fitted(
+    small_survey, monkeypatch
+):
+    both = jaxvel.Problem.from_survey(small_survey.survey, layers=2)
+    deeper = [float(np.median(both.horizons.times[-1]))]
+    for times, status in (None, "converged"), (deeper, "doubtful"):
+        monkeypatch.setattr(ImageView, "is_usable", False)
+        problem = jaxvel.Problem.from_survey(small_survey.survey, horizon_times=times)
+        result = jaxvel.invert(replace(problem, fixed_boundaries=False))
+        assert result.status == status
+    assert "loud reflection inside a layer" in result.warnings[0]
 
 
 @pytest.fixture(scope="module")

@@ -143,8 +143,7 @@ def test_layers_that_short_offsets_cannot_resolve_are_flagged(problem):
 
 
 def test_running_out_of_rounds_is_reported(problem):
-    plain = dataclasses.replace(problem, uniform_layers=True)
-    result = invert(plain.with_start(1400), FocusingUpdate(max_rounds=1))
+    result = invert(problem.with_start(1400), FocusingUpdate(max_rounds=1))
     assert result.status == "not_converged"
 
 

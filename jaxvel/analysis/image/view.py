@@ -26,7 +26,6 @@ from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.survey.signals import ramp
 
 FEWEST_POINTS = 24  # below which a round has nothing to fit
-_ENOUGH_POINTS = 36  # with which rounds may begin, though later images lose a third of them
 FLAT = 0.15  # periods of moveout within which an event may be a primary
 _EXPLAINED = 0.4  # least share of the reflections that are coherent; noise has far fewer
 # Within this angle, in degrees, moveout is 2 % of an event's time. It gives the rms velocity down
@@ -88,7 +87,12 @@ class ImageView:
     @property
     def is_usable(self) -> bool:
         """Whether enough reflections are coherent, over enough angle, for a field to be fitted."""
-        return len(self.time) >= _ENOUGH_POINTS and self.explained > _EXPLAINED and self.is_wide
+        return len(self.time) >= 2 * FEWEST_POINTS and self.is_clear
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether its reflections, however few, are coherent over enough angle to be believed."""
+        return self.explained > _EXPLAINED and self.is_wide
 
     @property
     def is_wide(self) -> bool:
