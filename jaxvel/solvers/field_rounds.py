@@ -17,7 +17,7 @@ from jaxtyping import Array
 from jaxvel.analysis.focusing.losses import Alignment
 from jaxvel.analysis.image.boundaries import continuity, misplacement, sea_floor
 from jaxvel.analysis.image.imager import Imager
-from jaxvel.analysis.image.picked import matches, with_picks
+from jaxvel.analysis.image.picked import held_to_picks, matches, with_picks
 from jaxvel.analysis.image.reflectivity import steps
 from jaxvel.analysis.image.revision import revised
 from jaxvel.analysis.image.view import FEWEST_POINTS, ImageView, gather_rms
@@ -29,7 +29,6 @@ from jaxvel.chain.setup import Setup
 from jaxvel.model import MacroModel
 from jaxvel.model.layers import interval_sizes
 from jaxvel.model.nodes import (
-    boundaries_at,
     field_of,
     level_of,
     with_boundary,
@@ -165,9 +164,7 @@ class FieldRounds:
         model, view = self._revised(view, progress, last.phase_blind)
         shift = misplacement(model, view) * (progress.rounds > 0)
         if final < 0:  # the image reaches the picked depths only when the rock above is right
-            for each, (k, _) in zip(picks, matches(model, picks), strict=True):
-                miss = each.depth - boundaries_at(model, np.array(each.x))[k]
-                shift[k] = np.interp(np.asarray(model.knots.x), each.x, miss)
+            shift = held_to_picks(model, picks, shift, view.grid.wavelength)
         latest = max(self._front(progress.rounds), np.sort(view.time)[FEWEST_POINTS - 1])
         share = _LATE_SHARE if progress.rounds >= _PRUNED and state.settled else 1.0
         fit = self.fit(view, progress, model=model, shift=shift, latest=latest, share=share)

@@ -9,7 +9,7 @@ import jaxvel
 from jaxvel import synthetic
 from jaxvel.analysis.image.boundaries import misplacement
 from jaxvel.analysis.image.candidates import candidates, has_hidden_boundary
-from jaxvel.analysis.image.picked import fixed_velocities, is_picked, with_picks
+from jaxvel.analysis.image.picked import beside_picks, fixed_velocities, held_to_picks, with_picks
 from jaxvel.analysis.image.revision import keeps_flat_events
 from jaxvel.analysis.image.scan import best_flood
 from jaxvel.appraisal.result import FieldProgress
@@ -170,7 +170,33 @@ def test_a_candidate_beside_picks_or_inside_their_body_is_not_a_new_boundary(tru
     is_inside = np.abs(np.asarray(model.knots.x) - 900) < 300
     for depth, expected in (430, True), (560, True), (950, False), (150, False):
         candidate = np.where(is_inside, depth, model.depth[0])
-        assert is_picked(candidate, model, picks, true.grid.wavelength) == expected
+        assert (beside_picks(candidate, model, picks, true.grid.wavelength) is None) == expected
+
+
+def test_a_boundary_that_leaves_a_picked_base_opens_no_sliver_along_it(true):
+    wavelength, x = true.grid.wavelength, np.asarray(true.model.knots.x)
+    picks = [replace(TOP, depth=[400, 400, 400]), replace(BASE, depth=[720, 720, 720])]
+    model = with_picks(true.model, picks, wavelength)
+    is_along = (x > 550) & (x < 750)
+    course = beside_picks(np.where(is_along, 750.0, 1100), model, picks, wavelength)
+    np.testing.assert_allclose(course, np.where(is_along, 720, 1100), atol=1)
+
+    model = nodes.with_boundary(model, course)
+    model = replace(model, depth=model.depth + 20)  # as if the rock above had become faster
+    was_along = np.abs(model.depth - 740) < 1
+    assert (was_along[:, is_along].sum(axis=0) == 2).all()
+    shift = held_to_picks(model, picks, np.full(model.depth.shape, 15.0), wavelength)
+    np.testing.assert_allclose(shift[:, is_along][was_along[:, is_along]], -20, atol=1)
+    np.testing.assert_allclose(shift[model.depth > 1000], 15)
+
+
+def test_picks_that_end_in_a_thick_body_leave_it_open(true):
+    wavelength, beyond = true.grid.wavelength, np.array([200.0, 1600])
+    base = replace(BASE, depth=[400 + wavelength / 2, 720, 400 + 1.5 * wavelength])
+    model = with_picks(true.model, [replace(TOP, depth=[400, 400, 400]), base], wavelength)
+    depths = nodes.boundaries_at(model, beyond)
+    assert (np.abs(depths[:, 0] - 400) < 1).sum() == 2
+    assert np.abs(depths[:, 1] - base.depth[-1]).min() < 1
 
 
 def test_bad_picks_are_refused_with_their_cause(beds, true):

@@ -21,7 +21,7 @@ from jaxvel.model.priors import DepthPicks
 
 _SAME = 0.75  # wavelengths between rough picks and a boundary that is taken for theirs
 _OWN = 0.1  # wavelengths from the others, beyond which a boundary takes its own course
-_TIP = 2.0  # wavelengths from the boundary above, within which the end of picks is a pinch-out
+_TIP = 1.0  # wavelengths from the boundary above, within which the end of picks is a pinch-out
 
 
 def in_local_frame(
@@ -47,6 +47,27 @@ def matches(model: MacroModel, picks: Sequence[DepthPicks]) -> list[tuple[int, f
         apart = np.median(np.abs(boundaries_at(model, x) - np.interp(x, each.x, each.depth)), 1)
         found.append((int(apart.argmin()), float(apart.min())))
     return found
+
+
+def held_to_picks(
+    model: MacroModel,
+    picks: Sequence[DepthPicks],
+    shift: Float[np.ndarray, "boundary knot"],
+    wavelength: float,
+) -> Float[np.ndarray, "boundary knot"]:
+    """The `shift` of each boundary, m, with the picked ones brought back to their picks.
+
+    A boundary that runs along a picked one moves with it. Otherwise a sliver would open between
+    them, and would carry the velocity of a body into the rock beneath.
+    """
+    depth, knots, shift = np.asarray(model.depth), np.asarray(model.knots.x), shift.copy()
+    picked = [k for k, _ in matches(model, picks)]
+    for each, k in zip(picks, picked, strict=True):
+        miss = each.depth - boundaries_at(model, np.array(each.x))[k]
+        is_along = np.abs(depth - depth[k]) < _OWN * wavelength
+        is_along[picked], is_along[k] = False, True
+        shift = np.where(is_along, np.interp(knots, each.x, miss), shift)
+    return shift
 
 
 def with_picks(model: MacroModel, picks: Sequence[DepthPicks], wavelength: float) -> MacroModel:
@@ -107,28 +128,32 @@ def _with_fixed_velocities(
     return model
 
 
-def is_picked(
+def beside_picks(
     depth: Float[np.ndarray, " knot"],
     model: MacroModel,
     picks: Sequence[DepthPicks],
     wavelength: float,
-) -> bool:
-    """Whether a new boundary mostly runs beside picks, or in the fixed rock beneath them.
+) -> Float[np.ndarray, " knot"] | None:
+    """A new boundary, laid on the picked ones where it runs near them or in their fixed rock.
 
-    It is then their own reflection, which the image shows a little higher or lower, or noise.
-    Its parts that lie on the model's boundaries do not count.
+    There it is their own reflection, which the image shows a little higher or lower, or noise.
+    If that is so for most of its course off the model's boundaries, the result is None.
     """
     if not picks:
-        return False
-    knots, reach = np.asarray(model.knots.x), _SAME * wavelength
-    curves = [np.interp(knots, each.x, each.depth, left=np.nan, right=np.nan) for each in picks]
-    is_near = np.zeros(len(knots), bool)
+        return depth
+    knots, own = np.asarray(model.knots.x), np.asarray(model.depth)
+    curves = np.array(
+        [np.interp(knots, each.x, each.depth, left=np.nan, right=np.nan) for each in picks]
+    )
+    is_near = (np.abs(depth - curves) < _SAME * wavelength).any(axis=0)
     for each, top in zip(picks, curves, strict=True):
-        is_near |= np.abs(depth - top) < reach
         if each.velocity is not None:
-            is_near |= (depth > top) & np.any([depth < base for base in curves], axis=0)
-    is_new = np.abs(depth - np.asarray(model.depth)).min(axis=0) > _OWN * wavelength
-    return bool((is_near & is_new).sum() > is_new.sum() / 2)
+            is_near |= (depth > top) & (depth < curves).any(axis=0)
+    is_new = np.abs(depth - own).min(axis=0) > _OWN * wavelength
+    if (is_near & is_new).sum() > is_new.sum() / 2:
+        return None
+    nearest = own[np.abs(depth - own).argmin(axis=0), np.arange(len(knots))]
+    return np.where(is_near, nearest, depth)
 
 
 def fixed_velocities(

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxvel.analysis.image.candidates import candidates
 from jaxvel.analysis.image.imager import Imager
-from jaxvel.analysis.image.picked import fixed_velocities, is_picked
+from jaxvel.analysis.image.picked import beside_picks, fixed_velocities
 from jaxvel.analysis.image.reflectivity import LOUD
 from jaxvel.analysis.image.scan import best_flood, flooded_below
 from jaxvel.analysis.image.view import FEWEST_POINTS, FLAT, ImageView
@@ -69,8 +69,9 @@ def revised(
         for depth in candidates(view, model, may_add * (_MOST - model.layers)):
             times = _times(model, x, knot_columns(model).interpolate(depth, x)[None])
             is_reached = np.percentile(times, 25) < window[1]
-            if is_reached and not is_picked(depth, model, picks, imager.grid.wavelength):
-                model = with_boundary(model, np.maximum(depth, has_floor * model.depth[0]))
+            course = beside_picks(depth, model, picks, imager.grid.wavelength)
+            if is_reached and course is not None:
+                model = with_boundary(model, np.maximum(course, has_floor * model.depth[0]))
         model = _without_slivers(model, x, imager.grid.wavelength) if may_add else model
         for k, time in enumerate(_times(model, x, boundaries_at(model, x))):
             is_new, is_first = (
