@@ -11,13 +11,23 @@ from jax.custom_derivatives import linear_call
 from jaxtyping import Array, Float, Int
 from scipy import sparse
 
+from jaxvel.threads import in_threads
+
 _SLAB = 1 << 16  # entries that are summed at a time, which fit a core's cache
+_ALIGNMENT = 64  # bytes, of XLA's arrays
 _BY_ROW, _BY_COLUMN = 32, 128  # entries in a bucket; a node has far more rays than a ray has nodes
 
 
 def standard_size(count: int, least: int = 1) -> int:
     """The next power of two, so that few sizes are ever compiled."""
     return max(1 << (count - 1).bit_length(), least)
+
+
+def _aligned_zeros(count: int, dtype: type) -> np.ndarray:
+    """Zeros that JAX uses in place on a CPU, so that their unread pages take no memory."""
+    size = count * np.dtype(dtype).itemsize
+    block = np.zeros(size + _ALIGNMENT, np.uint8)
+    return block[-block.ctypes.data % _ALIGNMENT :][:size].view(dtype)
 
 
 class Buckets(eqx.Module):
@@ -37,12 +47,14 @@ class Buckets(eqx.Module):
         """From SciPy's, with `room` for at least so many entries."""
         counts = np.diff(matrix.indptr)
         buckets = -(-counts // width)
-        first = np.cumsum(buckets) - buckets
         used = -(-int(buckets.sum()) * width // _SLAB)
         size = standard_size(max(used * _SLAB, room))
-        place = np.arange(matrix.nnz) + np.repeat(first * width - matrix.indptr[:-1], counts)
-        column, value = np.zeros(size, np.int32), np.zeros(size, np.float32)
-        column[place], value[place] = matrix.indices, matrix.data
+        filled = np.full(buckets.sum(), width, np.int16)
+        filled[np.cumsum(buckets)[counts > 0] - 1] = (counts[counts > 0] - 1) % width + 1
+        is_entry = (np.arange(width, dtype=np.int16) < filled[:, None]).ravel()
+        column, value = _aligned_zeros(size, np.int32), _aligned_zeros(size, np.float32)
+        for target, entries in (column, matrix.indices), (value, matrix.data):
+            target[: len(is_entry)][is_entry] = entries
         row = np.zeros(size // width, np.int32)
         row[: buckets.sum()] = np.repeat(np.arange(len(counts)), buckets)
         shape = -1, _SLAB // width, width
@@ -71,8 +83,8 @@ class SparseMatrix(eqx.Module):
     @staticmethod
     def of(matrix: sparse.csr_array, room: int = 1) -> "SparseMatrix":
         """From SciPy's, with `room` for at least so many entries."""
-        forward = Buckets.of(matrix, _BY_ROW, room)
-        return SparseMatrix(forward, Buckets.of(matrix.T.tocsr(), _BY_COLUMN, room))
+        layouts = (matrix, _BY_ROW), (matrix.T, _BY_COLUMN)
+        return SparseMatrix(*in_threads(lambda v: Buckets.of(v[0].tocsr(), v[1], room), layouts))
 
     def __call__(self, vector: Float[Array, " column"]) -> Float[Array, " row"]:
         return linear_call(

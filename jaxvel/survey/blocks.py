@@ -60,8 +60,8 @@ def own_blocks(survey: Survey) -> Iterator[tuple[Shots, Records]]:
 
 def own_neighbourhoods(
     survey: Survey, size: int, around: Callable[[Shots], Shots]
-) -> Iterator[tuple[Shots, Shots, Records]]:
-    """Runs of `size` of this process's shots, each with the shots `around` it and their records.
+) -> Iterator[tuple[Shots, dict[int, Float[np.ndarray, "channel time"]]]]:
+    """Runs of `size` of this process's shots, each with the records of the shots `around` it.
 
     The processes read one another's shots together, and then work on their own side by side.
     """
@@ -69,13 +69,19 @@ def own_neighbourhoods(
     shares = (
         [shots_of(k, count) for k in range(jax.process_count())] if is_shared else [range(count)]
     )
+    held: list[dict] = [{} for _ in shares]  # so that the next run does not read them again
     for start in range(0, len(shares[0]), size):
         own = []
         for process, share in enumerate(shares):
             if len(shots := np.array(share[start : start + size])):
-                records = read_shots(survey, nearby := around(shots))
-                if not is_shared or process == jax.process_index():
-                    own.append((shots, nearby, records))
+                is_own, nearby = not is_shared or process == jax.process_index(), around(shots)
+                records = held[process] = {
+                    k: held[process][k] for k in nearby if k in held[process]
+                }
+                for shot in np.setdiff1d(nearby, list(records)):
+                    record = read_shots(survey, shot[None])[0]
+                    records[shot] = record if is_own else None
+                own += is_own * [(shots, records)]
         yield from own
 
 

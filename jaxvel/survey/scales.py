@@ -57,7 +57,7 @@ def measure_scales(survey: Survey) -> Scales:
     times = survey.t0 + survey.dt * np.arange(traces.shape[1])
 
     period, band = _spectrum(traces * np.maximum(times, survey.dt), survey.dt)
-    envelope = np.abs(analytic_band(traces, survey.dt, default_band(period)))
+    envelope = np.abs(analytic_band(traces.astype(np.float32), survey.dt, default_band(period)))
     velocity, delay = _first_arrival(envelope, offsets.ravel()[rows], times, survey.dt, period)
     spread = np.unique(receivers[live.sum(axis=1).argmax()], axis=0)
     gaps = spatial.KDTree(spread).query(spread, [2])[0]

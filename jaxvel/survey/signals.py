@@ -6,8 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Shaped
 from scipy import fft
+
+SPARE_ROWS = 16  # gathers are padded to a multiple of so many traces, so that few sizes compile
+
+
+def with_spare_rows(values: Shaped[np.ndarray, "row *rest"], least: int = 0) -> np.ndarray:
+    """The values and then zeros, up to a multiple of `SPARE_ROWS` that is no less than `least`."""
+    spare = SPARE_ROWS * -(-max(len(values), least) // SPARE_ROWS) - len(values)
+    return np.concatenate([values, np.zeros((spare, *values.shape[1:]), values.dtype)])
 
 
 def ramp(value: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
@@ -61,11 +69,12 @@ def vertex(before: Any, at: Any, after: Any) -> Any:
 
 
 def between_samples(
-    traces: Float[np.ndarray, "trace time"], at: Float[np.ndarray, "trace new"]
-) -> Float[np.ndarray, "trace new"]:
-    """Catmull-Rom interpolation at fractional samples; 0 outside."""
-    padded = np.pad(traces, ((0, 0), (3, 4)))
-    at = np.clip(at, -2, traces.shape[1] + 1).astype(np.float32) + 3
+    traces: Float[Any, "trace time"], at: Float[Any, "trace new"]
+) -> Float[Any, "trace new"]:
+    """Catmull-Rom interpolation of NumPy or JAX traces at fractional samples; 0 outside."""
+    library = jnp if isinstance(traces, jax.Array) else np
+    padded = library.pad(traces, ((0, 0), (3, 4)))
+    at = library.clip(at, -2, traces.shape[1] + 1).astype(np.float32) + 3
     whole = at.astype(np.int32)
     u = at - whole.astype(np.float32)
     index = whole + padded.shape[1] * np.arange(len(traces))[:, None]

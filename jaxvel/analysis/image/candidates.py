@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
 from scipy import ndimage
 
 from jaxvel.analysis.image.paths import best_path
@@ -18,13 +18,15 @@ from jaxvel.analysis.image.reflectivity import LOUD, PERIOD, on_curves
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import parts
-from jaxvel.model.nodes import boundaries_at
+from jaxvel.model.lattice import Lattice
+from jaxvel.model.nodes import boundaries_at, in_single
 from jaxvel.redatuming.offsets.reflectors import FINER, dips
 from jaxvel.survey.signals import ramp
 
 _STEEPEST = math.radians(70)  # the migration's own limit
 _AREAL_STEEPEST = math.radians(37)  # beyond which the columns of an area alias a dip
 _APART = 2.0  # periods from a boundary, within which a parallel reflection makes no layer
+_TOUCHING = 0.3  # the same for one that is not parallel
 _TOP = 1.4 * LOUD  # reflectivity of a boundary that may be the top of a thin, fast body
 _BASE = 0.9, 4.0  # periods below it, in which a trough may be that body's base
 _OWN_PEAK = 0.9  # share of the greatest envelope within half a period; a side lobe has less
@@ -60,47 +62,84 @@ class _Evidence(NamedTuple):
     is_boundary: np.ndarray
 
 
+class _Room:
+    """The samples of an image, by column, that the boundaries leave for a new one.
+
+    Attributes:
+        for_peaks: Where it may have a rise in velocity.
+        for_troughs: Where it may have a fall, which includes the base of a thin, fast body.
+        is_shaded: Where such a base may lie.
+        is_boundary: Where a boundary lies already.
+    """
+
+    def __init__(
+        self,
+        view: ImageView,
+        columns: Lattice,
+        image: Float[np.ndarray, "column fine"],
+        slope: Inexact[np.ndarray, "column fine"],
+        ground: Float[np.ndarray, " column"],
+    ) -> None:
+        """The `image` has these dips, and the `ground` lies at these of its samples."""
+        self._depths, self._columns, self._image, self._slope = view.depths, columns, image, slope
+        envelope = np.abs(view.reflectivity[view.grid.columns.nearest(columns.x)])
+        self._is_event = envelope > _OWN_PEAK * ndimage.maximum_filter1d(envelope, PERIOD)
+        samples = np.arange(len(view.depths))
+        is_inside = (samples > ground[:, None] + _MUTED * PERIOD) & (samples < samples[-PERIOD])
+        self.for_peaks, self.for_troughs = is_inside, is_inside.copy()
+        self.is_shaded, self.is_boundary = np.zeros((2, *image.shape), bool)
+        self.take(ground)
+        self.is_boundary[:] = False
+
+    def take(self, curve: Float[np.ndarray, " column"]) -> None:
+        """Count in a boundary at these samples."""
+        samples, reach = np.arange(len(self._depths)), math.ceil(max(_APART, _BASE[1]) * PERIOD) + 1
+        near = np.clip(curve.astype(int)[:, None] + np.arange(-reach, reach), 0, samples[-1])
+        at, below = (np.arange(len(curve))[:, None], near), (near - curve[:, None]) / PERIOD
+        depth, slope = np.interp(curve, samples, self._depths), self._slope[at]
+        surface, spacing = self._columns.unfolded(depth), self._columns.spacing
+        angles = [
+            np.arctan(along) - np.arctan(np.gradient(surface, spacing, axis=-1 - k)).reshape(-1, 1)
+            for k, along in enumerate(parts(slope))
+        ]
+        is_discordant = (np.abs(angles).max(axis=0) > _DISCORDANT) & (slope != 0)
+        is_apart = np.abs(below) > np.where(is_discordant, _TOUCHING, _APART)
+        is_top = on_curves(self._image, self._depths, depth[None])[0] > _TOP
+        is_base = is_top[:, None] & (below > _BASE[0]) & (below < _BASE[1]) & self._is_event[at]
+        self.for_peaks[at] &= is_apart
+        self.for_troughs[at] &= is_apart | is_base
+        self.is_shaded[at] |= is_base
+        self.is_boundary[at] |= np.abs(near - curve[:, None]) <= 1
+
+
 def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.ndarray, " knot"]]:
     """Up to `most` new boundaries for a model with the view's velocities, the loudest first."""
     grid, samples, z = view.grid, np.arange(len(view.depths)), np.asarray(view.tables.z)
     lattice = grid.columns.between(*grid.covered)
     x, columns = lattice.x, grid.columns.nearest(lattice.x)
-    image, by_row = view.reflectivity[columns].real, (-1, lattice.shape[0], len(samples))
-    height = np.interp(samples / FINER, np.arange(grid.rows), np.gradient(z)) / FINER
+    image, by_row = in_single(view.reflectivity[columns].real), (-1, lattice.shape[0], len(samples))
+    height = in_single(np.interp(samples / FINER, np.arange(grid.rows), np.gradient(z)) / FINER)
     slope, planarity = (v[columns] for v in dips(view.stack, grid, z, _DIP_WINDOW))
     slope *= planarity > _PLANAR
     length = np.minimum(np.hypot(1, np.abs(slope)), 2)  # of a reflection in one column
-    bedding = [np.reshape(v * grid.dx / height, by_row) for v in parts(slope)]
+    bedding = [np.reshape(v * float(grid.dx) / height, by_row) for v in parts(slope)]
     image = image * length  # the migration weighs a dip by its cosine
     crossing = _ASIDE * (1 + _ACROSS * ramp((planarity - _PLANAR) / (1 - _PLANAR)))
     steepest = _AREAL_STEEPEST if lattice.is_areal else _STEEPEST
     reach = np.ceil(math.tan(steepest) * grid.dx / np.median(height)).astype(int)
-    taken = list(np.interp([grid.ground(x), *boundaries_at(model, x)], view.depths, samples))
     least = _SHORTEST * grid.wavelength / grid.dx * _CLEAR
     width = round(least / _CLEAR)  # rows
-    envelope = np.abs(view.reflectivity[columns])
-    is_event = envelope > _OWN_PEAK * ndimage.maximum_filter1d(envelope, PERIOD)
+    ground, *boundaries = np.interp(
+        [grid.ground(x), *boundaries_at(model, x)], view.depths, samples
+    )
+    room = _Room(view, lattice, image, slope, ground)
+    for curve in boundaries:
+        room.take(curve)
     found: list[np.ndarray] = []
     while len(found) < most:
-        distance = np.abs(samples - np.array(taken)[..., None])
-        surfaces = lattice.unfolded(np.interp(taken, samples, view.depths), 1)
-        angles = (
-            np.arctan(along)
-            - np.arctan(np.gradient(surfaces, grid.dx, axis=-1 - k)).reshape(len(taken), -1, 1)
-            for k, along in enumerate(parts(slope))
-        )
-        is_discordant = (np.max(np.abs(list(angles)), axis=0) > _DISCORDANT) & (slope != 0)
-        is_apart = distance > np.where(is_discordant, 0.3, _APART) * PERIOD
-        is_inside = (samples > taken[0][:, None] + _MUTED * PERIOD) & (samples < samples[-PERIOD])
-        is_boundary = (distance[1:] <= 1).any(axis=0)
-        below = (samples - np.array(taken)[..., None]) / PERIOD
-        is_top = on_curves(image, view.depths, np.interp(taken, samples, view.depths)) > _TOP
-        is_beneath = is_top[..., None] & (below > _BASE[0]) & (below < _BASE[1]) & is_event
-        pieces = []
-        for sign in 1, -1:
-            is_base = is_beneath & (sign < 0)
-            is_free = is_inside & (is_apart | is_base).all(axis=0)
-            faintest = _FAINTEST * np.where(is_base.any(axis=0), _SHADED, 1)
+        pieces, is_boundary = [], room.is_boundary
+        for sign, is_free in (1, room.for_peaks), (-1, room.for_troughs):
+            faintest = _FAINTEST * (1 - np.float32(1 - _SHADED) * (room.is_shaded & (sign < 0)))
             signed = sign * image * is_free
             aside = np.where(sign * image > faintest, _ON_EVENT * _ASIDE, crossing)
             excess = signed - faintest
@@ -121,7 +160,7 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
         if score < least:
             break
         path = _surface(evidence, bedding, reach, row, piece).ravel()
-        taken.append(path.astype(float))
+        room.take(path.astype(float))
         depth = lattice.filtered(ndimage.gaussian_filter, view.depths[path], 1.0, mode="nearest")
         found.append(lattice.interpolate(depth, np.asarray(model.knots.x)))
     return found

@@ -6,17 +6,21 @@ A fit takes small steps from the present model. A panel also finds a velocity th
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy import ndimage
 
 from jaxvel.analysis.image.imager import Imager
 from jaxvel.analysis.image.reflectivity import LOUD, steps
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
+from jaxvel.model.horizontal import square
 from jaxvel.model.lattice import Lattice
-from jaxvel.model.nodes import field_of, flooded, layer_tops, node_columns, velocities_at
+from jaxvel.model.nodes import field_of, flooded, in_single, layer_tops, node_columns, velocities_at
 from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD
+from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.offsets.reflectors import FINER, analytic_images
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.survey.signals import ramp, vertex
@@ -81,17 +85,24 @@ def focus_panel(
     first = max(int(used.min(initial=grid.rows)) - ROWS_PER_PERIOD, 0)
     rows = range(first, max(int(used.max(initial=0)), first) + ROWS_PER_PERIOD)
     images = imager.migrate(tables, grid.panel_stride, rows)
-    traces = analytic_images(images)[:, np.arange(len(x))[:, None], np.rint(sample).astype(int)]
-    traces *= inside
     depth = np.interp(sample, np.arange(len(z)), z)
     weight = stack_weights(
         imager, (depth if like is None else like.depth) - ground, grid.panel_stride
     )
-    power = (np.abs(weight * traces) ** 2).sum(axis=0) / ((weight**2).sum(axis=0) + 1e-30)
-    stack, alike = np.abs((weight * traces).sum(axis=0)) ** 2, weight.sum(axis=0) ** 2
+    sums = jax.device_get(_powers(images, np.rint(sample).astype(np.int32), weight))
+    stack, power, alike = sums[0] * inside, sums[1] * inside, sums[2]
     chance = imager.classes.chance(weight)
     noise = chance * power
     return Panel(stack - noise, alike * power - noise, depth, alike / (chance + 1e-30))
+
+
+@single
+@jax.jit
+def _powers(images: Array, sample: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """At these analytic samples: the power of the stack, that of one class, and (Σ weight)²."""
+    traces = weight * jnp.take_along_axis(analytic_images(images), sample[None], axis=2)
+    power = square(traces).sum(axis=0) / ((weight**2).sum(axis=0) + 1e-30)
+    return square(traces.sum(axis=0)), power, weight.sum(axis=0) ** 2
 
 
 def stack_weights(
@@ -99,7 +110,7 @@ def stack_weights(
 ) -> Float[np.ndarray, "class column row"]:
     """The weight of each class of offsets in a stack, at depths below the ground, m."""
     widest = _WIDEST * np.maximum(depth, imager.grid.dx)
-    weight = ramp(4 * (1.1 - imager.classes.offset[:, None, None] / widest))
+    weight = ramp(4 * (1.1 - in_single(imager.classes.offset)[:, None, None] / in_single(widest)))
     return weight * imager.classes.coverage[:, imager.grid.columns.is_every(stride), None]
 
 

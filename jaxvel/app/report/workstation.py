@@ -5,6 +5,7 @@ Every picture is drawn here, so that the page is whole without the script.
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import matplotlib
@@ -22,6 +23,7 @@ from jaxvel.app.runs.appraisal import on_grid
 from jaxvel.app.runs.layer_table import Columns
 from jaxvel.app.runs.scoring import Truth
 from jaxvel.model.priors import DepthPicks
+from jaxvel.threads import in_threads
 
 _PROBES = 48  # positions along a section at which a click finds a gather, at most
 _PROFILE_SAMPLES = 240
@@ -182,7 +184,7 @@ def _probes(cut: Cut, std: xr.DataArray | None) -> dict[str, Any]:
     stages = {}
     for stage, images in ("before", cut.before), ("after", cut.after):
         gathers = np.concatenate([focusing.gather_levels(images, at) for at in x])
-        panels = [panel_at(images, at) for at in x]
+        panels = list(in_threads(partial(panel_at, images), x))
         # An envelope needs only every second depth.
         power = np.concatenate([panel.values for panel in panels])[:, ::2]
         stages[stage] = {

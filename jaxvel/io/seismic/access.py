@@ -113,6 +113,8 @@ class LazySamples:
         out = np.zeros((len(rows), self.shape[1]), self.dtype)
         for block in in_blocks(*out.shape):
             values = self.read(rows[block])
+            if (values.shape, values.dtype) == (out.shape, out.dtype) and values.flags.owndata:
+                return values  # readers are nested, and each copy takes as long as the reading
             with np.errstate(over="ignore", invalid="ignore"):
                 out[block, : values.shape[1]] = values
         return out

@@ -16,7 +16,7 @@ from scipy import fft, special
 from jaxvel.processing.base import AbstractStep, Finding, Processed
 from jaxvel.processing.corrections import Subtraction
 from jaxvel.processing.multiples.beds import PERIOD, Beds, Waves, fit_beds, largest_wavelet
-from jaxvel.processing.multiples.prediction import Record, moved
+from jaxvel.processing.multiples.offsets import Record, moved
 from jaxvel.processing.multiples.water import Water
 from jaxvel.survey import Scales, Survey
 from jaxvel.survey.blocks import Records, Shots, host_offsets, map_shots

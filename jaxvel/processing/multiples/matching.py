@@ -1,13 +1,20 @@
 """Adaptive subtraction: one long filter for the wavelet, and short local ones for the rest."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import fft, linalg, ndimage, signal
+from jaxtyping import Array, Float, Int
+from scipy import fft, linalg
+
+from jaxvel.devices import matmul
+from jaxvel.survey.signals import with_spare_rows
 
 Traces = Float[np.ndarray, "trace time"]
 
 _WINDOW = 10.0  # periods
 _CHANNELS = 14
+_CELL = 4  # samples of the fit, each a quarter of a period, that share their factors
+_ROUNDING = 1e-5  # relative damping, which keeps a determinant positive in single precision
 
 
 def matching_filter(
@@ -40,27 +47,69 @@ def locally_matched(predicted: Traces, data: Traces, period: float) -> Traces:
     With analytic traces, d ≈ α m + β m′ by least squares in a sliding window. Samples are weighted
     down where much is left, which is where primaries are. `period` is in samples.
     """
-    count, hop = data.shape[1], max(int(period / 4), 1)
-    length = fft.next_fast_len(count + round(2 * period))
-    model, target = (signal.hilbert(v, length)[:, :count] for v in (predicted, data))
-    slope = np.gradient(model, axis=1) * (period / (2 * np.pi)) - 1j * model
-    m, s, d = (v[:, ::hop].astype(np.complex128) for v in (model, slope, target))
-    size = _CHANNELS // 2, round(_WINDOW * period / hop / 2)
+    scale = np.float32(1 / (np.abs(data).max(initial=0) + np.abs(predicted).max(initial=0) + 1e-30))
+    pair = (with_spare_rows(scale * v).astype(np.float32) for v in (predicted, data))
+    hop = max(int(period / 4), 1)
+    cells = -(-data.shape[1] // (_CELL * hop))
+    across = np.zeros(2 * with_spare_rows(data[:, 0]).shape, np.float32)
+    across[: len(data), : len(data)] = _triangle(len(data), _CHANNELS / 2)
+    along = _triangle(cells, _WINDOW / 2 * period / (_CELL * hop))
+    length = fft.next_fast_len(data.shape[1] + round(2 * period))
+    matched = _matched(*pair, across, along, np.float32(period), hop, length)
+    return (np.asarray(matched)[: len(data)] / scale).astype(data.dtype)
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        return ndimage.uniform_filter(ndimage.uniform_filter(values, size), size)
 
-    alpha, beta = np.ones_like(m), np.zeros_like(m)
-    level = np.abs(mean(np.abs(d) ** 2)) + 1e-6 * np.mean(np.abs(d) ** 2) + 1e-300
-    for _ in range(2):
-        left = ndimage.uniform_filter(np.abs(d - alpha * m - beta * s) ** 2, 3)
-        weight = 1 / np.sqrt(level * (np.abs(left) + 0.1 * level))
-        mm, ss = mean(weight * np.abs(m) ** 2), mean(weight * np.abs(s) ** 2)
+def _triangle(count: int, half: float) -> Float[np.ndarray, "count count"]:
+    """The matrix of a running mean, whose weights fall to 0 at `half` places to each side."""
+    weight = np.maximum(half - np.abs(np.arange(count) - np.arange(count)[:, None]), 0)
+    return (weight / weight.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+@jax.jit(static_argnums=(5, 6))
+def _matched(
+    predicted: Array, data: Array, across: Array, along: Array, period: Array, hop: int, length: int
+) -> Array:
+    """The fit uses every `hop`-th sample, and has one α and β in each cell of a few of those."""
+    count, cells = data.shape[1], len(along)
+    one_sided = (1 + np.sign(fft.fftfreq(length)[: (length + 1) // 2])).astype(np.float32)
+    model, target = (
+        jnp.fft.ifft(jnp.fft.rfft(v, length)[:, : len(one_sided)] * one_sided, length)[:, :count]
+        for v in (predicted, data)
+    )
+    slope = jnp.asarray(jnp.gradient(model, axis=1)) * (period / (2 * np.pi)) - 1j * model
+    spare = (0, 0), (0, cells * _CELL * hop - count)
+    m, s, d = (jnp.pad(v, spare)[:, ::hop] for v in (model, slope, target))
+
+    def power(values: Array) -> Array:
+        return values.real**2 + values.imag**2
+
+    def mean(values: Array) -> Array:
+        if jnp.iscomplexobj(values):
+            return jax.lax.complex(mean(values.real), mean(values.imag))
+        return matmul(across, matmul(values.reshape(-1, cells, _CELL).mean(axis=2), along.T))
+
+    def spread(values: Array, times: int) -> Array:
+        """Linearly between the middles of the cells, at so many `times` in each."""
+        padded, share = jnp.pad(values, ((0, 0), (1, 1)), "edge"), np.arange(times) / times - 0.5
+        weights = np.maximum([-share, 1 - np.abs(share), share], 0).astype(np.float32)
+        parts = (padded[:, k : k + cells, None] * weight for k, weight in enumerate(weights))
+        return jnp.asarray(sum(parts)).reshape(len(values), -1)
+
+    level = spread(mean(power(d)), _CELL) + 1e-6 * power(d).mean() + 1e-18
+
+    def fitted(left: Array) -> tuple[Array, Array]:
+        left = jnp.pad(power(left), 1, "edge")
+        left = left[:-2] + left[1:-1] + left[2:]
+        left = (left[:, :-2] + left[:, 1:-1] + left[:, 2:]) / 9
+        weight = jax.lax.rsqrt(level) * jax.lax.rsqrt(left + 0.1 * level)
+        mm, ss, dd = (mean(weight * power(v)) for v in (m, s, d))
         ms, md, sd = (mean(weight * a.conj() * b) for a, b in ((m, s), (m, d), (s, d)))
         # Where little is predicted it stays as it is, and is not raised to fit a primary.
-        prior = 0.05 * mean(weight * np.abs(d) ** 2) + 1e-9
+        prior = 0.05 * dd + _ROUNDING * (mm + ss) + 1e-9
         mm, ss, md = mm + prior, ss + prior, md + prior
-        determinant = mm * ss - np.abs(ms) ** 2
-        alpha, beta = (ss * md - ms * sd) / determinant, (mm * sd - ms.conj() * md) / determinant
-    alpha, beta = (np.repeat(v, hop, axis=1)[:, :count] for v in (alpha, beta))
-    return (alpha * model + beta * slope).real.astype(data.dtype)
+        determinant = mm * ss - power(ms)
+        return (ss * md - ms * sd) / determinant, (mm * sd - ms.conj() * md) / determinant
+
+    alpha, beta = (spread(v, _CELL) for v in fitted(d - m))
+    alpha, beta = (spread(v, _CELL * hop)[:, :count] for v in fitted(d - alpha * m - beta * s))
+    return (alpha * model + beta * slope).real

@@ -12,20 +12,27 @@ are treated apart, which keeps aliased bounce points out of the sum.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jax import lax
+from jaxtyping import Array, Complex
 from scipy import fft
 
+from jaxvel.processing.multiples.offsets import Moves, Record
 from jaxvel.processing.multiples.water import Water
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import Shots
-from jaxvel.survey.signals import between_samples, ramp
+from jaxvel.survey.signals import SPARE_ROWS, ramp, with_spare_rows
 from jaxvel.threads import in_threads
 
 _HIGHEST = 3.5  # times the dominant frequency
 
-Record = Float[np.ndarray, "channel time"]
+Spectra = Complex[Array, "offset frequency"]
+Legs = Complex[Array, "node offset frequency"]
 
 
 class Spread:
@@ -69,8 +76,8 @@ class Spread:
         first, last = np.searchsorted(self.x[known], (low, high))
         return known[max(first - 1, 0) : last + 1]
 
-    def gridded(self, record: Record, shot: int) -> Complex[np.ndarray, "offset frequency"]:
-        """The spectra of a record's reflections at the grid's offsets."""
+    def gridded(self, record: Record, shot: int) -> Spectra:
+        """The spectra of a record's reflections at the grid's offsets, and spare rows of zeros."""
         # Beside the shot the direct wave's bubble drowns the reflections.
         water, used = self.water, self.used[shot]
         beyond = used & (self.offset[shot] > water.velocity * water.period / 3)
@@ -80,48 +87,37 @@ class Spread:
         floor, direct = water.time(water.floor[shot], own), water.time(0, own)
         start = floor - 1.5 * water.period
         start -= 4 * np.maximum(direct + water.period - floor, 0)
-        muted = record[used] * ramp((self.times - start) / (water.period / 2))
         grid = self.step * np.arange(self.count)
-        traces = moved(muted, own[:, 0], grid, self.times, self.dt, water)
-        traces *= ramp((own.max() - grid) / (4 * self.step) + 0.75)[:, None]
-        return fft.rfft(traces, self.length)[:, : len(self.frequency)]
+        moves = Moves.of(own[:, 0], grid, self.times, self.dt, water)
+        taper = ramp((own.max() - grid) / (4 * self.step) + 0.75)
+        moves = replace(moves, weight=moves.weight * with_spare_rows(taper.astype(np.float32)))
+        traces, start = (
+            with_spare_rows(v.astype(np.float32), self.used.sum(axis=1).max())
+            for v in (record[used], 2 * start / water.period)
+        )
+        times = (2 * self.times / water.period).astype(np.float32)
+        return _gridded(traces, times, start, moves, self.length, len(self.frequency))
 
-    def recorded(self, spectra: Complex[np.ndarray, "offset frequency"], shot: int) -> Record:
+    def recorded(self, spectra: Complex[Any, "offset frequency"], shot: int) -> Record:
         """A product of two sets of `gridded` spectra, as traces at the shot's own offsets."""
         shift = np.exp(-2j * np.pi * self.frequency * (self.times[0] - self.advance * self.dt))
         shift *= ramp(2 * (_HIGHEST - self.frequency * self.water.period))
-        traces = fft.irfft(spectra * shift.astype(np.complex64), self.length)[:, : len(self.times)]
-        grid = self.step * np.arange(self.count)
-        return moved(
-            traces, grid, self.offset[shot, self.used[shot]], self.times, self.dt, self.water
-        )
+        grid, own = self.step * np.arange(self.count), self.offset[shot, self.used[shot]]
+        moves = Moves.of(grid, own, self.times, self.dt, self.water)
+        traces = _recorded(spectra, shift.astype(np.complex64), moves, self.length, len(self.times))
+        return np.asarray(traces)[: len(own)]
 
 
-def moved(
-    traces: Record,
-    known: np.ndarray,
-    wanted: np.ndarray,
-    times: np.ndarray,
-    dt: float,
-    water: Water,
-) -> Record:
-    """Traces at other offsets, linearly between the two nearest after differential moveout."""
-    order = np.argsort(known, kind="stable")
-    place = np.interp(wanted, known[order], np.arange(len(known)))
-    out = np.zeros((len(wanted), len(times)), np.float32)
-    delay, velocity = water.delay or 0, water.velocity
-    for index in np.floor(place), np.floor(place) + 1:
-        rows = np.flatnonzero((weight := 1 - np.abs(place - index)) > 1e-3)
-        source = order[index[rows].astype(int)]
-        change = (known[source] ** 2 - wanted[rows] ** 2) / velocity**2
-        values = traces[source].astype(np.float32)
-        shifted = np.flatnonzero(np.abs(change) > 1e-3 * dt * times[-1])
-        # Ahead of the direct wave the shift stays what it is there.
-        time = np.maximum(times - delay, np.abs(wanted[rows[shifted], None]) / velocity)
-        shift = np.sqrt(np.maximum(time**2 + change[shifted, None], 0)) - time
-        values[shifted] = between_samples(values[shifted], np.arange(len(times)) + shift / dt)
-        out[rows] += weight[rows, None] * values
-    return out
+@jax.jit(static_argnums=(4, 5))
+def _gridded(
+    traces: Array, times: Array, start: Array, moves: Moves, length: int, frequencies: int
+) -> Spectra:
+    return jnp.fft.rfft(moves(traces * ramp(times - start)), length)[:, :frequencies]
+
+
+@jax.jit(static_argnums=(3, 4))
+def _recorded(spectra: Spectra, shift: Array, moves: Moves, length: int, samples: int) -> Array:
+    return moves(jnp.fft.irfft(spectra * shift, length)[:, :samples])
 
 
 class Predictor:
@@ -137,31 +133,81 @@ class Predictor:
         x = self.origin + spread.step * np.arange(count)
         place = np.interp(x, spread.x[nearby], np.arange(len(nearby)))
         floor = np.interp(x, spread.x[nearby], water.floor[nearby])
-        offsets = spread.step * np.arange(spread.count)
-        self.legs = np.zeros((count, spread.count, len(spread.frequency)), np.complex64)
+        offsets = with_spare_rows(spread.step * np.arange(spread.count))
+        nodes = len(with_spare_rows(x[spread.count :], count - spread.count + 1)) + len(offsets)
+        shape = nodes, len(offsets), len(spread.frequency)
+        self.legs = jnp.zeros(shape, np.complex64)
         gridded = in_threads(lambda pair: spread.gridded(*pair), zip(records, nearby, strict=True))
         for k, (shot, spectra) in enumerate(zip(nearby, gridded, strict=True)):
             for node in np.flatnonzero((weight := 1 - np.abs(place - k)) > 1e-3):
                 # Between coarse shots the floor must be aligned, or it would be doubled.
                 late = water.time(floor[node], offsets) - water.time(water.floor[shot], offsets)
-                turn: np.ndarray | float = 1.0
-                if water.period / 16 < abs(late[0]) < 2 * water.period:
-                    turn = np.exp(-2j * np.pi * np.outer(late, spread.frequency))
-                self.legs[node] += np.float32(weight[node]) * spectra * turn
+                late *= water.period / 16 < abs(late[0]) < 2 * water.period
+                terms = np.float32(weight[node]), late.astype(np.float32), spread.frequency
+                self.legs = _with_leg(self.legs, np.int32(node), spectra, *terms)
 
-    def __call__(self, primaries: Record, record: Record, shot: int) -> Record:
-        """The multiples of the shot's `record` on the used traces, from its `primaries` P₀."""
-        spread, legs = self.spread, self.legs
-        count, margin = spread.count, spread.margin
+    def __call__(self, recorded: Spectra, shot: int, primaries: Record | None = None) -> Record:
+        """The multiples on a shot's used traces, from its `gridded` record and its `primaries` P₀.
+
+        Without those, the whole record counts as primaries.
+        """
+        spread = self.spread
         node = round((spread.x[shot] - self.origin) / spread.step)
-        first = spread.gridded(primaries, shot)
-        removed = 0 * first if primaries is record else spread.gridded(record, shot) - first
-        taper = ramp(2 * (1 - np.arange(margin + 1) / (margin + 1))).astype(np.float32)
-        total = np.zeros_like(first)
-        for k in range(count):
-            total[k:] += first[k] * legs[node + k, : count - k]
-        for k in range(1, margin + 1):
-            behind = taper[k] * (legs[node - k, k] - removed[k])
-            total[:-k] += behind * legs[node - k, k:]
-            total[:-k] += taper[k] * first[k:] * legs[node : node + count - k, k]
-        return spread.recorded(total, shot)
+        first = recorded if primaries is None else spread.gridded(primaries, shot)
+        sizes = np.array([node, spread.count, spread.margin], np.int32)
+        return spread.recorded(_bounced(self.legs, first, recorded, *sizes), shot)
+
+
+@jax.jit(donate_argnums=0)
+def _with_leg(
+    legs: Legs, node: Array, spectra: Spectra, weight: Array, late: Array, frequency: Array
+) -> Legs:
+    """The legs with a share of a shot's spectra, `late` by these seconds, added at one node."""
+
+    def delayed() -> Spectra:
+        return spectra * jnp.exp(-2j * np.pi * late[:, None] * frequency)
+
+    leg = legs[node] + weight * lax.cond(late[0] == 0, lambda: spectra, delayed)
+    return lax.dynamic_update_index_in_dim(legs, leg, node, 0)
+
+
+@jax.jit
+def _bounced(
+    legs: Legs, first: Spectra, recorded: Spectra, node: Array, count: Array, margin: Array
+) -> Spectra:
+    """Σ_k P(r, k) · P₀(k, s) for the shot at a `node`, whose primaries are `first`.
+
+    The grid has `count` offsets, and the sum fades out over `margin` points beyond both ends.
+    """
+    rows, frequencies = first.shape
+    size, zero = (SPARE_ROWS, frequencies), np.int32(0)
+
+    def taper(k: Array) -> Array:
+        return ramp(2 * (1 - k.astype(np.float32) / (margin + 1)))
+
+    def added(total: Array, row: Array, terms: Array) -> Array:
+        terms += lax.dynamic_slice(total, (row, zero), terms.shape)
+        return lax.dynamic_update_slice(total, terms, (row, zero))
+
+    def bounce(k: Array, total: Array) -> Array:
+        """At the point `k` steps ahead of the shot. Behind it, P₀ comes from reciprocity."""
+        behind = taper(-k) * (legs[node + k, abs(k)] - recorded[abs(k)] + first[abs(k)])
+        incoming = jnp.where(k < 0, behind, first[abs(k)])
+
+        def piece(n: Array, total: Array) -> Array:
+            outgoing = lax.dynamic_slice(legs, (node + k, n * SPARE_ROWS, zero), (1, *size))[0]
+            return added(total, rows + k + n * SPARE_ROWS, incoming * outgoing)
+
+        pieces = -(-(count - jnp.maximum(k, 0)) // SPARE_ROWS)
+        return lax.fori_loop(zero, pieces, piece, total)
+
+    def beyond(k: Array, total: Array) -> Array:
+        """At the point `k` steps beyond each receiver, from which P comes by reciprocity."""
+        outgoing = lax.dynamic_slice(legs, (node, k, zero), (rows, 1, frequencies))[:, 0]
+        incoming = lax.dynamic_slice_in_dim(padded, k, rows)
+        return total + taper(k) * incoming * outgoing
+
+    total = jnp.zeros((2 * rows + SPARE_ROWS, frequencies), first.dtype)
+    total = lax.fori_loop(-margin, count, bounce, total)[rows : 2 * rows]
+    padded = jnp.pad(first, ((0, rows), (0, 0)))
+    return lax.fori_loop(zero + 1, margin + 1, beyond, total)

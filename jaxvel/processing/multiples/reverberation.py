@@ -16,7 +16,8 @@ from jaxtyping import Float
 from scipy import fft
 
 from jaxvel.processing.multiples.matching import locally_matched
-from jaxvel.processing.multiples.prediction import Record, Spread
+from jaxvel.processing.multiples.offsets import Record
+from jaxvel.processing.multiples.prediction import Spread
 from jaxvel.processing.multiples.waveguide import Waveguide
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import Records, Shots, map_shots
@@ -87,7 +88,7 @@ class _Dereverberation:
         spread, used = self.spread, self.spread.used[shot]
         cleaned = np.zeros_like(record)
         cleaned[used] = self.reflections(record, shot)
-        spectra = spread.gridded(cleaned, shot)
+        spectra = np.asarray(spread.gridded(cleaned, shot))[: spread.count]
         # By reciprocity the records go on behind the shot, as they do under level layers.
         extended = np.zeros((self.length, spectra.shape[1]), spectra.dtype)
         extended[: spread.count] = spectra

@@ -215,7 +215,7 @@ def _deep_match(survey: Survey, scales: Scales, guide: Waveguide, spread: Spread
     for shot in _sampled_shots(spread):
         nearby = spread.around(shots := np.array([shot]))
         record, records = (read_shots(survey, v) / scales.amplitude for v in (shots, nearby))
-        model = Predictor(spread, shots, nearby, records)(record[0], record[0], shot)
+        model = Predictor(spread, shots, nearby, records)(spread.gridded(record[0], shot), shot)
         pair = convolved(model, taps, lags + spread.advance), record[0, spread.used[shot]]
         # Later samples, which hold more multiples, count as much as early ones.
         weight = ndimage.uniform_filter1d(pair[1] ** 2, len(taps)) + 1e-3 * np.mean(pair[1] ** 2)
@@ -237,10 +237,8 @@ def _fitted(survey: Survey, scales: Scales, water: Water, forced: bool) -> Match
     spread = Spread(survey, water, side, step, near + (whole.margin // 2) * step)
     shots = _sampled_shots(spread)
 
-    predictors, first, later = [], [], []
+    first, later = [], []
     for shot in shots:
-        nearby = spread.around(np.array([shot]))
-        predictors.append(Predictor(spread, np.array([shot]), nearby, read_shots(survey, nearby)))
         offset = spread.offset[shot, spread.used[shot], None]
         late = (spread.times - water.time(2 * water.floor[shot], offset)) / period
         gain = spread.times * (offset <= near) * (spread.times < spread.times[-1] - period)
@@ -254,19 +252,21 @@ def _fitted(survey: Survey, scales: Scales, water: Water, forced: bool) -> Match
         or water.time(2 * floor, np.array(near / 2)) > spread.times[-1] - 2 * period
     ):
         return None
-    raw = list(read_shots(survey, shots) / np.float32(scales.amplitude))
-    for predictor in predictors:
-        predictor.legs /= np.float32(scales.amplitude)
-    used = spread.used[shots]
-    data = np.concatenate([record[own] for record, own in zip(raw, used, strict=True)])
+    amplitude, used, predictors = np.float32(scales.amplitude), spread.used[shots], []
+    raw = read_shots(survey, shots) / amplitude
+    for shot, record in zip(shots, raw, strict=True):
+        nearby = spread.around(own := np.array([shot]))
+        records = (read_shots(survey, each)[0] / amplitude for each in nearby[:, None])
+        predictor = Predictor(spread, own, nearby, records)
+        predictors.append(partial(predictor, spread.gridded(record, shot), shot))
+    data = raw[used]
 
     def predicted(removed: np.ndarray | None) -> np.ndarray:
-        primaries = raw
-        if removed is not None:
-            primaries = list(cleaned := np.array(raw))
-            cleaned[used] -= removed
-        triples = zip(predictors, primaries, raw, shots, strict=True)
-        return np.concatenate([predictor(*rest) for predictor, *rest in triples])
+        if removed is None:
+            return np.concatenate([predictor() for predictor in predictors])
+        primaries = raw.copy()
+        primaries[used] -= removed
+        return np.concatenate([each(own) for each, own in zip(predictors, primaries, strict=True)])
 
     def correlation(removed: np.ndarray, weight: np.ndarray) -> float:
         a, b = (weight * data).ravel(), (weight * removed).ravel()
@@ -335,20 +335,22 @@ def _multiples(survey: Survey, sides: list[Spread], match: Match, size: int) -> 
 
     def matched(predictor: Predictor, shot_and_record: tuple[int, np.ndarray]) -> np.ndarray:
         (shot, record), spread = shot_and_record, predictor.spread
-        primaries, removed, used = record, np.zeros(record.shape, np.float32), spread.used[shot]
-        for _ in range(_PASSES * used.any()):
-            model = convolved(predictor(primaries, record, shot), taps, match.lags + spread.advance)
+        primaries, removed, used = None, np.zeros(record.shape, np.float32), spread.used[shot]
+        if not used.any():
+            return removed
+        recorded, lags = spread.gridded(record, shot), match.lags + spread.advance
+        for _ in range(_PASSES):
+            model = convolved(predictor(recorded, shot, primaries), taps, lags)
             removed[used] = locally_matched(model, record[used], water.period / survey.dt)
             primaries = record - removed
         return removed
 
-    for shots, nearby, block in own_neighbourhoods(survey, size, around):
-        found = np.zeros((len(shots), *block.shape[1:]), np.float32)
+    for shots, block in own_neighbourhoods(survey, size, around):
+        found = np.zeros((len(shots), *survey.traces.shape[1:]), np.float32)
         for spread in sides:
             needed = spread.around(shots)
-            rows = np.searchsorted(nearby, needed)
-            predictor = Predictor(spread, shots, needed, (block[k] * scale for k in rows))
-            records = ((shot, block[np.searchsorted(nearby, shot)] * scale) for shot in shots)
+            predictor = Predictor(spread, shots, needed, (block[k] * scale for k in needed))
+            records = ((shot, block[shot] * scale) for shot in shots)
             for k, removed in enumerate(in_threads(partial(matched, predictor), records)):
                 found[k] += removed
             del predictor

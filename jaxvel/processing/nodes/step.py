@@ -12,7 +12,7 @@ from jaxvel.processing.corrections import AbstractCorrection, Records, Shots
 from jaxvel.processing.editing.bursts import Bursts
 from jaxvel.processing.editing.channels import Channels
 from jaxvel.processing.editing.steady import Hum, Swell
-from jaxvel.processing.multiples.prediction import moved
+from jaxvel.processing.multiples.offsets import moved
 from jaxvel.processing.multiples.water import WATER_SPEEDS, ModelledWater, SeaFloor, Water
 from jaxvel.processing.nodes.datum import Raising
 from jaxvel.processing.nodes.gathers import DirectWave, direct_wave, receiver_gathers

@@ -102,7 +102,7 @@ def point_gathers(
     for run in np.unique(reflectors.column // _COLUMNS):
         own = np.flatnonzero(reflectors.column // _COLUMNS == run)
         left = np.clip(run * _COLUMNS - margin, 0, images.shape[1] - width).astype(np.int32)
-        near = jax.device_put((analytic_images(images[:, left : left + width]), left))
+        near = analytic_images(images[:, left : left + width]), jax.device_put(left)
         for k in in_blocks(len(own)):
             points = jax.tree.map(partial(np.take, indices=own[k % len(own)]), reflectors)
             parts.append(_block(points, *near, tables, *common))

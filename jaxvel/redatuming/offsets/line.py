@@ -79,6 +79,7 @@ class LineMigration:
                 for image, (_, first) in zip(images, each, strict=True):
                     total = _with_chunk(total, image, first, top, stride)
                 jax.block_until_ready(total)  # or the tables of many strips would wait in memory
+            del batch  # makes room for the next
         return np.asarray(total)[:, margin // stride : -margin // stride]
 
 

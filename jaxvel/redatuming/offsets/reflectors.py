@@ -3,14 +3,18 @@
 import math
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Inexact, Int
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 from scipy import fft, ndimage
 
 from jaxvel.model.horizontal import join
 from jaxvel.model.nodes import in_single
 from jaxvel.redatuming.offsets.classes import OffsetClasses
 from jaxvel.redatuming.offsets.grid import NODE_COLUMNS, ROWS_PER_PERIOD, Grid
+from jaxvel.redatuming.offsets.precision import single
 from jaxvel.survey.signals import ramp, vertex
 
 FINER = 3  # samples of an analytic image to a row
@@ -41,15 +45,17 @@ class Reflectors(eqx.Module):
     azimuth: Int[np.ndarray, " point"]
 
 
+@single
+@jax.jit
 def analytic_images(
-    images: Float[np.ndarray, "*class column row"],
-) -> Complex[np.ndarray, "*class column fine"]:
+    images: Float[ArrayLike, "*class column row"],
+) -> Complex[Array, "*class column fine"]:
     """The analytic signal down each column, at `FINER` samples to a row."""
-    rows = images.shape[-1]
+    rows = np.shape(images)[-1]
     length = fft.next_fast_len(rows + 2 * ROWS_PER_PERIOD)
-    spectrum = fft.rfft(images, length)
-    spectrum *= ramp(np.arange(spectrum.shape[-1]) / length * ROWS_PER_PERIOD / 0.25)
-    return fft.ifft(spectrum * np.float32(2 * FINER), FINER * length)[..., : FINER * rows]
+    response = 2 * FINER * ramp(fft.rfftfreq(length) * ROWS_PER_PERIOD / 0.25)
+    spectrum = jnp.fft.rfft(images, length) * in_single(response)
+    return jnp.fft.ifft(spectrum, FINER * length)[..., : FINER * rows]
 
 
 def near_stack(
@@ -61,7 +67,7 @@ def near_stack(
     """The analytic image of the offsets that are short for each depth."""
     widest = np.maximum(_NEAR * (z - grid.surface.mean()), classes.offset[2])
     weight = ramp(3 * (1.15 - classes.offset[:, None] / widest)).astype(np.float32)
-    return analytic_images(np.einsum("cr,cxr->xr", weight / weight.sum(axis=0), images))
+    return np.array(analytic_images(np.einsum("cr,cxr->xr", weight / weight.sum(axis=0), images)))
 
 
 def growth(sample: Float[np.ndarray, "*shape"], grid: Grid) -> Float[np.ndarray, "*shape"]:
@@ -73,28 +79,42 @@ def dips(
     stack: Complex[np.ndarray, "column fine"], grid: Grid, z: np.ndarray, size: float
 ) -> tuple[Inexact[np.ndarray, "column fine"], Float[np.ndarray, "column fine"]]:
     """The slope dz/dx of the phase over about `size` wavelengths, and its coherence from 0 to 1."""
-    widths = size * grid.wavelength / grid.dx, size * FINER * ROWS_PER_PERIOD / 2
+    across, down = size * grid.wavelength / grid.dx, size * FINER * ROWS_PER_PERIOD / 2
+    halves = *len(grid.columns.shape) * [round(across)], round(down)
+    step = np.interp(np.arange(stack.shape[1]) / FINER, np.arange(len(z)), np.gradient(z)) / FINER
+    found = _dips(grid.columns.unfolded(in_single(stack)), in_single(step / grid.dx), halves)
+    slope, planarity = (np.array(v).reshape(stack.shape) for v in found)
+    return slope, planarity
 
-    def smooth(values: np.ndarray) -> np.ndarray:
-        for _ in range(2):
-            sizes = (2 * round(w) + 1 for w in widths)
-            values = grid.columns.filtered(ndimage.uniform_filter, values, *sizes)
+
+@single
+@jax.jit(static_argnums=2)
+def _dips(stack: Array, aspect: Array, halves: tuple[int, ...]) -> tuple[Array, Array]:
+    """A sample's `aspect` is its height over its width. The window has these `halves`, by axis."""
+
+    def smooth(values: Array) -> Array:
+        if jnp.iscomplexobj(values):
+            return lax.complex(smooth(values.real), smooth(values.imag))
+        for axis, half in 2 * list(enumerate(halves)):
+            is_axis = np.arange(values.ndim) == axis
+            values = jnp.pad(values, np.outer(is_axis, [half, half]), "symmetric")
+            window = tuple(1 + 2 * half * is_axis)
+            values = lax.reduce_window(values, 0.0, lax.add, window) / (2 * half + 1)
         return values
 
-    def turning(axis: int) -> np.ndarray:
+    def turning(axis: int) -> Array:
         """The product of each sample with its two neighbours, whose phase is that of one step."""
-        values = np.moveaxis(grid.columns.unfolded(stack), axis, 0)
-        padded = np.concatenate([values[:1], values, values[-1:]])
-        products = padded[2:] * values.conj() + values * padded[:-2].conj()
-        return np.moveaxis(products, 0, axis).reshape(stack.shape)
+        padded = jnp.pad(stack, np.outer(np.arange(stack.ndim) == axis, [1, 1]), "edge")
+        before = lax.slice_in_dim(padded, 0, -2, axis=axis)
+        after = lax.slice_in_dim(padded, 2, None, axis=axis)
+        return after * stack.conj() + stack * before.conj()
 
-    sideways = [turning(-2 - k) for k in range(len(grid.columns.shape))]
-    across = [smooth(products) for products in sideways]
-    power = np.abs(smooth(np.abs(sideways).sum(axis=0)))
-    step = np.interp(np.arange(stack.shape[1]) / FINER, np.arange(len(z)), np.gradient(z)) / FINER
-    down = np.maximum(np.angle(smooth(turning(-1))), 0.3 * 2 * math.pi / (FINER * ROWS_PER_PERIOD))
-    slope = join(*(-np.angle(products) / down * step / grid.dx for products in across))
-    return slope, np.abs(across).sum(axis=0) / (power + 1e-30)
+    sideways = [turning(axis) for axis in reversed(range(stack.ndim - 1))]
+    across, power = [smooth(v) for v in sideways], smooth(jnp.asarray(sum(map(abs, sideways))))
+    slowest = 0.3 * 2 * math.pi / (FINER * ROWS_PER_PERIOD)
+    down = jnp.maximum(jnp.angle(smooth(turning(stack.ndim - 1))), slowest)
+    slope = join(*(-jnp.angle(products) / down * aspect for products in across))
+    return slope, sum(map(abs, across)) / (power + 1e-30)
 
 
 def find_reflectors(

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
 from jaxvel.model import MacroModel
-from jaxvel.model.horizontal import square
+from jaxvel.model.horizontal import join, parts, square
 from jaxvel.model.lattice import Lattice
 from jaxvel.model.medium import Medium
 from jaxvel.model.nodes import in_single, with_room
@@ -35,7 +35,8 @@ class Tables(eqx.Module):
         surface: The origins' depths, m.
         z: The rows' depths, m.
         mean_slowness: The time over the distance, s/m.
-        p: The horizontal slowness just above each row, s/m.
+        sine: The horizontal slowness just above each row, over the medium's. It only steers rays,
+            so half precision is enough.
         medium: The medium there, under all the tables.
         reach: Nodes to each side of an origin.
     """
@@ -44,7 +45,7 @@ class Tables(eqx.Module):
     surface: Float[Array, " origin"]
     z: Float[Array, " row"]
     mean_slowness: Float[Array, "origin row node"]
-    p: Inexact[Array, "origin row node"]
+    sine: Float[Array, "origin row node axis"]
     medium: Medium
     reach: int = eqx.field(static=True)
 
@@ -99,20 +100,21 @@ class Tables(eqx.Module):
         middle = (self.z[row] + self.z[jnp.maximum(row - 1, 0)]) / 2
         drop = jnp.maximum(middle - self.surface[origin], 1e-3 * nodes.spacing)
 
-        def sine(across: Array) -> Array:
+        def straight(across: Array) -> Array:
             return across * lax.rsqrt(square(across) + drop**2)
 
         def at_corner(cells: tuple, share: Array) -> tuple[Array, Medium]:
             node = nodes.number(cells)
             column = wide.number(cells) + wide.number(self.origins.cells(origin))
             medium = jax.tree.map(lambda v: _at(v, row * wide.count + column), self.medium)
-            p = _at(self.p, (origin * len(self.z) + row) * nodes.count + node)
-            bent = p - medium.slowness * sine(nodes.position(node))
+            first = ((origin * len(self.z) + row) * nodes.count + node) * (axes := len(nodes.shape))
+            sine = join(*(_at(self.sine, first + k).astype(np.float32) for k in range(axes)))
+            bent = medium.slowness * (sine - straight(nodes.position(node)))
             return jax.tree.map(lambda v: share * v, (bent, medium))
 
         terms = [at_corner(*corner) for corner in nodes.corners(across)]
         bent, medium = jax.tree.map(lambda *v: sum(v), *terms)
-        p, heading = polar(bent + medium.slowness * sine(across))
+        p, heading = polar(bent + medium.slowness * straight(across))
         p = jnp.clip(p, -(widest := _WIDEST * medium.horizontal_slowness), widest)
         q, slope = medium.plane_wave(p)
         rates = jax.grad(lambda pair: Medium(medium.slowness, pair).plane_wave(p)[0].sum())
@@ -176,17 +178,21 @@ def _tables(
         medium = jax.tree.map(
             lambda v: lax.dynamic_slice(wide.unfolded(v, 1), first, (rows, *shape)), whole
         )
-        found = tuple(map(kept, march(medium, x, jnp.diff(jnp.maximum(edges, inputs[1])))[:2]))
+        mean, p = march(medium, x, jnp.diff(jnp.maximum(edges, inputs[1])))[:2]
+        found: tuple = (
+            kept(mean),
+            jnp.stack(parts(kept(p / medium.slowness)), -1).astype(np.float16),
+        )
         for axis, (count, span) in enumerate(zip(skipped, spans, strict=True), 1):
             if span <= 2 * reach:
                 node = np.arange(2 * reach + 1, dtype=np.int32) - count
                 found = tuple(jnp.take(v, node, axis, mode="clip") for v in found)
-        return tuple(v.reshape(rows, -1) for v in found)
+        return found[0].reshape(rows, -1), found[1].reshape(rows, -1, len(shape))
 
     batch = max(k for k in range(1, _BATCH // finer**2 + 1) if origins.count % k == 0)
-    mean, p = lax.map(one, (jnp.arange(origins.count), surface), batch_size=batch)
+    mean, sine = lax.map(one, (jnp.arange(origins.count), surface), batch_size=batch)
     medium = jax.tree.map(lambda v: kept(wide.unfolded(v, 1)).reshape(rows, -1), whole)
-    return Tables(origins, surface, edges[1:], mean, p, medium, reach)
+    return Tables(origins, surface, edges[1:], mean, sine, medium, reach)
 
 
 @jax.jit(static_argnums=4)
