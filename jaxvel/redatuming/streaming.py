@@ -1,7 +1,7 @@
 """The conditioned shots in chunks, read as they are needed and spread over devices."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +21,7 @@ from jaxvel.survey.storage import StoredTraces
 from jaxvel.threads import in_threads
 
 LONG_LAGS = 120  # samples of a CDP trace: its window, and room for every shift within a round
+_SMALL = 0.25  # share of the memory budget that records for migration may keep between passes
 _MOST_SHOTS = 128  # on a line; a longer chunk would pair most shots with points out of their reach
 
 
@@ -43,14 +44,6 @@ class Batch:
     _chunks: Chunk
     _mesh: Mesh | None
     _kept: bool
-    _mapped: dict[Callable, "Batch"] = field(default_factory=dict)
-
-    def mapped(self, function: Callable[[Chunk], Chunk]) -> "Batch":
-        """The batch with a compiled `function` applied to each chunk; once, if it is in memory."""
-        if function not in self._mapped:
-            chunks = (function if self._mesh is None else jax.vmap(function))(self._chunks)
-            self._mapped[function] = Batch(self.numbers, chunks, self._mesh, self._kept)
-        return self._mapped[function]
 
     def run(self, function: Callable, each: Sequence[PyTree], *common: PyTree) -> list[PyTree]:
         """`function(chunk, each[k], *common)` for every chunk, on each process's first device."""
@@ -107,6 +100,7 @@ class Chunks:
         self.stations = np.stack([np.resize(row, max(map(len, used))) for row in used])
         self._steps = np.arange(len(self.shots)).reshape(steps, -1).tolist()
         self._kept: dict[int, Batch] = {}
+        self._mapped: dict[tuple[Callable, int], Batch] = {}
 
     @property
     def devices(self) -> list[jax.Device]:
@@ -124,6 +118,25 @@ class Chunks:
             yield self._kept.get(step) or self._batch(step, numbers)
             if step not in self._kept:
                 release_freed()
+
+    def mapped(self, function: Callable[[Chunk], Chunk]) -> Iterator[Batch]:
+        """The batches with a compiled `function` applied to each chunk.
+
+        The results stay in memory if the records do, or if they are small beside the budget.
+        """
+        for step, numbers in enumerate(self._steps):
+            if (batch := self._mapped.get((function, step))) is None:
+                apply = function if self._mesh is None else jax.vmap(function)
+                chunks = apply((self._kept.get(step) or self._batch(step, numbers))._chunks)
+                size = len(self._steps) * sum(leaf.nbytes for leaf in jax.tree.leaves(chunks))
+                room = _SMALL * memory_budget(self._memory) * jax.process_count()
+                batch = Batch(numbers, chunks, self._mesh, step in self._kept or size <= room)
+                if batch._kept:
+                    self._mapped[function, step] = batch
+                jax.block_until_ready(chunks)
+                del chunks
+                release_freed()
+            yield batch
 
     def reached(
         self, x: Inexact[np.ndarray, " point"], reach: float

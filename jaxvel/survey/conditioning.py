@@ -19,6 +19,7 @@ from jaxvel.survey.records import Survey
 from jaxvel.survey.scales import Scales, analytic_band, default_band
 from jaxvel.survey.signals import ramp
 from jaxvel.survey.storage import ScratchTraces
+from jaxvel.threads import in_threads
 
 BYTES_PER_SAMPLE = 64  # of a conditioned trace in memory, with its gain and every working copy
 _SAMPLES_PER_PERIOD = 12
@@ -96,13 +97,17 @@ def condition(
     traces, gain = ((ScratchTraces if on_disk else np.zeros)(shape, kind) for kind in kinds)
     shots = own_shots(shape[0]) if is_shared else range(shape[0])
     block = max(_BLOCK // (shape[1] * max(count, survey.traces.shape[-1])), 1)
-    for start in shots[::block]:
-        rows = slice(start, min(start + block, shots.stop))
-        raw = own_rows(survey.traces, np.arange(shape[0])[rows]).real.astype(real)
+
+    def conditioned(piece: tuple[slice, np.ndarray]) -> tuple[slice, np.ndarray, np.ndarray]:
+        rows, raw = piece[0], piece[1].real.astype(real)
         taper = mute_taper((times - mute[rows, :, None]).astype(real), period)
         filtered = analytic_band(raw / scales.amplitude, survey.dt, band, ratio) * taper
-        traces[rows] = filtered
-        gain[rows] = _running_gain(filtered, taper, round(_GAIN_PERIODS * period / dt))
+        return rows, filtered, _running_gain(filtered, taper, round(_GAIN_PERIODS * period / dt))
+
+    runs = (slice(start, min(start + block, shots.stop)) for start in shots[::block])
+    pieces = ((rows, own_rows(survey.traces, np.arange(shape[0])[rows])) for rows in runs)
+    for rows, *values in in_threads(conditioned, pieces):
+        traces[rows], gain[rows] = values
 
     kept: Callable = SharedTraces if is_shared else (lambda v: v) if on_disk else jax.device_put
     geometry = survey.stations, survey.source_station, survey.receiver_station, survey.live

@@ -69,8 +69,8 @@ def vertex(before: Any, at: Any, after: Any) -> Any:
 
 
 def between_samples(
-    traces: Float[Any, "trace time"], at: Float[Any, "trace new"]
-) -> Float[Any, "trace new"]:
+    traces: Inexact[Any, "trace time"], at: Float[Any, "trace new"]
+) -> Inexact[Any, "trace new"]:
     """Catmull-Rom interpolation of NumPy or JAX traces at fractional samples; 0 outside."""
     library = jnp if isinstance(traces, jax.Array) else np
     padded = library.pad(traces, ((0, 0), (3, 4)))

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from scipy import ndimage
 
+from jaxvel.survey.signals import between_samples
+
 _LONGEST_JUMP = 3.0  # periods
 _JUMP_COST = 6.0  # traces' worth of a strong event
 _USUAL_DIP = 0.3  # sine of the dip that costs as much as one trace's noise level
@@ -65,13 +67,10 @@ def follow(
 def sample_along(
     section: Complex[np.ndarray, "trace sample"], at: Float[np.ndarray, "trace lag"], period: float
 ) -> Complex[np.ndarray, "trace lag"]:
-    """Analytic traces at fractional samples, by splines once their carrier is taken out."""
+    """Analytic traces at fractional samples, by cubics once their carrier is taken out."""
     carrier = 2j * np.pi / period
     slow = section * np.exp(-carrier * np.arange(section.shape[1]))
-    rows = np.broadcast_to(np.arange(len(section))[:, None], at.shape)
-    return ndimage.map_coordinates(slow, [rows, at], order=3, mode="constant") * np.exp(
-        carrier * at
-    )
+    return between_samples(slow, at) * np.exp(carrier * at)
 
 
 def _decay(envelope: np.ndarray) -> int:

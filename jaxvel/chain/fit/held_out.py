@@ -51,11 +51,11 @@ def _contrasts(view: ImageView) -> Float[np.ndarray, "boundary x"]:
 def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]:
     """The boundaries, besides those that are `kept`, for which held-out gathers are no better.
 
-    One with an evident step needs no test, since moveout can hardly tell a
-    step from a steep gradient. Each other one is welded in turn, so that velocity cannot step
-    across it, and the field is fitted to half of the points. An idle boundary stays welded, so that
-    of two which do one job, one is kept. The picks of a block share one error, so a free step saves
-    about 1 / n of the misfit of n blocks by chance. A boundary must save more than that.
+    One with an evident step needs no test, since moveout can hardly tell a step from a steep
+    gradient. Each other one is welded in turn, so that velocity cannot step across it, and the
+    field is fitted to half of the points. An idle boundary stays welded, so that of two which do
+    one job, one is kept. The picks of a block share one error, so a free step saves about 1 / n of
+    the misfit of n blocks by chance. A boundary must save more than that.
     """
     model, x = view.model, node_columns(view.model).x
     loud, lit = view.along(model), np.unique(node_columns(model).nearest(view.points.x))
@@ -66,6 +66,8 @@ def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]
     is_tested = (view.below(model) > 1).sum(axis=1) > view.verticals  # by gathers beneath it
     is_tested[:-1] = True
     suspects = [k for k in range(model.layers) if is_tested[k] and not (k in kept or is_evident[k])]
+    if not suspects:
+        return []
     start, out = jax.device_get(fit.at(fit.zero)), held_out(view, len(fit.lag))
     boundary, count = np.asarray(fit.prior.boundary), np.array(DIRECTIONS, np.int32)
 
@@ -79,7 +81,7 @@ def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]
     places = blocks(view, len(view.time), 2 * LONG)[:, out[: len(view.time), 0]]
     worth = max(1 / max(np.unique(places, axis=1).shape[1], 1), _WORTH)
     idle: list[int] = []
-    least = misfit(idle) if suspects else 0.0
+    least = misfit(idle)
     for k in suspects:
         if (without := misfit([*idle, k])) < (1 + worth) * least:
             idle, least = [*idle, k], without

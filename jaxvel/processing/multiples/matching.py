@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
 
 from jaxvel.devices import matmul
@@ -24,9 +25,10 @@ def matching_filter(
     reach = int(np.abs(lags).max())
     padded = np.pad(predicted, ((0, 0), (reach, reach)))
     normal, right = np.zeros((len(lags), len(lags))), np.zeros(len(lags))
-    for row, trace, own in zip(padded, data, weight, strict=True):
+    shifted = sliding_window_view(padded, len(lags), axis=1)[:, reach - lags[-1] :, ::-1]
+    for row, trace, own in zip(shifted, data, weight, strict=True):
         at = np.flatnonzero(own)
-        columns = row[reach + at[:, None] - lags].astype(float) * own[at, None]
+        columns = row[at] * own[at, None].astype(float)
         normal += columns.T @ columns
         right += columns.T @ (trace * own)[at]
     damping = 1e-3 * np.trace(normal) / len(lags) + 1e-300

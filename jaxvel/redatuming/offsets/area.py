@@ -107,9 +107,9 @@ class AreaMigration:
         sizes = grid.wavelength, grid.aperture * grid.dx, self.slope, grid.duration
         common = jax.device_put((wanted, _Aperture(*np.array(sizes, np.float32))))
         total = np.zeros((_SORTED, tiles.shape[1], side, tiles.shape[0], side, grid.rows), "f4")
-        for batch in self.chunks:
+        for batch in self.chunks.mapped(for_migration):
             each = [next(own) for _ in batch.numbers]
-            migrated = batch.mapped(for_migration).run(_chunk, each, tables, *common, stride)
+            migrated = batch.run(_chunk, each, tables, *common, stride)
             for lanes, (_, numbers) in zip(migrated, each, strict=True):
                 for lane, images in enumerate(lanes):
                     for tile, image in zip(numbers[lane::LANES], np.asarray(images), strict=True):

@@ -72,14 +72,13 @@ class LineMigration:
         shape = CLASSES, (len(grid.x) + 2 * margin) // stride, grid.rows
         total, sizes = jnp.zeros(shape, np.float32), (self.origins, margin, stride, height)
         strips = list(devices.rows(jax.device_put(tops)))
-        for batch in self.chunks:
+        for batch in self.chunks.mapped(for_migration):
             each = [next(own) for _ in batch.numbers]
             for top in strips:
-                images = batch.mapped(for_migration).run(_migrate_chunk, each, tables, top, *sizes)
+                images = batch.run(_migrate_chunk, each, tables, top, *sizes)
                 for image, (_, first) in zip(images, each, strict=True):
                     total = _with_chunk(total, image, first, top, stride)
                 jax.block_until_ready(total)  # or the tables of many strips would wait in memory
-            del batch  # makes room for the next
         return np.asarray(total)[:, margin // stride : -margin // stride]
 
 
