@@ -74,9 +74,11 @@ def judge(
         imager: The records that gave that image.
     """
     faults, doubts, lacks_field, spread, rivals = given.faults, given.doubts, False, None, None
+    # The records are modelled and scanned before the rays of the fit take up memory.
+    explained = explain(imager, errors.view.model) if errors and imager else None
     if layers is None:
         assert errors is not None
-        rivals = _rivals(given, errors, imager)  # before the rays of the fit take up memory
+        rivals = _rivals(given, errors, imager)
         spread, lit = deviations(errors), corners(given.horizons.x)
         result = field_result(state, errors.view, spread, lit, given.fixed_boundaries)
     else:
@@ -93,7 +95,7 @@ def judge(
         appraisal = appraise_layers(given.horizons, result, given.duration)
     else:
         appraisal = appraise_image(given.horizons, result, errors, spread, rivals)
-        appraisal = replace(appraisal, explained=explain(imager, errors.view.model))
+        appraisal = replace(appraisal, explained=explained)
         findings = check_image(errors, appraisal, lacks_field, given.uniform_layers)
         appraisal, doubts = replace(appraisal, checks=findings.measures), findings.doubts
     if failure is None and lacks_field and _is_stalled(state):

@@ -30,7 +30,7 @@ from jaxvel.redatuming.weights import angle_taper
 from jaxvel.survey.signals import ramp
 
 BLOCK = 256  # depth points at a time, so that one compiled program serves every count
-_COLUMNS = 512  # of the images at a time, for their analytic signal is six times their size
+_COLUMNS = 256  # of the images at a time, for their analytic signal is six times their size
 _SAMPLES = LONG_LAGS // 3  # of a CDP trace; an analytic one needs a third of the records' rate
 _PER_PERIOD = 12
 _ALONG = 2  # columns to each side of a point, whose images are added along the dip
@@ -108,6 +108,7 @@ def point_gathers(
             parts.append(_block(points, *near, tables, *common))
             kept.append(k < len(own))
         jax.block_until_ready(parts[-1])
+        del near  # makes room for the next
     first = parts[0].gathers
     joined = jax.tree.map(lambda *v: np.concatenate([np.atleast_1d(a) for a in v]), *parts)
     shared = np.asarray(first.lags), np.asarray(first.period)
