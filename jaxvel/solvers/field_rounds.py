@@ -163,8 +163,8 @@ class FieldRounds:
         final = progress.rounds - APPROACH
         model, view = self._revised(view, progress, last.phase_blind)
         shift = misplacement(model, view) * (progress.rounds > 0)
-        if final < 0:  # the image reaches the picked depths only when the rock above is right
-            shift = held_to_picks(model, picks, shift, view.grid.wavelength)
+        # The image reaches the picked depths only when the rock above is right.
+        shift = held_to_picks(model, picks, shift, view.grid.wavelength, exactly=final < 0)
         latest = max(self._front(progress.rounds), np.sort(view.time)[FEWEST_POINTS - 1])
         share = _LATE_SHARE if progress.rounds >= _PRUNED and state.settled else 1.0
         fit = self.fit(view, progress, model=model, shift=shift, latest=latest, share=share)

@@ -122,6 +122,19 @@ def test_only_a_faster_flood_may_bend_some_of_the_flat_events(true, speed, is_ke
     assert keeps_flat_events((fewer, true.model), (true, flood), 0)
 
 
+def test_a_flood_that_flattens_only_a_few_more_events_is_taken_for_chance(true):
+    flood = replace(nodes.flooded(true.model, 1, 4500.0), depth=true.model.depth)
+    below = true.below(true.model)[0]
+    beneath = np.flatnonzero((below > 1.5) & (below < 10) & (true.moveout < 0.1))
+
+    def with_events(count):
+        return true.only((below < 1) | np.isin(np.arange(len(below)), beneath[:count]))
+
+    before = with_events(2), true.model
+    assert not keeps_flat_events(before, (with_events(3), flood), 0)
+    assert keeps_flat_events(before, (with_events(5), flood), 0)
+
+
 @pytest.mark.slow
 def test_held_out_gathers_do_not_need_a_boundary_with_no_step(bedded, true):
     view = replace(true, model=nodes.with_boundary(true.model, 470 + 0 * true.model.depth[0]))
@@ -185,9 +198,14 @@ def test_a_boundary_that_leaves_a_picked_base_opens_no_sliver_along_it(true):
     model = replace(model, depth=model.depth + 20)  # as if the rock above had become faster
     was_along = np.abs(model.depth - 740) < 1
     assert (was_along[:, is_along].sum(axis=0) == 2).all()
-    shift = held_to_picks(model, picks, np.full(model.depth.shape, 15.0), wavelength)
+    shift = held_to_picks(model, picks, np.full(model.depth.shape, 15.0), wavelength, exactly=True)
     np.testing.assert_allclose(shift[:, is_along][was_along[:, is_along]], -20, atol=1)
     np.testing.assert_allclose(shift[model.depth > 1000], 15)
+
+    for asked, allowed in (15.0, 15), (500.0, wavelength - 20):
+        shift = np.full(model.depth.shape, asked)
+        shift = held_to_picks(model, picks, shift, wavelength, exactly=False)
+        np.testing.assert_allclose(shift[:, is_along][was_along[:, is_along]], allowed, atol=1)
 
 
 def test_picks_that_end_in_a_thick_body_leave_it_open(true):

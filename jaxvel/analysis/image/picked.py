@@ -20,6 +20,7 @@ from jaxvel.model.nodes import (
 from jaxvel.model.priors import DepthPicks
 
 _SAME = 0.75  # wavelengths between rough picks and a boundary that is taken for theirs
+_DRIFT = 1.0  # wavelengths from its picks, within which a boundary follows its reflection
 _OWN = 0.1  # wavelengths from the others, beyond which a boundary takes its own course
 _TIP = 1.0  # wavelengths from the boundary above, within which the end of picks is a pinch-out
 
@@ -54,19 +55,23 @@ def held_to_picks(
     picks: Sequence[DepthPicks],
     shift: Float[np.ndarray, "boundary knot"],
     wavelength: float,
+    *,
+    exactly: bool,
 ) -> Float[np.ndarray, "boundary knot"]:
-    """The `shift` of each boundary, m, with the picked ones brought back to their picks.
+    """The `shift` of each boundary, m, so that the picked ones lie at their picks, or near them.
 
-    A boundary that runs along a picked one moves with it. Otherwise a sliver would open between
-    them, and would carry the velocity of a body into the rock beneath.
+    Boundaries that cross exchange their numbers, so the picked one is the nearest at each knot.
+    One that runs along it moves with it. Otherwise a sliver would open between them, and would
+    carry the velocity of a body into the rock beneath. Beyond the picks it moves as their ends do.
     """
-    depth, knots, shift = np.asarray(model.depth), np.asarray(model.knots.x), shift.copy()
-    picked = [k for k, _ in matches(model, picks)]
-    for each, k in zip(picks, picked, strict=True):
-        miss = each.depth - boundaries_at(model, np.array(each.x))[k]
-        is_along = np.abs(depth - depth[k]) < _OWN * wavelength
-        is_along[picked], is_along[k] = False, True
-        shift = np.where(is_along, np.interp(knots, each.x, miss), shift)
+    depth, knots = np.asarray(model.depth), np.asarray(model.knots.x)
+    reach, given = (not exactly) * _DRIFT * wavelength, shift
+    for each in picks:
+        x = np.clip(knots, each.x[0], each.x[-1])
+        misses = np.interp(x, each.x, each.depth) - boundaries_at(model, x)
+        nearest = np.abs(misses).argmin(axis=0), np.arange(len(knots))
+        miss, is_along = misses[nearest], np.abs(depth - depth[nearest]) < _OWN * wavelength
+        shift = np.where(is_along, np.clip(given[nearest], miss - reach, miss + reach), shift)
     return shift
 
 

@@ -160,10 +160,12 @@ def keeps_flat_events(
     A faster flood may rightly bend the multiples, so only the events close beneath are counted. A
     slower one bends events that are faster than it, which are no multiples. It must flatten as many
     as it bends, at any depth, or the slow top of a thick layer would set the velocity of all of it.
+    Any flood flattens a few events by chance, so if only few are flat they must have doubled.
     """
     old, new = (node_times(model)[:, -1].mean() for _, model in (before, after))
     reach, share = (np.inf, 1.0) if new > old else (_BENEATH[1], _KEPT)
-    return flat_events(*after, k, reach) >= share * flat_events(*before, k, reach)
+    were, are = (flat_events(*each, k, reach) for each in (before, after))
+    return are >= max(share * were, min(_FOCUSED, 2 * were))
 
 
 def _differs(time: Float[np.ndarray, " x"], others: list[np.ndarray], period: float) -> bool:
