@@ -134,7 +134,7 @@ class Predictor:
         place = np.interp(x, spread.x[nearby], np.arange(len(nearby)))
         floor = np.interp(x, spread.x[nearby], water.floor[nearby])
         offsets = with_spare_rows(spread.step * np.arange(spread.count))
-        nodes = len(with_spare_rows(x[spread.count :], count - spread.count + 1)) + len(offsets)
+        nodes = len(with_spare_rows(x[spread.count - 1 :])) + len(offsets)  # a spread past any shot
         shape = nodes, len(offsets), len(spread.frequency)
         self.legs = jnp.zeros(shape, np.complex64)
         gridded = in_threads(lambda pair: spread.gridded(*pair), zip(records, nearby, strict=True))
