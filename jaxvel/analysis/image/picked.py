@@ -40,6 +40,13 @@ def in_local_frame(
     return local
 
 
+def _picked_depths(
+    picks: Sequence[DepthPicks], x: Float[np.ndarray, " x"]
+) -> Float[np.ndarray, "boundary x"]:
+    """The depth of each picked boundary, m; NaN beyond its first and its last pick."""
+    return np.array([np.interp(x, each.x, each.depth, left=np.nan, right=np.nan) for each in picks])
+
+
 def matches(model: MacroModel, picks: Sequence[DepthPicks]) -> list[tuple[int, float]]:
     """The model's boundary that is nearest to each set of picks, and their median distance, m."""
     found: list[tuple[int, float]] = []
@@ -147,17 +154,15 @@ def beside_picks(
     if not picks:
         return depth
     knots, own = np.asarray(model.knots.x), np.asarray(model.depth)
-    curves = np.array(
-        [np.interp(knots, each.x, each.depth, left=np.nan, right=np.nan) for each in picks]
-    )
+    curves = _picked_depths(picks, knots)
     is_near = (np.abs(depth - curves) < _SAME * wavelength).any(axis=0)
     for each, top in zip(picks, curves, strict=True):
         if each.velocity is not None:
             is_near |= (depth > top) & (depth < curves).any(axis=0)
-    is_new = np.abs(depth - own).min(axis=0) > _OWN * wavelength
+    nearest = own[np.abs(depth - own).argmin(axis=0), np.arange(len(knots))]
+    is_new = np.abs(depth - nearest) > _OWN * wavelength
     if (is_near & is_new).sum() > is_new.sum() / 2:
         return None
-    nearest = own[np.abs(depth - own).argmin(axis=0), np.arange(len(knots))]
     return np.where(is_near, nearest, depth)
 
 
@@ -171,7 +176,7 @@ def fixed_velocities(
     x, tops = field_of(model).axes[0], layer_tops(model)
     middle, fixed = (tops[:-1] + tops[1:]) / 2, np.full((model.layers + 1, len(x)), np.nan)
     is_present = np.diff(tops, axis=0) > 0.5 * float(field_of(model).spacing[1])
-    curves = [np.interp(x, each.x, each.depth, left=np.nan, right=np.nan) for each in picks]
+    curves = _picked_depths(picks, x)
     for each, top in zip(picks, curves, strict=True):
         if each.velocity is None:
             continue
