@@ -10,7 +10,7 @@ from scipy import ndimage
 from jaxvel.analysis.image.reflectivity import LOUD, PERIOD, steps
 from jaxvel.analysis.image.view import FLAT, ImageView
 from jaxvel.chain.fit.field import OUTLIER
-from jaxvel.model.nodes import field_of, layer_tops, node_columns, velocities_at
+from jaxvel.model.nodes import field_of, layer_tops, velocities_at
 from jaxvel.survey.signals import ramp
 
 _LARGE = 0.2  # step in log velocity that would be a loud reflection in any image
@@ -47,22 +47,6 @@ def bent_ground(view: ImageView) -> Float[np.ndarray, "x z"]:
     primary among multiples keeps the geometric mean of their moveout small. An error of 1 % in a
     few wavelengths of rock leaves about 0.01 periods, so that mean is also the deviation.
     """
-    mean, density = near_nodes(view, np.log(view.moveout + _NOISY / 8), 3)
+    mean, density = view.near_nodes(np.log(view.moveout + _NOISY / 8), 1, 3)
     moveout, usual = np.exp(mean), max(OUTLIER * float(np.median(view.moveout)), _NOISY)
     return np.minimum(moveout, FLAT) * ramp(moveout / usual - 1) * ramp(density / _FEW - 1)
-
-
-def near_nodes(
-    view: ImageView, values: Float[np.ndarray, " point"], rows: float
-) -> Float[np.ndarray, "2 x z"]:
-    """The mean of the depth points' values near each node, and their density over its mean.
-
-    Each point counts with its energy, over about one column and so many `rows`.
-    """
-    columns, z = node_columns(view.model), field_of(view.model).axes[1]
-    row = np.clip(np.rint((view.points.z - z[0]) / (z[1] - z[0])), 0, len(z) - 1).astype(int)
-    node, sums = (columns.nearest(view.points.x), row), np.zeros((2, columns.count, len(z)))
-    for total, each in zip(sums, (values, 1), strict=True):
-        np.add.at(total, node, view.strength**2 * each)
-    total, weight = columns.filtered(ndimage.gaussian_filter, sums, 1, rows, axis=1)
-    return np.stack([total / (weight + 1e-30), weight / weight.mean()])

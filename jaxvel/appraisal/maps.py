@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from jaxvel.analysis.horizons.finding import Horizons
 from jaxvel.analysis.image.view import ImageView
-from jaxvel.appraisal.agreement import bent_ground, near_nodes, silent_steps, smooth_reflections
+from jaxvel.appraisal.agreement import bent_ground, silent_steps, smooth_reflections
 from jaxvel.appraisal.checks import is_blocky
 from jaxvel.appraisal.deviations import BOX, Deviations
 from jaxvel.appraisal.result import Appraisal, Result
@@ -93,7 +93,7 @@ def appraise_image(
 
 def _moveout_map(view: ImageView) -> Float[np.ndarray, "x z"]:
     """The rms moveout of the gathers near each node, periods; NaN where there are none."""
-    squares, density = near_nodes(view, view.moveout**2, 2)
+    squares, density = view.near_nodes(view.moveout**2, 1, 2)
     return np.where(density > 0.02, np.sqrt(squares), np.nan)
 
 

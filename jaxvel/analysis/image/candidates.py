@@ -20,7 +20,7 @@ from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import parts
 from jaxvel.model.lattice import Lattice
 from jaxvel.model.nodes import boundaries_at, in_single
-from jaxvel.redatuming.offsets.reflectors import FINER, dips
+from jaxvel.redatuming.offsets.reflectors import FINER, at_samples
 from jaxvel.survey.signals import ramp
 
 _STEEPEST = math.radians(70)  # the migration's own limit
@@ -34,6 +34,7 @@ _SHADED = 0.55  # share of `_FAINTEST` for such a base, since the loud top raise
 _MUTED = 3.5  # periods below the ground, within which the image is the edge of the mute
 _DISCORDANT = math.radians(20)  # angle to a boundary, from which a reflection is not parallel
 _FAINTEST = 0.95 * LOUD  # reflectivity of a candidate; a field serves for the step of a fainter one
+_CROSSING = 0.6  # share of that for one that is not parallel to any boundary, as no thin bed is
 _SHORTEST = 2.5  # wavelengths along which a candidate's reflection is loud, if it is `_CLEAR`
 _CLEAR = 1.0  # reflectivity beyond that, at which a reflection is hardly better for being louder
 _GAP = 0.4  # reflectivity that a candidate loses in each column in which its reflection is missing
@@ -42,7 +43,6 @@ _ASIDE = 0.1  # and for each sample by which it leaves the dip of the beds
 _ON_EVENT = 0.3  # times that on a loud reflection, which is a better guide than the dip around it
 _ACROSS = 4.0  # times that is added across clear beds
 _STRAY = 2.0  # the same for each period by which a path strays from that of the last row
-_DIP_WINDOW = 0.4  # wavelengths
 _PLANAR = 0.5  # coherence of the phase's slope, below which the beds count as level
 
 
@@ -70,6 +70,7 @@ class _Room:
         for_troughs: Where it may have a fall, which includes the base of a thin, fast body.
         is_shaded: Where such a base may lie.
         is_boundary: Where a boundary lies already.
+        discord: The least angle between the image's dip and the ground or any boundary, radians.
     """
 
     def __init__(
@@ -81,7 +82,9 @@ class _Room:
         ground: Float[np.ndarray, " column"],
     ) -> None:
         """The `image` has these dips, and the `ground` lies at these of its samples."""
-        self._depths, self._columns, self._image, self._slope = view.depths, columns, image, slope
+        self._depths, self._columns, self._image = view.depths, columns, image
+        self._dips, self._has_dip = np.arctan(parts(slope)), slope != 0
+        self.discord = np.full(image.shape, np.inf, np.float32)
         envelope = np.abs(view.reflectivity[view.grid.columns.nearest(columns.x)])
         self._is_event = envelope > _OWN_PEAK * ndimage.maximum_filter1d(envelope, PERIOD)
         samples = np.arange(len(view.depths))
@@ -96,13 +99,13 @@ class _Room:
         samples, reach = np.arange(len(self._depths)), math.ceil(max(_APART, _BASE[1]) * PERIOD) + 1
         near = np.clip(curve.astype(int)[:, None] + np.arange(-reach, reach), 0, samples[-1])
         at, below = (np.arange(len(curve))[:, None], near), (near - curve[:, None]) / PERIOD
-        depth, slope = np.interp(curve, samples, self._depths), self._slope[at]
+        depth = np.interp(curve, samples, self._depths)
         surface, spacing = self._columns.unfolded(depth), self._columns.spacing
-        angles = [
-            np.arctan(along) - np.arctan(np.gradient(surface, spacing, axis=-1 - k)).reshape(-1, 1)
-            for k, along in enumerate(parts(slope))
-        ]
-        is_discordant = (np.abs(angles).max(axis=0) > _DISCORDANT) & (slope != 0)
+        slopes = [np.gradient(surface, spacing, axis=-1 - k) for k in range(surface.ndim)]
+        own = in_single(np.arctan(slopes)).reshape(surface.ndim, -1, 1)
+        angle = np.abs(self._dips - own).max(axis=0) * self._has_dip
+        self.discord = np.minimum(self.discord, angle)
+        is_discordant = angle[at] > _DISCORDANT
         is_apart = np.abs(below) > np.where(is_discordant, _TOUCHING, _APART)
         is_top = on_curves(self._image, self._depths, depth[None])[0] > _TOP
         is_base = is_top[:, None] & (below > _BASE[0]) & (below < _BASE[1]) & self._is_event[at]
@@ -118,8 +121,8 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
     lattice = grid.columns.between(*grid.covered)
     x, columns = lattice.x, grid.columns.nearest(lattice.x)
     image, by_row = in_single(view.reflectivity[columns].real), (-1, lattice.shape[0], len(samples))
-    height = in_single(np.interp(samples / FINER, np.arange(grid.rows), np.gradient(z)) / FINER)
-    slope, planarity = (v[columns] for v in dips(view.stack, grid, z, _DIP_WINDOW))
+    height = in_single(at_samples(np.gradient(z)) / FINER)
+    slope, planarity = (v[columns] for v in view.dips)
     slope *= planarity > _PLANAR
     length = np.minimum(np.hypot(1, np.abs(slope)), 2)  # of a reflection in one column
     bedding = [np.reshape(v * float(grid.dx) / height, by_row) for v in parts(slope)]
@@ -138,8 +141,9 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
     found: list[np.ndarray] = []
     while len(found) < most:
         pieces, is_boundary = [], room.is_boundary
+        usual = 1 - (1 - _CROSSING) * ramp(2 * room.discord / _DISCORDANT - 1)
         for sign, is_free in (1, room.for_peaks), (-1, room.for_troughs):
-            faintest = _FAINTEST * (1 - np.float32(1 - _SHADED) * (room.is_shaded & (sign < 0)))
+            faintest = _FAINTEST * np.where(room.is_shaded & (sign < 0), _SHADED, usual)
             signed = sign * image * is_free
             aside = np.where(sign * image > faintest, _ON_EVENT * _ASIDE, crossing)
             excess = signed - faintest

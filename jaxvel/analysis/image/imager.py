@@ -19,7 +19,7 @@ from jaxvel.redatuming.offsets.gathers import PointGathers, point_gathers
 from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.redatuming.offsets.line import LineMigration
 from jaxvel.redatuming.offsets.precision import cast, single
-from jaxvel.redatuming.offsets.reflectors import find_reflectors, near_stack
+from jaxvel.redatuming.offsets.reflectors import dips, find_reflectors, near_stack
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.redatuming.streaming import Chunks
 from jaxvel.survey import Scales
@@ -119,8 +119,9 @@ class Imager:
         grid, classes, tables = self.grid, self.classes, Tables.of(model, self.grid)
         images, z = self.migrate(tables), np.asarray(tables.z)
         self._recent.append((_outline(model, grid, self.deepest), z, images))
-        stack = near_stack(images, classes, grid, z)
-        reflectors = find_reflectors(stack, grid, z, classes.azimuths)
+        stack, coverage = near_stack(images, classes, grid, z)
+        local = dips(stack, grid, z)
+        reflectors = find_reflectors(stack, local, grid, classes.azimuths)
         points = point_gathers(images, reflectors, tables, classes, grid, self.max_angle)
         picks = pick_moveout(points, phase_blind=phase_blind)
         if classes.blend is not None:
@@ -130,7 +131,7 @@ class Imager:
         is_clear = usable & (picks.coherence > _BLENDED * (classes.blend is not None))
         explained = float(energy @ is_clear / (energy.sum() + 1e-30))
         time = (reflectors.row + 1) * grid.duration / grid.rows
-        found = stack, points, picks, time, reflectors.strength, explained
+        found = stack, coverage, local, points, picks, time, reflectors.strength, explained
         view = ImageView(model, grid, tables.rays_only(), *found)
         return view.only(usable & (points.z < field_of(model).axes[1][-1]))
 

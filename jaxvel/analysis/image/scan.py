@@ -21,7 +21,7 @@ from jaxvel.model.lattice import Lattice
 from jaxvel.model.nodes import field_of, flooded, in_single, layer_tops, node_columns, velocities_at
 from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD
 from jaxvel.redatuming.offsets.precision import single
-from jaxvel.redatuming.offsets.reflectors import FINER, analytic_images
+from jaxvel.redatuming.offsets.reflectors import FINER, analytic_images, at_samples
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.survey.signals import ramp, vertex
 
@@ -74,7 +74,7 @@ def focus_panel(
     """
     (columns, time), grid = panel_axes(imager), imager.grid
     x, tables = columns.x, Tables.of(model, grid, rough=True)
-    z = np.interp(np.arange(FINER * grid.rows) / FINER, np.arange(grid.rows), np.asarray(tables.z))
+    z = at_samples(tables.z)
     ground = grid.ground(x)[:, None]
     slowness = 1 / velocities_at(model, x, z)
     vertical = 2 * np.cumsum(slowness * np.diff(np.maximum(z, ground), prepend=ground), axis=1)

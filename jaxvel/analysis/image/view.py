@@ -7,21 +7,21 @@ from typing import TypeVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from scipy import ndimage
 
 from jaxvel.analysis.focusing.losses import AbstractLoss
 from jaxvel.analysis.image.picking import Moveout
-from jaxvel.analysis.image.reflectivity import on_curves, reflectivity
+from jaxvel.analysis.image.reflectivity import PERIOD, on_curves, reflectivity
 from jaxvel.model import MacroModel
 from jaxvel.model.horizontal import join, parts
 from jaxvel.model.lattice import Lattice
-from jaxvel.model.nodes import boundaries_at, node_columns
+from jaxvel.model.nodes import boundaries_at, field_of, node_columns
 from jaxvel.redatuming.offsets.classes import SECTORS
 from jaxvel.redatuming.offsets.gathers import PointGathers
 from jaxvel.redatuming.offsets.grid import Grid
 from jaxvel.redatuming.offsets.precision import single
-from jaxvel.redatuming.offsets.reflectors import FINER, dips
+from jaxvel.redatuming.offsets.reflectors import FINER, Dips, at_samples, dips
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.survey.signals import ramp
 
@@ -35,6 +35,9 @@ COHERENT = 0.5  # least mean correlation between the traces of a usable gather
 LEAST_FOLD = 1.5  # least sum of its traces' weights, for one trace has no moveout
 
 _DENSEST = 0.4  # depth points for each wavelength along the line and each period of the records
+_FADED, _FULL = 0.65, 0.9  # coverage of a stack whose loudness says nothing, and is right
+_FACIES = 4, 2 * PERIOD  # columns and samples over which the beds have one loudness
+_SILENT = 0.1  # reflectivity under which the ground is equally quiet
 _DIP_WINDOW = 1.5  # wavelengths over which the dip that guides the smoothing is averaged
 _CHAOTIC, _PLANAR = 0.3, 0.7  # coherence of that dip at which it counts not at all, and fully
 
@@ -67,6 +70,8 @@ class ImageView:
         grid: The sampling.
         tables: Its rays.
         stack: The analytic image of the short offsets.
+        coverage: The share of those offsets that have midpoints in each column.
+        dips: Its local dips.
         points: The depth points that have a coherent event, with their gathers.
         picks: The lags that were picked on those.
         time: Their two-way times at the shortest offset, s.
@@ -78,6 +83,8 @@ class ImageView:
     grid: Grid
     tables: Tables
     stack: Complex[np.ndarray, "column fine"]
+    coverage: Float[np.ndarray, "column row"]
+    dips: Dips
     points: PointGathers
     picks: Moveout
     time: Float[np.ndarray, " point"]
@@ -141,8 +148,7 @@ class ImageView:
     @cached_property
     def depths(self) -> Float[np.ndarray, " fine"]:
         """The depth of each of the stack's samples, m."""
-        z = np.asarray(self.tables.z, float)
-        return np.interp(np.arange(self.stack.shape[1]) / FINER, np.arange(len(z)), z)
+        return at_samples(self.tables.z)
 
     @cached_property
     def reflectivity(self) -> Complex[np.ndarray, "column fine"]:
@@ -158,13 +164,20 @@ class ImageView:
     def along(self, model: MacroModel) -> Float[np.ndarray, "boundary x"]:
         """The `reflectivity` on each boundary of a model, in each column of its field.
 
-        The image fades towards the survey's edges, so beyond the depth points it is continued.
+        The image fades towards the survey's edges, and sooner at depths whose stack holds only the
+        shortest offsets. So each boundary's values are continued from where its stack is full.
         """
-        grid, lit = self.grid, self.spanned
-        values = on_curves(self.reflectivity, self.depths, boundaries_at(model, grid.x)).real
-        width = grid.node_stride / 2
-        values = grid.columns.filtered(ndimage.gaussian_filter, values, width, axis=1)
-        return lit.interpolate(values[:, grid.columns.nearest(lit.x)], node_columns(model).x)
+        columns, depths = self.grid.columns, boundaries_at(model, self.grid.x)
+        values = on_curves(self.reflectivity, self.depths, depths).real
+        rows = np.searchsorted(np.asarray(self.tables.z), depths).clip(0, self.grid.rows - 1)
+        is_spanned = np.isin(np.arange(columns.count), columns.nearest(self.spanned.x))
+        coverage = self.coverage[np.arange(columns.count), rows] * is_spanned
+        is_full = coverage >= _FULL * coverage.max(axis=1, keepdims=True)
+        values = np.array([columns.spread(*each) for each in zip(values, is_full, strict=True)])
+        values = columns.filtered(
+            ndimage.gaussian_filter, values, self.grid.node_stride / 2, axis=1
+        )
+        return columns.interpolate(values, node_columns(model).x)
 
     def below(self, model: MacroModel) -> Float[np.ndarray, "boundary point"]:
         """How far below each boundary of a model the depth points lie, in periods."""
@@ -180,6 +193,37 @@ class ImageView:
         slope, planarity = dips(self.stack, self.grid, np.asarray(self.tables.z), _DIP_WINDOW)
         slope = join(*(np.clip(v, -1, 1) for v in parts(slope)))
         return slope * ramp((planarity - _CHAOTIC) / (_PLANAR - _CHAOTIC))
+
+    def facies(self, x: np.ndarray, z: np.ndarray) -> Float[np.ndarray, "2 x z"]:
+        """On a grid: the log of the beds' mean envelope, and its weight from 0 to 1.
+
+        The weight is 0 where the image fades towards the survey's edges.
+        """
+        mean = self.grid.columns.filtered(ndimage.uniform_filter, abs(self.reflectivity), *_FACIES)
+        coverage = self.resampled(np.repeat(self.coverage, FINER, axis=1), x, z)
+        weight = ramp((coverage - _FADED) / (_FULL - _FADED))
+        return np.stack([np.log(self.resampled(mean, x, z) + _SILENT), weight])
+
+    def near_nodes(
+        self, values: Float[np.ndarray, " point"], columns: float, rows: float
+    ) -> Float[np.ndarray, "2 x z"]:
+        """The mean of the depth points' values near each node, and their density over its mean.
+
+        Each point counts with its energy, over about so many `columns` and `rows` of the field.
+        """
+        nodes = node_columns(self.model)
+        sums = np.zeros((2, nodes.count, len(field_of(self.model).axes[1])))
+        for total, each in zip(sums, (values, 1), strict=True):
+            np.add.at(total, self.nodes, self.strength**2 * each)
+        total, weight = nodes.filtered(ndimage.gaussian_filter, sums, columns, rows, axis=1)
+        return np.stack([total / (weight + 1e-30), weight / weight.mean()])
+
+    @cached_property
+    def nodes(self) -> tuple[Int[np.ndarray, " point"], Int[np.ndarray, " point"]]:
+        """The column and the row of the field's node that is nearest to each depth point."""
+        z = field_of(self.model).axes[1]
+        row = np.clip(np.rint((self.points.z - z[0]) / (z[1] - z[0])), 0, len(z) - 1).astype(int)
+        return node_columns(self.model).nearest(self.points.x), row
 
     def resampled(self, values: np.ndarray, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Values on the stack's samples, at other columns and depths."""
@@ -199,5 +243,7 @@ class ImageView:
         if kept.all():
             return self
         k = np.flatnonzero(kept)
-        each = self.points.take(k), self.picks.take(k), self.time[k], self.strength[k]
-        return ImageView(self.model, self.grid, self.tables, self.stack, *each, self.explained)
+        points, picks = self.points.take(k), self.picks.take(k)
+        return replace(
+            self, points=points, picks=picks, time=self.time[k], strength=self.strength[k]
+        )

@@ -29,10 +29,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxvel.analysis.image.reflectivity import steps
 from jaxvel.analysis.image.view import COHERENT, LEAST_FOLD, ImageView, gather_rms
 from jaxvel.chain.delays import Delays, ray_paths
 from jaxvel.chain.fit.knowledge import Priors, TopLayer
+from jaxvel.chain.fit.outliers import multiple_sense, outlier_room
 from jaxvel.chain.fit.preconditioner import ByColumns, Preconditioner, along_a_line
 from jaxvel.chain.fit.prior import DAMPING, Prior, field_prior
 from jaxvel.chain.fit.unknowns import Unknowns
@@ -53,10 +53,7 @@ _FOLD_POWER, _AZIMUTH_POWER = 0.75, 0.5
 _USUAL = 0.03  # periods of typical moveout, at which `_PRECISION` holds
 LEAST_MOVEOUT = 0.0025  # periods that no pick resolves
 OUTLIER = 2.0  # typical moveouts at which a point keeps a quarter of its weight
-_FASTER = 1.5  # times that, for an event that is faster than the model and so is no multiple
-_EARLY = 0.45  # of the records; before that, multiples are few, and outliers are given more room
-_ON_BOUNDARY = 3.0  # times the room for outliers, for the reflection of a sharp boundary
-_SHARP = 0.2  # step in log velocity of such a boundary
+_PRIMARY = 1.5  # times that, for an event that is bent the other way than multiples
 _KEPT = 0.02  # share of the rays' own sensitivity that is left when the points follow their events
 _POINTS = 1024  # room for so many, so that all rounds share their compiled programs
 _MOST_DIRECTIONS = 40
@@ -88,11 +85,12 @@ class FieldFit(eqx.Module):
         quality: Each point's weight for amplitude, coherence and fold.
         presence: From 0 to 1, how fully each point takes part in this round.
         leniency: The factor on each point's limit for outliers.
+        sense: 1 where multiples are slower than the primaries around them, and -1 where faster.
         angle: The sine of each trace's reflection angle.
         bands: The share that each point has in each band of time.
         suspicion: The power with which it is suspected of being a multiple.
-        approach: Whether the model may still be far off. Events that are faster than it then lose
-            less weight, since multiples are slower than the primaries around them.
+        approach: Whether the model may still be far off. Events that are bent the other way
+            than multiples then lose less weight.
         share: How much of the least-squares step the round is to take.
     """
 
@@ -104,6 +102,7 @@ class FieldFit(eqx.Module):
     quality: Float[Array, " point"]
     presence: Float[Array, " point"]
     leniency: Float[Array, " point"]
+    sense: Float[Array, " point"]
     angle: Times
     bands: Float[Array, "point band"]
     suspicion: Float[Array, " point"]
@@ -158,16 +157,15 @@ class FieldFit(eqx.Module):
         quality = _PRECISION * amplitude_weight * coherence_weight * fold**-_FOLD_POWER
         quality *= grid.coarseness  # each point stands for so many columns
         quality *= view.azimuths**-_AZIMUTH_POWER
-        leniency = np.maximum(_EARLY * grid.duration / view.time, 1) ** 2
-        size = ramp(np.abs(steps(imaged, np.asarray(view.points.x))) / _SHARP)
-        is_on = (size * np.exp(-(view.below(imaged) ** 2))).max(axis=0)
-        leniency *= 1 + (_ON_BOUNDARY - 1) * is_on
+        leniency, sense = outlier_room(view, imaged), multiple_sense(view)
         lateness = view.time / grid.duration
         bands = np.maximum(1 - np.abs(lateness[:, None] * _BANDS - np.arange(_BANDS + 1)), 0)
         suspicion = top.has_multiples * _SUSPICION * ramp((lateness - _LATE[0]) / np.diff(_LATE))
         weight, angle = padded(picks.weight), view.points.gathers.angle
         paths = ray_paths(view, imaged, weight * (padded(presence) > 0)[:, None], anisotropy)
-        arrays = map(padded, (view.lag, quality, presence, leniency, angle, bands, suspicion))
+        arrays = map(
+            padded, (view.lag, quality, presence, leniency, sense, angle, bands, suspicion)
+        )
         fields: tuple = (
             unknowns,
             Delays(imaged, paths, padded(view.points.vertical), weight),  # type: ignore[arg-type]
@@ -201,9 +199,10 @@ class FieldFit(eqx.Module):
         moveout = gather_rms(left, weight)
         typical = self.typical(moveout)
         ratio = (moveout / (OUTLIER * typical * self.leniency + 1e-30)).clip(0, 1e4) ** 2
-        is_slower = (weight * left * self.angle**2).sum(axis=1) > 0
-        faster = jnp.where(self.approach, 1 / (1 + ratio), (1 + ratio / _FASTER**2) ** -2)
-        consistency = jnp.where(is_slower, (1 + ratio) ** -2, faster)
+        bend = (weight * left * self.angle**2).sum(axis=1)
+        primary = jnp.where(self.approach, 1 / (1 + ratio), (1 + ratio / _PRIMARY**2) ** -2)
+        consistency = jnp.where(self.sense * bend > 0, (1 + ratio) ** -2, primary)
+        is_slower = bend > 0
         full = self.presence * self.quality
         lost = matmul(full * is_slower * (1 - consistency), self.bands)
         lost = matmul(self.bands, lost / (matmul(full, self.bands) + 1e-30))

@@ -9,6 +9,10 @@ depth, as the resolution of reflections falls. ρ is a square for small changes 
 for large ones, so that a few large changes are allowed. The trend is g / v, that of the layer's own
 mean gradient g.
 
+Rock changes along the dip where its beds end, as at the bank of a channel or at a fault. So between
+two columns a is multiplied by (1 + (Δ / ENDING)⁴)^-½, for the change Δ in the log of the beds'
+mean envelope. This serves where the bank itself is too steep or too rough to be imaged.
+
 Records with more periods have more depth points, whose lags are also more sensitive. But the errors
 of those lags follow whole reflectors, and do not average out. So a grows with the number of
 periods, or the fit would explain them by changes as wide as the spread, which moveout hardly sees.
@@ -56,6 +60,7 @@ _ALONG, _CURVED = 80.0, 0.4  # a at the middle depth, and the weight of a bend a
 # Periods in a record from which a grows, and the power of that growth. A power of 1 only keeps the
 # balance with the data; the rest is for biases that do not shrink with the period, as of thin beds.
 _LONG_RECORD, _LONGER = 60.0, 1.5
+_ENDING = 0.35  # more than the tuning of thin beds changes their log envelope in a wavelength
 _LEVEL, _STRAIGHT = 7.5, 9.0  # weights of vertical slope and bend
 _STEP, _LOUD_STEP = 15.0, 1.0  # weights of a step with no reflection, and with the loudest one
 _FAINT = 0.45 * LOUD  # reflectivity halfway between them, which any thin bed may have
@@ -245,7 +250,7 @@ def _roughness(
     total, count = (np.bincount(layer, counted * v) for v in (velocity * rise(values), 1))
     trend = counted * _TREND * np.maximum(total / np.maximum(count, 1), 0)[layer] / velocity
 
-    room = len(values)
+    room, (envelope, is_clear) = len(values), view.facies(x, z)
 
     def beside(axis: int, way: int, shift: np.ndarray) -> tuple[_Sum, np.ndarray]:
         """The values along the dip in the next column, and how firmly they are tied to these."""
@@ -254,6 +259,10 @@ def _roughness(
         other = columns.number(cells)
         tie = (other != column) * np.minimum(present[layer, column], present[layer, other])
         tie *= np.where(is_fixed == np.isfinite(fixed[layer, other]), 1, _APART)
+        there = other, np.clip(np.rint(row + way * shift).astype(int), 0, len(z) - 1)
+        change = (envelope[column, row] - envelope[there]) * is_rock
+        change *= np.minimum(is_clear[column, row], is_clear[there])
+        tie *= (1 + (change / _ENDING) ** 4) ** -0.5
         return _between(unknowns, layer, other, row + way * shift), tie
 
     terms = []

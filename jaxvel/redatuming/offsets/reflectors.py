@@ -1,6 +1,7 @@
 """Depth points wherever the image has a locally coherent reflection, each with its own dip."""
 
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,12 +20,20 @@ from jaxvel.survey.signals import ramp, vertex
 
 FINER = 3  # samples of an analytic image to a row
 _NEAR = 0.9  # offset over depth up to which classes stack even in a poor model
+_LOCAL = 0.4  # wavelengths over which a reflector has one dip
 _STEEPEST = 1.5  # tangent of a reflector's dip
 _PLANAR = 0.6  # least coherence of the phase's slope around a point
 # Over an area a Fresnel zone's sum and the gain each grow as the time. That moves the envelope's
 # peaks down, which passes for slow rock. On a line both grow half as fast, and it is left in.
 _AREAL_GROWTH = 2
 FAINT = 0.6  # of the rms envelope nearby
+
+
+class Dips(NamedTuple):
+    """The slope dz/dx of an image's phase, and the coherence of that slope from 0 to 1."""
+
+    slope: Inexact[np.ndarray, "column fine"]
+    planarity: Float[np.ndarray, "column fine"]
 
 
 class Reflectors(eqx.Module):
@@ -58,16 +67,27 @@ def analytic_images(
     return jnp.fft.ifft(spectrum, FINER * length)[..., : FINER * rows]
 
 
+def at_samples(values: Float[ArrayLike, " row"]) -> Float[np.ndarray, " fine"]:
+    """Values on an image's rows, interpolated to the samples of its analytic signal."""
+    rows = np.arange(len(values := np.asarray(values, float)))
+    return np.interp(np.arange(FINER * len(rows)) / FINER, rows, values)
+
+
 def near_stack(
     images: Float[np.ndarray, "class column row"],
     classes: OffsetClasses,
     grid: Grid,
     z: Float[np.ndarray, " row"],
-) -> Complex[np.ndarray, "column fine"]:
-    """The analytic image of the offsets that are short for each depth."""
+) -> tuple[Complex[np.ndarray, "column fine"], Float[np.ndarray, "column row"]]:
+    """The analytic image of the offsets that are short for each depth, and its coverage.
+
+    The coverage is the share of those offsets that have midpoints in each column.
+    """
     widest = np.maximum(_NEAR * (z - grid.surface.mean()), classes.offset[2])
     weight = ramp(3 * (1.15 - classes.offset[:, None] / widest)).astype(np.float32)
-    return np.array(analytic_images(np.einsum("cr,cxr->xr", weight / weight.sum(axis=0), images)))
+    weight /= weight.sum(axis=0)
+    stack = np.array(analytic_images(np.einsum("cr,cxr->xr", weight, images)))
+    return stack, in_single(classes.coverage.T) @ weight
 
 
 def growth(sample: Float[np.ndarray, "*shape"], grid: Grid) -> Float[np.ndarray, "*shape"]:
@@ -76,15 +96,14 @@ def growth(sample: Float[np.ndarray, "*shape"], grid: Grid) -> Float[np.ndarray,
 
 
 def dips(
-    stack: Complex[np.ndarray, "column fine"], grid: Grid, z: np.ndarray, size: float
-) -> tuple[Inexact[np.ndarray, "column fine"], Float[np.ndarray, "column fine"]]:
-    """The slope dz/dx of the phase over about `size` wavelengths, and its coherence from 0 to 1."""
+    stack: Complex[np.ndarray, "column fine"], grid: Grid, z: np.ndarray, size: float = _LOCAL
+) -> Dips:
+    """The dips of an image whose rows have the depths `z`, over about `size` wavelengths."""
     across, down = size * grid.wavelength / grid.dx, size * FINER * ROWS_PER_PERIOD / 2
     halves = *len(grid.columns.shape) * [round(across)], round(down)
-    step = np.interp(np.arange(stack.shape[1]) / FINER, np.arange(len(z)), np.gradient(z)) / FINER
-    found = _dips(grid.columns.unfolded(in_single(stack)), in_single(step / grid.dx), halves)
-    slope, planarity = (np.array(v).reshape(stack.shape) for v in found)
-    return slope, planarity
+    aspect = in_single(at_samples(np.gradient(z)) / FINER / grid.dx)
+    found = _dips(grid.columns.unfolded(in_single(stack)), aspect, halves)
+    return Dips(*(np.asarray(v).reshape(stack.shape) for v in found))
 
 
 @single
@@ -118,10 +137,10 @@ def _dips(stack: Array, aspect: Array, halves: tuple[int, ...]) -> tuple[Array, 
 
 
 def find_reflectors(
-    stack: Complex[np.ndarray, "column fine"], grid: Grid, z: np.ndarray, azimuths: int
+    stack: Complex[np.ndarray, "column fine"], local: Dips, grid: Grid, azimuths: int
 ) -> Reflectors:
     """The peaks of the envelope where the image is locally planar."""
-    slope, planarity = dips(stack, grid, z, 0.4)
+    slope, planarity = local
     envelope, period, columns = np.abs(stack), FINER * ROWS_PER_PERIOD, grid.columns
     sizes = 8 * NODE_COLUMNS, 6 * period
     level = columns.filtered(ndimage.uniform_filter, envelope**2, *sizes, mode="nearest")
