@@ -16,7 +16,6 @@ import traceback
 from pathlib import Path
 from typing import NamedTuple, get_type_hints
 
-import jax
 import numpy as np
 from random_geology import CACHE, Case, geology_case
 from scipy.interpolate import RegularGridInterpolator
@@ -24,7 +23,6 @@ from scipy.interpolate import RegularGridInterpolator
 import jaxvel
 
 HEAD = "Line", "Status", "Real", "Expected", "Forecast", "Within two deviations", "CPU, s"
-LINES_PER_CACHE = 6  # every line has its own programs, which would fill the memory
 
 
 class Row(NamedTuple):
@@ -138,7 +136,6 @@ def main() -> None:
     seeds, locks = sorted(set().union(*ranges.values())), given.table.with_suffix(".locks")
     locks.mkdir(parents=True, exist_ok=True)
     given.table.touch()
-    count = 0
     for seed in seeds:
         with (locks / str(seed)).open("w") as lock:
             try:
@@ -150,8 +147,6 @@ def main() -> None:
             row = inverted(seed, geology_case(seed, given.cache, given.models))
             append_row(given.table, row)
         print(row, row.warnings, flush=True)
-        if (count := count + 1) % LINES_PER_CACHE == 0:
-            jax.clear_caches()
 
     done = read_rows(given.table)
     print(f"\n| {' | '.join(HEAD)} |", "|---" * len(HEAD) + "|", sep="\n")

@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,14 +32,11 @@ def shared():
 
 @pytest.fixture(autouse=True)
 def room_for_programs(request):
-    """Compiled kernels take memory maps. Linux allows 65,530, and XLA crashes beyond that."""
-    maps = Path("/proc/self/maps")
-    is_slow = request.node.get_closest_marker("slow") is not None
-    if is_slow and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        import jax
+    """`invert` makes that room itself, but many slow tests compile without calling it."""
+    if request.node.get_closest_marker("slow") is not None:
+        from jaxvel.survey.memory import make_room_for_programs
 
-        jax.clear_caches()
-        gc.collect()
+        make_room_for_programs()
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Does the model agree with its image?
 
-A step in velocity makes a reflection, a loud reflection needs a step, and its gathers are flat.
+A step in velocity makes a reflection, a loud reflection needs a step, a fast sheet has a sharp
+base, and the gathers are flat.
 """
 
 import numpy as np
@@ -17,6 +18,8 @@ _LARGE = 0.2  # step in log velocity that would be a loud reflection in any imag
 _TOWERING = 1.5  # times `LOUD`; thin beds are seldom as loud, and a large step seldom fainter
 _HIDDEN = 0.08  # deviation of log velocity around such a reflection, if the model is smooth there
 _SHARP = 0.06  # change of log velocity over two periods, which counts as a step
+_FALL = 0.06  # fall of log velocity inside a layer, beyond which it is no error of the fit
+_LAST = 95  # percentile of the depth points' depths, below which the field is not measured
 _NOISY = 0.04  # periods of moveout that noise and thin beds give in a right model
 _FEW = 0.1  # of the mean density of gathers, under which a few stray ones say nothing
 
@@ -38,6 +41,25 @@ def smooth_reflections(view: ImageView) -> Float[np.ndarray, "x z"]:
     loud = ndimage.maximum_filter1d(np.abs(view.reflectivity[:, 1:].real), 3 * PERIOD)
     hidden = ramp(loud / LOUD - _TOWERING + 0.5) * ~has_step
     return _HIDDEN * view.resampled(grid.columns.filtered(ndimage.uniform_filter, hidden, 12), x, z)
+
+
+def blurred_bases(view: ImageView) -> Float[np.ndarray, "x z"]:
+    """A deviation where velocity rises sharply into a layer and then falls inside it; on the nodes.
+
+    That is how the field draws a fast sheet whose base was missed. The sheet is faster than drawn
+    and the rock beneath it is slower, each by about the whole fall.
+    """
+    model, (x, z) = view.model, field_of(view.model).axes
+    velocity, tops = np.log(velocities_at(model, x, z)), layer_tops(model)[..., None]
+    deviation, is_measured = np.zeros(velocity.shape), z < np.percentile(view.points.z, _LAST)
+    for rise, top, base in zip(steps(model, x), tops[1:-1], tops[2:], strict=True):
+        inside = (z > top) & (z < base) & is_measured
+        fastest = np.maximum.accumulate(np.where(inside, velocity, 0), axis=1)
+        falls = inside * (fastest - velocity)
+        fall, end = falls.max(axis=1), z[falls.argmax(axis=1), None]
+        size = fall * ramp(fall / _FALL - 1) * ramp(2 * rise / _LARGE - 2)
+        deviation += size[:, None] * (inside & (z <= end))
+    return deviation
 
 
 def bent_ground(view: ImageView) -> Float[np.ndarray, "x z"]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxvel.analysis.image.candidates import has_hidden_boundary
 from jaxvel.analysis.image.view import FLAT, ImageView
 from jaxvel.appraisal.deviations import Deviations
 from jaxvel.appraisal.result import Appraisal, Result
@@ -81,8 +82,8 @@ def check_image(
         out.doubts.append(
             f"{ambiguous:.0%} of the ground above the last strong reflections is not constrained: "
             "a far faster or slower model focuses it as well, none focuses it, its gathers stay "
-            "bent, or its steps have no reflections; see the map of deviations, and give "
-            "--depth-picks or wells"
+            "bent, its steps have no reflections, or a fast sheet has no base; see the map of "
+            "deviations, and give --depth-picks or wells"
         )
     if appraisal.explained is not None:
         out.measures["explained_energy"] = appraisal.explained.share
@@ -92,6 +93,16 @@ def check_image(
                 "events may be noise, multiples or converted waves; see what is left in the report"
             )
     return out
+
+
+def check_unfitted(view: ImageView) -> list[str]:
+    """The doubts that an image raises, though it has too few depth points for a field."""
+    if not (view.is_clear and has_hidden_boundary(view)):
+        return []
+    return [
+        "the image shows a loud reflection inside a layer, but has too few depth points to fit it, "
+        "so that layer may be an average of two; name all horizons with --horizon-times"
+    ]
 
 
 def is_bedded(view: ImageView) -> bool:

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from jaxvel.analysis.horizons.finding import Horizons
 from jaxvel.analysis.image.view import ImageView
-from jaxvel.appraisal.agreement import bent_ground, silent_steps, smooth_reflections
+from jaxvel.appraisal.agreement import bent_ground, blurred_bases, silent_steps, smooth_reflections
 from jaxvel.appraisal.checks import is_blocky
 from jaxvel.appraisal.deviations import BOX, Deviations
 from jaxvel.appraisal.result import Appraisal, Result
@@ -47,7 +47,7 @@ def ambiguity(
     only half of their sum reaches a depth.
     """
     view = errors.view
-    of_image = silent_steps(view), smooth_reflections(view), bent_ground(view)
+    of_image = silent_steps(view), smooth_reflections(view), blurred_bases(view), bent_ground(view)
     causes = rivals.distance, *of_image, ~lit * _UNFITTED
     change = np.max(causes, axis=0) * rivals.recorded * (errors.below >= 0)
     return errors.effect(change) * np.reshape([1, 0.5], (2, 1, 1))

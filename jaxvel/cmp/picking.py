@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from scipy import ndimage
 
-from jaxvel.analysis.focusing.coherence import peak, power, semblance, weighted_sum
+from jaxvel.analysis.focusing.coherence import peak, semblance, weighted_sum
 from jaxvel.analysis.horizons.hyperbolas import hyperbola
 from jaxvel.cmp.moveout import check_stretch, per_gather
 from jaxvel.cmp.sorting import CmpGathers
 from jaxvel.cmp.spectra import LEAST_FOLD, Spectra
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
-from jaxvel.survey.signals import analytic
+from jaxvel.survey.signals import analytic, power
 
 _TRIALS = 33
 _WIDE_SEARCH = 4.0  # periods of far-offset moveout to each side of a rough velocity

@@ -170,6 +170,17 @@ def with_field(model: MacroModel, values: Float[Array, "layer x z"]) -> MacroMod
 _with_field = jax.jit(with_field)
 
 
+def velocities_around(
+    model: MacroModel,
+    x: Inexact[np.ndarray, " x"],
+    depths: Float[np.ndarray, "curve x"],
+    up: Float[np.ndarray, "curve x"] | float,
+    down: Float[np.ndarray, "curve x"] | float,
+) -> Float[np.ndarray, "2 curve x"]:
+    """The velocities so far `up` from some curves and so far `down` from them, m/s."""
+    return np.stack([velocities_at(model, x, z.T).T for z in (depths - up, depths + down)])
+
+
 def without_boundary(model: MacroModel, k: int) -> MacroModel:
     """The model with the layers on both sides of a boundary as one."""
     field = field_of(model)

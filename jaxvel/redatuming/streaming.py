@@ -115,7 +115,7 @@ class Chunks:
 
     def __iter__(self) -> Iterator[Batch]:
         for step, numbers in enumerate(self._steps):
-            yield self._kept.get(step) or self._batch(step, numbers)
+            yield self._batch(step, numbers)
             if step not in self._kept:
                 release_freed()
 
@@ -127,7 +127,7 @@ class Chunks:
         for step, numbers in enumerate(self._steps):
             if (batch := self._mapped.get((function, step))) is None:
                 apply = function if self._mesh is None else jax.vmap(function)
-                chunks = apply((self._kept.get(step) or self._batch(step, numbers))._chunks)
+                chunks = apply(self._batch(step, numbers)._chunks)
                 size = len(self._steps) * sum(leaf.nbytes for leaf in jax.tree.leaves(chunks))
                 room = _SMALL * memory_budget(self._memory) * jax.process_count()
                 batch = Batch(numbers, chunks, self._mesh, step in self._kept or size <= room)
@@ -152,6 +152,8 @@ class Chunks:
         return np.minimum(first, len(x) - count)[:, None] + np.arange(count)
 
     def _batch(self, step: int, numbers: list[int]) -> Batch:
+        if step in self._kept:
+            return self._kept[step]
         if self._mesh is None:
             chunks = jax.device_put(self._chunk(numbers[0]))
         else:

@@ -15,7 +15,7 @@ from jaxvel.analysis.image.candidates import has_hidden_boundary
 from jaxvel.analysis.image.revision import flat_events
 from jaxvel.analysis.image.scan import best_flood
 from jaxvel.analysis.image.view import FEWEST_POINTS, FLAT, ImageView
-from jaxvel.appraisal.checks import is_bedded, is_blocky
+from jaxvel.appraisal.checks import check_unfitted, is_bedded, is_blocky
 from jaxvel.appraisal.deviations import Deviations
 from jaxvel.appraisal.judgement import Given, judge
 from jaxvel.appraisal.result import Checkpoint, FieldProgress, Result, Round, Statics
@@ -39,6 +39,7 @@ from jaxvel.solvers.problem import Problem, observe, with_statics
 from jaxvel.solvers.statics import residual_statics
 from jaxvel.solvers.ties import moved, tie_delays
 from jaxvel.solvers.updates.hybrid import Automatic
+from jaxvel.survey.memory import make_room_for_programs
 
 _DEFAULT = Automatic()
 _APPROACH_TOLERANCE = 5e-3  # relative change of velocity that ends a stage
@@ -50,10 +51,6 @@ _SURFACE = 0.6, 1.05  # range of the surface's velocity over the first stacking 
 _STATIC_POINTS = 256  # of an image, the clearest, from which statics are fitted
 _ENOUGH_EVENTS = 1.0  # flat ones for each column, that show beds below the last boundary
 _RUNAWAY = 10.0  # times, or a tenth of, the stacking velocities
-_MISSED = (
-    "the image shows a loud reflection inside a layer, but has too few depth points to fit it, so "
-    "that layer may be an average of two; name all horizons with --horizon-times"
-)
 
 
 def invert(
@@ -72,6 +69,7 @@ def invert(
         on_round: Called after every round, to show progress or to store the checkpoint.
         resume: A checkpoint of the same problem and solver to carry on from.
     """
+    make_room_for_programs()
     # The matrices are small. OpenBLAS's idle threads would spin, and take the cores from XLA's.
     with threadpool_limits(1, "blas"):
         return _inverted(problem, solver, on_round, resume)
@@ -147,7 +145,7 @@ def _inverted(
                 state = _to_field(problem, state, deeper)
                 continue
             if image is not None and not image.is_usable:
-                doubts = [_MISSED] if image.is_clear and _lacks_a_boundary(problem, image) else []
+                doubts = check_unfitted(image) if _may_add_boundaries(problem) else []
                 image = None
             if image is None and needs:
                 raise InputError(
@@ -183,10 +181,13 @@ def _may_skip_layers(problem: Problem, stages: Sequence[Stage]) -> bool:
     return serve and problem.boundaries == "auto"
 
 
+def _may_add_boundaries(problem: Problem) -> bool:
+    return problem.sharp_boundaries and not problem.fixed_boundaries
+
+
 def _lacks_a_boundary(problem: Problem, image: ImageView) -> bool:
     """Whether the layers hide a loud reflection, which the rounds on a field would add."""
-    may_add = problem.sharp_boundaries and not problem.fixed_boundaries
-    return may_add and has_hidden_boundary(image)
+    return _may_add_boundaries(problem) and has_hidden_boundary(image)
 
 
 def _beneath(problem: Problem, image: ImageView) -> ImageView | None:

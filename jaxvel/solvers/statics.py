@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float, Int
 from scipy import sparse, spatial
 
 from jaxvel import devices
-from jaxvel.analysis.focusing.coherence import correlation, power
+from jaxvel.analysis.focusing.coherence import correlation
 from jaxvel.analysis.focusing.losses import Alignment
 from jaxvel.appraisal.result import Statics
 from jaxvel.chain.plan import Plan
@@ -30,6 +30,7 @@ from jaxvel.redatuming.kirchhoff.aperture import ray_sines, reflection_times
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, kinematic, with_traces
 from jaxvel.survey import Survey
 from jaxvel.survey.blocks import host_offsets
+from jaxvel.survey.signals import power
 from jaxvel.survey.storage import take
 
 _CUT, _LAGS = 56, 28  # samples of a window, and of the gathers that are made from it

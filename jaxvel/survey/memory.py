@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from jaxvel.errors import InputError
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _UNKNOWN_MACHINE = 16e9
+_MAPS, _MOST_MAPS = "/proc/self/maps", "/proc/sys/vm/max_map_count"
+_CROWDED = 0.6  # share of those maps; the rest is more than the programs of one run take
 
 
 def memory_limit() -> float:
@@ -56,6 +59,18 @@ def release_freed() -> None:
     """Hand freed memory back to the system. glibc keeps it for each thread, and it adds up."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def make_room_for_programs() -> None:
+    """Forget JAX's compiled programs, if the process is running out of memory maps.
+
+    Each kernel takes a few, and Linux allows only 65,530 by default. A process that has inverted
+    about fifteen surveys would reach that limit, and XLA would then crash it.
+    """
+    with contextlib.suppress(OSError, ValueError):  # another system
+        if Path(_MAPS).read_bytes().count(b"\n") > _CROWDED * int(Path(_MOST_MAPS).read_text()):
+            jax.clear_caches()
+            gc.collect()
 
 
 def require_memory(size: float, *, what: str, cure: str) -> None:

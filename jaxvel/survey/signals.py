@@ -24,6 +24,11 @@ def ramp(value: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
     return value**2 * (3 - 2 * value)
 
 
+def power(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The squared modulus, with a derivative at zero."""
+    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
+
+
 def continued(traces: Inexact[Any, "*trace time"]) -> tuple[Any, slice]:
     """Traces that fade out beyond both ends with no step or kink, and where the given ones lie.
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from jaxvel.appraisal.agreement import bent_ground, silent_steps, smooth_reflections
+from jaxvel.appraisal.agreement import bent_ground, blurred_bases, silent_steps, smooth_reflections
 from jaxvel.appraisal.explained import explain
 from jaxvel.appraisal.rivals import Rivals, _distances, find_rivals, with_floods
 from jaxvel.model import nodes
@@ -71,6 +71,19 @@ def test_a_step_needs_a_reflection_and_a_towering_reflection_a_step(true):
     assert in_the_middle(split, smooth_reflections(lone), 750, 810).min() > 0.05
     fast = replace(lone, model=nodes.flooded(true.model, 2, 3500.0))
     assert in_the_middle(split, smooth_reflections(fast), 750, 810).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("top", "base", "expected"), [(3300, 2700, 0.15), (3300, 3300, 0), (2150, 1750, 0)]
+)
+def test_a_fall_under_a_large_rise_may_be_a_sheet_whose_base_was_missed(true, top, base, expected):
+    model = nodes.without_boundary(true.model, 1)
+    values = np.array(model.field.values)
+    values[1] = np.log(np.interp(model.field.axes[1], [300, 800], [top, base]))
+    values[1] -= nodes.level_of(model)
+    deviation = blurred_bases(replace(true, model=nodes.with_values(model, values)))
+    assert in_the_middle(model, deviation, 350, 750).mean() == pytest.approx(expected, rel=0.4)
+    assert not in_the_middle(model, deviation, 0, 280).any()
 
 
 def test_ground_whose_gathers_all_stay_bent_is_doubted_but_not_a_few_multiples(true):

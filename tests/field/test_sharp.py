@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -10,11 +11,13 @@ from jaxvel import synthetic
 from jaxvel.analysis.image.boundaries import misplacement
 from jaxvel.analysis.image.candidates import candidates, has_hidden_boundary
 from jaxvel.analysis.image.picked import beside_picks, fixed_velocities, held_to_picks, with_picks
+from jaxvel.analysis.image.reflectivity import LOUD
 from jaxvel.analysis.image.revision import keeps_flat_events
 from jaxvel.analysis.image.scan import best_flood
 from jaxvel.appraisal.result import FieldProgress
 from jaxvel.chain.fit.held_out import idle_boundaries
 from jaxvel.model import nodes
+from jaxvel.redatuming.offsets.reflectors import dips
 from jaxvel.solvers.loop import _field_rounds
 
 X, Z = np.linspace(500, 1300, 5), np.linspace(200, 750, 12)
@@ -28,7 +31,8 @@ def drawn(view, *reflectors):
         cosine = 1 / np.hypot(1, np.gradient(depth, view.grid.dx))
         lag = (view.depths - depth[:, None]) * cosine[:, None] / length
         stack += np.reshape(size, (-1, 1)) * np.exp(2j * np.pi * lag - (lag / 0.55) ** 2)
-    return replace(view, stack=stack, model=nodes.without_boundary(view.model, 1))
+    local = dips(stack, view.grid, np.asarray(view.tables.z))
+    return replace(view, stack=stack, dips=local, model=nodes.without_boundary(view.model, 1))
 
 
 def with_candidates(view):
@@ -77,6 +81,43 @@ def test_a_channel_with_steep_banks_cuts_down_from_a_boundary(true):
     model = with_candidates(drawn(true, (300 + 0 * x, 1), (floor, 1.0 * (floor > 310))))
     at = np.array([300.0, 700, 900, 1100, 1500])
     np.testing.assert_allclose(nodes.boundaries_at(model, at)[-1], np.interp(at, x, floor), atol=35)
+
+
+@pytest.mark.parametrize(("slope", "layers"), [(0.0, 1), (0.6, 2)])
+def test_a_faint_reflection_is_a_candidate_only_if_it_crosses_the_beds(true, slope, layers):
+    x = true.grid.x
+    view = drawn(true, (300 + 0 * x, 1), (800 + slope * (x - 900), 0.3 * (np.abs(x - 900) < 450)))
+    below = view.depths > 450
+    loudest = np.abs(view.reflectivity[np.abs(x - 900) < 300][:, below]).max() * np.hypot(1, slope)
+    vars(view)["reflectivity"] = view.reflectivity * np.where(below, 0.88 * LOUD / loudest, 1)
+    assert with_candidates(view).layers == layers
+
+
+def test_a_boundary_stays_as_loud_where_its_stack_fades_towards_the_ends(true):
+    x = true.grid.x
+    coverage = np.clip(2.5 - np.abs(x - 900) / 300, 0, 1)
+    view = drawn(true, (300 + 0 * x, coverage**4))
+    view = replace(view, coverage=coverage[:, None] + 0 * view.coverage)
+    loud = view.along(view.model)[0]
+    assert loud.min() > 0.7 * loud.max() > 2
+
+
+def test_the_field_is_tied_less_firmly_where_its_beds_end(bedded, true):
+    x, z = true.model.field.axes
+    quiet = np.outer(true.grid.x > 900, (true.depths > 350) & (true.depths < 720))
+    roughness = []
+    for view in true, replace(true, stack=true.stack * np.where(quiet, 0.02, 1)):
+        fit = _field_rounds(bedded).fit(view, FieldProgress(None, 0, False))
+        terms = []
+        for edge in 900, 500:  # a change of velocity where the beds end, and one elsewhere
+            step = np.zeros(len(fit.zero), "f4")
+            step[fit.unknowns.index[1]] = 0.1 * np.outer(x > edge, (z > 450) & (z < 620))
+            costs = np.square(fit.prior.weight * fit.prior.sums(jnp.asarray(step)))
+            terms.append(costs[np.isinf(fit.prior.gentle)].sum())  # those along the dip
+        roughness.append(terms)
+    at_the_end, elsewhere = np.divide(*roughness[::-1])
+    assert at_the_end < 0.6
+    assert elsewhere > 0.8
 
 
 def test_a_boundary_above_all_depth_points_is_not_drawn_to_the_first_event(true):

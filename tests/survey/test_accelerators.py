@@ -87,3 +87,17 @@ def test_the_benchmark_clocks_every_call_of_a_compiled_program():
         for _ in range(5):
             double(np.ones(3))
     assert len(spans) == 5
+
+
+@pytest.mark.parametrize(("maps", "is_cleared"), [(500, False), (700, True)])
+def test_programs_are_forgotten_before_the_memory_maps_run_out(
+    maps, is_cleared, tmp_path, monkeypatch
+):
+    (tmp_path / "maps").write_text(maps * "map\n")
+    (tmp_path / "limit").write_text("1000\n")
+    monkeypatch.setattr(memory, "_MAPS", tmp_path / "maps")
+    monkeypatch.setattr(memory, "_MOST_MAPS", tmp_path / "limit")
+    calls = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(1))
+    memory.make_room_for_programs()
+    assert bool(calls) == is_cleared

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxvel.redatuming.kirchhoff.gathers import power, stack_power, weighted_sum
+from jaxvel.redatuming.kirchhoff.gathers import stack_power, weighted_sum
+from jaxvel.survey.signals import power
 
 TINY = 1e-9
 # The trial moveouts of a scan, in eighths of a period at the widest angle.

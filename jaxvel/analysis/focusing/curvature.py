@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from jaxvel.analysis.focusing.coherence import TINY, TRIALS, peak
 from jaxvel.model import Knots
 from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
-from jaxvel.redatuming.kirchhoff.gathers import CdpTraces, power, stack_power, weighted_sum
+from jaxvel.redatuming.kirchhoff.gathers import CdpTraces, stack_power, weighted_sum
+from jaxvel.survey.signals import power
 
 _DEEPEST = 0.6  # trial sag, as a share of the boundary's depth
 _NEIGHBOURS = 2.0  # knots over which coherence is averaged before picking

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxvel.analysis.focusing.coherence import TINY, semblance
 from jaxvel.devices import matmul
-from jaxvel.redatuming.kirchhoff.gathers import CdpGathers, Gathers, as_gathers, power, stack_power
+from jaxvel.redatuming.kirchhoff.gathers import CdpGathers, Gathers, as_gathers, stack_power
+from jaxvel.survey.signals import power
 
 
 class AbstractLoss(eqx.Module):

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from jaxvel.analysis.focusing.coherence import TINY, correlation, peak
 from jaxvel.analysis.focusing.losses import Alignment
 from jaxvel.devices import matmul
-from jaxvel.redatuming.kirchhoff.gathers import Gathers, power, weighted_sum
-from jaxvel.survey.signals import ramp
+from jaxvel.redatuming.kirchhoff.gathers import Gathers, weighted_sum
+from jaxvel.survey.signals import power, ramp
 
 _Values = TypeVar("_Values", Array, np.ndarray)
 _REACHES = 0.2, 0.35, 0.6, 1.0

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 from scipy import ndimage, spatial
 
-from jaxvel.analysis.focusing.coherence import power
 from jaxvel.analysis.horizons.hyperbolas import Hyperbolas
 from jaxvel.errors import InputError
 from jaxvel.model.horizontal import horizontal
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces
 from jaxvel.survey import Reflections, Scales
+from jaxvel.survey.signals import power
 from jaxvel.survey.storage import take
 from jaxvel.threads import in_threads
 

@@ -9,7 +9,7 @@ from jaxvel.analysis.image.reflectivity import PERIOD
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.model import MacroModel
 from jaxvel.model.lattice import Lattice
-from jaxvel.model.nodes import boundaries_at, knot_columns, velocities_at
+from jaxvel.model.nodes import boundaries_at, knot_columns, velocities_around
 from jaxvel.redatuming.offsets.reflectors import growth
 from jaxvel.survey.signals import ramp
 
@@ -35,7 +35,7 @@ def misplacement(model: MacroModel, view: ImageView) -> Float[np.ndarray, "bound
     x, knots, columns = lattice.x, np.asarray(model.knots.x), view.grid.columns.nearest(lattice.x)
     depth, lags = boundaries_at(model, x), np.arange(-_HALF, _HALF + 1) / PERIOD
     margin = view.grid.wavelength / 4
-    above, below = (velocities_at(model, x, depth.T + way).T for way in (-margin, margin))
+    above, below = velocities_around(model, x, depth, margin, margin)
     shifts = np.zeros(model.depth.shape)
     traces, samples = view.stack[columns].real, np.arange(len(view.depths))
     is_present = np.diff(depth, axis=0, prepend=-np.inf) > _THINNEST * period / 2 * above

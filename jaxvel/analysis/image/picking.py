@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxvel.analysis.focusing.coherence import TINY, peak, power, weighted_sum
+from jaxvel.analysis.focusing.coherence import TINY, peak, weighted_sum
 from jaxvel.redatuming.kirchhoff.gathers import Gathers, in_time, with_traces
 from jaxvel.redatuming.offsets.gathers import PointGathers, in_blocks
 from jaxvel.redatuming.offsets.precision import single
 from jaxvel.redatuming.streaming import LONG_LAGS
+from jaxvel.survey.signals import power
 
 _TRIALS = 37
 _REACH = 3.0  # periods of moveout that the trials span at the widest angle, either way

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from jaxvel.model import MacroModel
 from jaxvel.model.lattice import Lattice
-from jaxvel.model.nodes import boundaries_at, velocities_at
+from jaxvel.model.nodes import boundaries_at, velocities_around
 from jaxvel.redatuming.offsets.grid import ROWS_PER_PERIOD
 from jaxvel.redatuming.offsets.reflectors import FINER
 
@@ -58,5 +58,5 @@ def steps(
     """The change of log velocity across each boundary; 0 where the layer beneath is missing."""
     depth = boundaries_at(model, x)
     margin = float(model.knots.spacing) / 20
-    above, below = (velocities_at(model, x, depth.T + way).T for way in (-margin, margin))
+    above, below = velocities_around(model, x, depth, margin, margin)
     return np.log(below / above) * (np.diff(depth, axis=0, append=np.inf) > margin)

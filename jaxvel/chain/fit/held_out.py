@@ -10,7 +10,7 @@ from jaxvel.analysis.image.reflectivity import LOUD, steps
 from jaxvel.analysis.image.view import ImageView
 from jaxvel.chain.fit.field import DIRECTIONS, FieldFit
 from jaxvel.model.horizontal import parts
-from jaxvel.model.nodes import layer_tops, node_columns, velocities_at
+from jaxvel.model.nodes import layer_tops, node_columns, velocities_around
 
 WIDE, LONG = 4.0, 2.0  # wavelengths and periods over which the errors of picks go together
 EVIDENT = 0.06  # a clear step in log velocity
@@ -43,8 +43,7 @@ def _contrasts(view: ImageView) -> Float[np.ndarray, "boundary x"]:
     """
     model, tops = view.model, layer_tops(view.model)
     x, reach = node_columns(model).x, np.minimum(np.diff(tops, axis=0), view.grid.wavelength) / 2
-    ends = tops[1:-1] - reach[:-1], tops[1:-1] + reach[1:]
-    above, below = (velocities_at(model, x, depth.T).T for depth in ends)
+    above, below = velocities_around(model, x, tops[1:-1], reach[:-1], reach[1:])
     return np.log(below / above) * (np.minimum(reach[:-1], reach[1:]) > view.grid.wavelength / 4)
 
 

@@ -47,7 +47,7 @@ from jaxvel.model.nodes import (
     layer_tops,
     level_of,
     node_columns,
-    velocities_at,
+    velocities_around,
 )
 from jaxvel.survey.signals import ramp
 
@@ -353,8 +353,8 @@ def _bodies(
     A step is known if the velocity on one side of it is `fixed`; the others have a sign of 0.
     """
     x, tops, wavelength = node_columns(model).x, layer_tops(model), view.grid.wavelength
-    above, below = (
-        np.log(velocities_at(model, x, tops[:-1].T + way * 0.1 * wavelength)).T for way in (-1, 1)
+    above, below = np.log(
+        velocities_around(model, x, tops[:-1], 0.1 * wavelength, 0.1 * wavelength)
     )
     step, is_fixed = (below - above)[1:], np.isfinite(fixed)
     apart = np.abs(np.stack([above[1:], below[1:]])[:, None] - np.log(fixed)[:, None])

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
 
 from jaxvel.devices import matmul
-from jaxvel.survey.signals import with_spare_rows
+from jaxvel.survey.signals import power, with_spare_rows
 
 Traces = Float[np.ndarray, "trace time"]
 
@@ -81,9 +81,6 @@ def _matched(
     slope = jnp.asarray(jnp.gradient(model, axis=1)) * (period / (2 * np.pi)) - 1j * model
     spare = (0, 0), (0, cells * _CELL * hop - count)
     m, s, d = (jnp.pad(v, spare)[:, ::hop] for v in (model, slope, target))
-
-    def power(values: Array) -> Array:
-        return values.real**2 + values.imag**2
 
     def mean(values: Array) -> Array:
         if jnp.iscomplexobj(values):

@@ -18,7 +18,7 @@ from jaxvel.redatuming.kirchhoff.aperture import Aperture
 from jaxvel.redatuming.kirchhoff.kernel import PaddedTraces, shift_and_sum
 from jaxvel.redatuming.streaming import LONG_LAGS
 from jaxvel.survey import Survey
-from jaxvel.survey.signals import analytic, ramp
+from jaxvel.survey.signals import analytic, power, ramp
 
 LAGS = 40
 _WINDOW = 0.6  # standard deviation of the window around t = 0, in periods
@@ -83,11 +83,6 @@ class Gathers(eqx.Module):
     def stack(self) -> Complex[Array, "point lag"]:
         """The weighted sum of each gather's precritical traces: a zero-offset trace."""
         return weighted_sum(self.traces, self.phase_trust)
-
-
-def power(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The squared modulus, with a derivative at zero."""
-    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
 
 
 def weighted_sum(

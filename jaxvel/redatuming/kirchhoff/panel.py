@@ -16,11 +16,11 @@ from jaxvel.model.horizontal import horizontal, position, square
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import tabulate
 from jaxvel.redatuming.kirchhoff.depth_points import DepthPoints
-from jaxvel.redatuming.kirchhoff.gathers import LAGS, CdpTraces, in_time, power, stack_power
+from jaxvel.redatuming.kirchhoff.gathers import LAGS, CdpTraces, in_time, stack_power
 from jaxvel.redatuming.kirchhoff.imaging import redatum_to_points
 from jaxvel.redatuming.weights import angle_taper, spread_taper, widest_angle
 from jaxvel.survey import Survey
-from jaxvel.survey.signals import analytic
+from jaxvel.survey.signals import analytic, power
 
 _RAYS = RayOperator()
 _NEIGHBOURS = 2.0  # knots over which the panels of a boundary are averaged
