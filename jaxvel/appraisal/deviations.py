@@ -197,7 +197,7 @@ class Deviations:
     def gain(self) -> float:
         """The share of the misfit of half the points that an update from the other half removes."""
         fit, lag = self._fit, np.asarray(self._fit.lag)
-        out = held_out(self.view, len(lag))
+        out = held_out(self.view, len(lag))[0]
         step = self._step(lag, -np.asarray(self._best.before[1]), ~out)
         left = np.asarray(fit.at(jnp.asarray(step)).left)
         after, before = ((self._best.weights.traces * out * v**2).sum() for v in (left, lag))

@@ -19,6 +19,7 @@ EVIDENT = 0.06  # a clear step in log velocity
 _LARGE, _PART = 0.15, 0.15
 _SMALL, _MOST = 0.03, 0.5
 _WELDED = 30.0  # weight of a step that leaves a layer about as smooth as it is inside
+_BEYOND_CHANCE = 2.0  # times what chance saves on average, as in Akaike's criterion
 _WORTH = 0.01  # least share of the held-out misfit that a boundary must save
 
 
@@ -30,9 +31,11 @@ def blocks(view: ImageView, count: int, length: float = LONG) -> Int[np.ndarray,
     return np.stack([np.resize(v.astype(int), count) for v in places])
 
 
-def held_out(view: ImageView, count: int) -> Bool[np.ndarray, "point 1"]:
-    """Half of the points, in blocks like the black squares of a chessboard."""
-    return (blocks(view, count, 2 * LONG).sum(axis=0) % 2 == 0)[:, None]
+def held_out(view: ImageView, count: int) -> tuple[Bool[np.ndarray, "point 1"], int]:
+    """Half of the points, in blocks like the black squares of a chessboard; and how many blocks."""
+    places = blocks(view, count, 2 * LONG)
+    is_out = places.sum(axis=0) % 2 == 0
+    return is_out[:, None], np.unique(places[:, is_out], axis=1).shape[1]
 
 
 def _contrasts(view: ImageView) -> Float[np.ndarray, "boundary x"]:
@@ -54,7 +57,7 @@ def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]
     gradient. Each other one is welded in turn, so that velocity cannot step across it, and the
     field is fitted to half of the points. An idle boundary stays welded, so that of two which do
     one job, one is kept. The picks of a block share one error, so a free step saves about 1 / n of
-    the misfit of n blocks by chance. A boundary must save more than that.
+    the misfit of n blocks by chance. A boundary must save twice that.
     """
     model, x = view.model, node_columns(view.model).x
     loud, lit = view.along(model), np.unique(node_columns(model).nearest(view.points.x))
@@ -67,7 +70,7 @@ def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]
     suspects = [k for k in range(model.layers) if is_tested[k] and not (k in kept or is_evident[k])]
     if not suspects:
         return []
-    start, out = jax.device_get(fit.at(fit.zero)), held_out(view, len(fit.lag))
+    start, (out, blocks_out) = jax.device_get(fit.at(fit.zero)), held_out(view, len(fit.lag))
     boundary, count = np.asarray(fit.prior.boundary), np.array(DIRECTIONS, np.int32)
 
     def misfit(welded: list[int]) -> float:
@@ -77,8 +80,7 @@ def idle_boundaries(fit: FieldFit, view: ImageView, kept: set[int]) -> list[int]
         left = np.asarray(fit.at(step).left)
         return float((start.weights.traces * out * left**2).sum())
 
-    places = blocks(view, len(view.time), 2 * LONG)[:, out[: len(view.time), 0]]
-    worth = max(1 / max(np.unique(places, axis=1).shape[1], 1), _WORTH)
+    worth = max(_BEYOND_CHANCE / max(blocks_out, 1), _WORTH)
     idle: list[int] = []
     least = misfit(idle)
     for k in suspects:
