@@ -3,7 +3,7 @@
     python experiments/calibration.py [FIRST LAST] [--cache FOLDER]
 
 Each survey is modelled by finite differences (see random_models.py) and inverted with no options.
-The constants in jaxvel/solvers/uncertainty.py were chosen on seeds 0 to 23, so the default is the
+The constants in jaxvel/chain/fit/layers.py were chosen on seeds 0 to 23, so the default is the
 36 seeds after those.
 """
 

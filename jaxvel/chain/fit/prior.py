@@ -60,7 +60,7 @@ _ALONG, _CURVED = 80.0, 0.4  # a at the middle depth, and the weight of a bend a
 # Periods in a record from which a grows, and the power of that growth. A power of 1 only keeps the
 # balance with the data; the rest is for biases that do not shrink with the period, as of thin beds.
 _LONG_RECORD, _LONGER = 60.0, 1.5
-_ENDING = 0.35  # more than the tuning of thin beds changes their log envelope in a wavelength
+_ENDING = 0.35  # in log envelope from one column to the next; beds that go on seldom change so much
 _LEVEL, _STRAIGHT = 7.5, 9.0  # weights of vertical slope and bend
 _STEP, _LOUD_STEP = 15.0, 1.0  # weights of a step with no reflection, and with the loudest one
 _FAINT = 0.45 * LOUD  # reflectivity halfway between them, which any thin bed may have
