@@ -66,7 +66,6 @@ class FieldRounds:
         surface: The first arrival's velocity, m/s, if it has travelled along the surface.
         fixed_boundaries: Whether the user has named or counted the boundaries.
         sharp: Whether boundaries are sought in the image.
-        has_multiples: Whether surface multiples were taken out of the records.
     """
 
     imager: Imager
@@ -75,7 +74,6 @@ class FieldRounds:
     surface: float | None
     fixed_boundaries: bool
     sharp: bool = True
-    has_multiples: bool = False
 
     def begin(
         self,
@@ -120,7 +118,7 @@ class FieldRounds:
 
     def fit(self, view: ImageView, progress: FieldProgress, **changes: object) -> FieldFit:
         """The fit of a view; `changes` are the options of `FieldFit.of`."""
-        top = TopLayer(progress.water, self.surface, self.has_multiples)
+        top = TopLayer(progress.water, self.surface, view.has_multiples)
         return FieldFit.of(view, top, self.priors, **changes)  # type: ignore[arg-type]
 
     def _revised(

@@ -27,10 +27,7 @@ from jaxvel.errors import InputError
 from jaxvel.model import MacroModel
 from jaxvel.model.nodes import with_velocities
 from jaxvel.operators import RayOperator
-from jaxvel.processing.base import OFF
-from jaxvel.processing.multiples.step import Multiples
 from jaxvel.processing.near_surface.residual import ResidualStatics
-from jaxvel.processing.nodes.step import Nodes
 from jaxvel.redatuming.offsets.operator import TabulatedRays
 from jaxvel.redatuming.offsets.tables import Tables
 from jaxvel.solvers.base import AbstractFieldSolver, AbstractSolver, Stage
@@ -207,9 +204,7 @@ def _field_rounds(problem: Problem) -> FieldRounds:
     # A first arrival that is faster than the first reflection is a head wave from below.
     direct, first = problem.scales.direct_velocity, problem.horizons.stacking_velocity[0]
     surface = direct if direct and _SURFACE[0] < direct / first < _SURFACE[1] else None
-    findings = problem.processing.findings if problem.processing else {}
-    has_multiples = any(findings.get(step.name, OFF).correction for step in (Multiples, Nodes))
-    options = problem.fixed_boundaries, problem.sharp_boundaries, has_multiples
+    options = problem.fixed_boundaries, problem.sharp_boundaries
     return FieldRounds(problem._imager, problem._setup, problem.priors, surface, *options)
 
 

@@ -31,9 +31,12 @@ from jaxvel.model.priors import DepthPicks, LayerPrior, WellTie
 from jaxvel.operators import AbstractOperator, RayOperator
 from jaxvel.operators.tables import padded_stations
 from jaxvel.processing import Processed, SurfaceWaves, process
+from jaxvel.processing.base import OFF
 from jaxvel.processing.chain import Steps
+from jaxvel.processing.multiples.step import Multiples
 from jaxvel.processing.multiples.water import find_sea_floor, in_water
 from jaxvel.processing.near_surface.residual import advanced
+from jaxvel.processing.nodes.step import Nodes
 from jaxvel.processing.thinning import thinning
 from jaxvel.redatuming.kirchhoff.aperture import shots_per_gather
 from jaxvel.redatuming.kirchhoff.depth_points import outline
@@ -299,7 +302,10 @@ class Problem:
         """The records, sorted for imaging."""
         angle = self.max_angle if self.anisotropy else min(self.max_angle, _WIDEST_PICKED)
         velocities, dip = self.horizons.stacking_velocity, steepest_dip(self.start, self.lit)
-        return Imager.of(self.chunks, self.scales, velocities, dip, angle, self.all_traces)
+        findings = self.processing.findings if self.processing else {}
+        has_multiples = any(findings.get(step.name, OFF).correction for step in (Multiples, Nodes))
+        options = angle, self.all_traces, has_multiples
+        return Imager.of(self.chunks, self.scales, velocities, dip, *options)
 
     @property
     def _water(self) -> float | None:

@@ -65,8 +65,8 @@ def test_slow_events_lose_weight_only_among_slower_ones_in_records_that_had_mult
     lag = (bend[:, None] * true.points.gathers.angle**2).astype("f4")
     view, weights = replace(true, picks=replace(true.picks, lag=lag)), []
     for has_multiples in False, True:
-        rounds = replace(_field_rounds(bedded), has_multiples=has_multiples)
-        fit = rounds.fit(view, FieldProgress(None, 0, False))
+        view = replace(view, has_multiples=has_multiples)
+        fit = _field_rounds(bedded).fit(view, FieldProgress(None, 0, False))
         weights.append(np.sum(fit.at(fit.zero).weights.traces, axis=1)[: len(late)])
     is_used = weights[0] > 0
     kept, bend = weights[1][is_used] / weights[0][is_used], bend[is_used]

@@ -93,6 +93,15 @@ def test_a_faint_reflection_is_a_candidate_only_if_it_crosses_the_beds(true, slo
     assert with_candidates(view).layers == layers
 
 
+@pytest.mark.parametrize(("delay", "is_peg_leg"), [(1.0, True), (1.6, False)])
+def test_what_is_left_of_a_surface_multiple_is_no_candidate(beds, true, delay, is_peg_leg):
+    depths = np.arange(300.0, 1500)
+    depth = np.interp((1 + delay) * beds.time(0, 300.0), beds.time(0, depths), depths)
+    view = drawn(true, (300 + 0 * true.grid.x, 1), (depth + 0 * true.grid.x, -1))
+    assert with_candidates(view).layers == 2
+    assert with_candidates(replace(view, has_multiples=True)).layers == 2 - is_peg_leg
+
+
 def test_a_boundary_stays_as_loud_where_its_stack_fades_towards_the_ends(true):
     x = true.grid.x
     coverage = np.clip(2.5 - np.abs(x - 900) / 300, 0, 1)

@@ -32,6 +32,7 @@ _BASE = 0.9, 4.0  # periods below it, in which a trough may be that body's base
 _OWN_PEAK = 0.9  # share of the greatest envelope within half a period; a side lobe has less
 _SHADED = 0.55  # share of `_FAINTEST` for such a base, since the loud top raises its background
 _MUTED = 3.5  # periods below the ground, within which the image is the edge of the mute
+_PEG_LEG = 0.75  # periods around the time of a peg-leg, within which its main lobe lies
 _DISCORDANT = math.radians(20)  # angle to a boundary, from which a reflection is not parallel
 _FAINTEST = 0.95 * LOUD  # reflectivity of a candidate; a field serves for the step of a fainter one
 _CROSSING = 0.6  # share of that for one that is not parallel to any boundary, as no thin bed is
@@ -114,6 +115,12 @@ class _Room:
         self.is_shaded[at] |= is_base
         self.is_boundary[at] |= np.abs(near - curve[:, None]) <= 1
 
+    def leave_peg_leg(self, curve: Float[np.ndarray, " column"]) -> None:
+        """Allow no boundary near these samples, where a surface multiple arrives."""
+        is_apart = np.abs(np.arange(len(self._depths)) - curve[:, None]) > _PEG_LEG * PERIOD
+        self.for_peaks &= is_apart
+        self.for_troughs &= is_apart
+
 
 def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.ndarray, " knot"]]:
     """Up to `most` new boundaries for a model with the view's velocities, the loudest first."""
@@ -138,6 +145,8 @@ def candidates(view: ImageView, model: MacroModel, most: int) -> list[Float[np.n
     room = _Room(view, lattice, image, slope, ground)
     for curve in boundaries:
         room.take(curve)
+        if view.has_multiples:  # the samples are evenly spaced in time
+            room.leave_peg_leg(curve + boundaries[0] - ground)
     found: list[np.ndarray] = []
     while len(found) < most:
         pieces, is_boundary = [], room.is_boundary

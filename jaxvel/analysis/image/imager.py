@@ -43,6 +43,7 @@ class Imager:
     Attributes:
         max_angle: The widest reflection angle used, degrees.
         deepest: The depth that the end of the records may reach, m.
+        has_multiples: Whether surface multiples were taken out of the records.
     """
 
     chunks: Chunks
@@ -51,6 +52,7 @@ class Imager:
     migration: LineMigration | AreaMigration
     max_angle: float
     deepest: float
+    has_multiples: bool
     _recent: list[tuple[np.ndarray, np.ndarray, Images]] = field(default_factory=list, repr=False)
 
     @staticmethod
@@ -61,6 +63,7 @@ class Imager:
         dip: float,
         max_angle: float,
         all_traces: bool,
+        has_multiples: bool,
     ) -> "Imager":
         """Sort the records, whose horizons have these stacking `velocities`, m/s.
 
@@ -74,7 +77,7 @@ class Imager:
             if grid.columns.is_areal
             else LineMigration.of(chunks, classes, grid)
         )
-        return Imager(chunks, grid, classes, migration, max_angle, deepest)
+        return Imager(chunks, grid, classes, migration, max_angle, deepest, has_multiples)
 
     @property
     def is_dense(self) -> bool:
@@ -132,7 +135,7 @@ class Imager:
         explained = float(energy @ is_clear / (energy.sum() + 1e-30))
         time = (reflectors.row + 1) * grid.duration / grid.rows
         found = stack, coverage, local, points, picks, time, reflectors.strength, explained
-        view = ImageView(model, grid, tables.rays_only(), *found)
+        view = ImageView(model, grid, tables.rays_only(), *found, self.has_multiples)
         return view.only(usable & (points.z < field_of(model).axes[1][-1]))
 
 

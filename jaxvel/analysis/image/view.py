@@ -77,6 +77,7 @@ class ImageView:
         time: Their two-way times at the shortest offset, s.
         strength: Their envelopes over the rms nearby.
         explained: The share of all the image's reflections, by strength, that are among them.
+        has_multiples: Whether it may hold what is left of subtracted surface multiples.
     """
 
     model: MacroModel
@@ -90,6 +91,7 @@ class ImageView:
     time: Float[np.ndarray, " point"]
     strength: Float[np.ndarray, " point"]
     explained: float
+    has_multiples: bool
 
     @property
     def is_usable(self) -> bool:
